@@ -1,0 +1,179 @@
+"""Dates in the forms that surveys store them, as century months (January 1900 is 1)."""
+
+import calendar
+import datetime
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import DataError
+from multiproc.files.settings import one_of
+from multiproc.files.source import Source, as_text, per_value
+
+UNREADABLE = np.inf  # something is written, but it is no date
+NUMBER_FORMS = ("century_month", "stata_monthly", "stata_daily", "excel", "yyyymm", "yyyymmdd")
+_LAST_MONTH = 1_799  # a bare number beyond this (late 2049) is a year or a code, not a century month
+_FIRST_YEAR, _LAST_YEAR = 1_500, 2_200
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+_EPOCHS = {"stata_daily": datetime.date(1960, 1, 1), "excel": datetime.date(1899, 12, 30)}
+_TIME = re.compile(r"[t ]\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d:?\d\d)?$")
+_NINES = re.compile(r"9{3,}[0-9]")
+_WHERE = "under [dates] in a mapping file"
+
+
+@dataclass(frozen=True)
+class DateSettings:
+    """What decides the forms that are ambiguous by themselves."""
+
+    numbers: str | None = None
+    day_first: bool | None = None
+    earliest_year: int | None = None  # a two-digit year falls in the hundred years from this one
+
+    def __post_init__(self) -> None:
+        if self.numbers is not None:
+            one_of(self.numbers, "numbers", NUMBER_FORMS, DataError)
+
+
+class _Ambiguous(Exception):
+    """A date with two readings; the message names the setting that decides."""
+
+
+def century_month(year: int, month: int, day: int = 1) -> float:
+    """The century month of a calendar date, or UNREADABLE if there is no such date."""
+    if not (_FIRST_YEAR <= year <= _LAST_YEAR and 1 <= month <= 12):
+        return UNREADABLE
+    return (year - 1900) * 12.0 + month if 1 <= day <= calendar.monthrange(year, month)[1] else UNREADABLE
+
+
+def month_number(text: str) -> int | None:
+    """The number of a month from its English name or the start of it."""
+    text = text.lower().rstrip(".")
+    return next((i for i, name in enumerate(_MONTHS, 1) if len(text) > 2 and name.startswith(text)), None)
+
+
+def full_year(digits: str, settings: DateSettings) -> int:
+    if len(digits) != 2:
+        return int(digits)
+    if settings.earliest_year is None:
+        raise _Ambiguous(f"has a two-digit year. Write four digits, or set `earliest_year` {_WHERE}.")
+    return settings.earliest_year + (int(digits) - settings.earliest_year) % 100
+
+
+def _from_number(number: float, form: str | None) -> float:
+    if not np.isfinite(number) or abs(number) > 1e9 or (number % 1 and form != "excel"):
+        return UNREADABLE
+    whole = int(number)
+    if _NINES.fullmatch(str(abs(whole))) and form not in _EPOCHS:
+        return UNREADABLE
+    if form in _EPOCHS:
+        if abs(whole) > 150_000 or (form == "excel" and whole < 1):
+            return UNREADABLE
+        date = _EPOCHS[form] + datetime.timedelta(whole)
+        return century_month(date.year, date.month)
+    if form == "yyyymm":
+        return century_month(*divmod(whole, 100))
+    if form == "yyyymmdd":
+        return century_month(whole // 10_000, whole // 100 % 100, whole % 100)
+    month = whole + 721 if form == "stata_monthly" else whole
+    return float(month) if 1 <= month <= _LAST_MONTH else UNREADABLE
+
+
+def _parts(text: str) -> list[str]:
+    """Split a written date into its numbers and words; empty if it holds anything else."""
+    text = _TIME.sub("", text.strip().lower().lstrip("'"))
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|(?<=^\d{4})m(?=\d)", " ", text)
+    if len(text) > 40 or not re.fullmatch(r"[a-z0-9][a-z0-9 ,./-]*", text):
+        return []
+    return re.findall(r"[a-z]+|\d+", text)
+
+
+def _from_text(text: str, settings: DateSettings) -> float:
+    parts = _parts(text)
+    digits = [part for part in parts if part.isdigit()]
+    words = [part for part in parts if not part.isdigit()]
+    if len(parts) not in (2, 3) or len(words) > 1:
+        return UNREADABLE
+    year_first = len(digits[0]) == 4
+    year, *rest = digits if year_first else [digits[-1], *digits[:-1]]
+    if len(year) not in (2, 4) or any(len(part) > 2 for part in rest):
+        return UNREADABLE
+    numbers = [int(part) for part in rest]
+    if words:
+        numbers.insert(0, month_number(words[0]) or 0)
+    elif len(numbers) == 2 and not year_first and numbers[0] != numbers[1]:
+        full_year(year, settings)
+        if settings.day_first is None and max(numbers) <= 12:
+            raise _Ambiguous(
+                f"may have the day or the month first. Write it as YYYY-MM-DD, or set `day_first` {_WHERE}."
+            )
+        if settings.day_first or (settings.day_first is None and numbers[0] > 12):
+            numbers.reverse()
+    return century_month(full_year(year, settings), *numbers)
+
+
+def _evident_order(values: Any) -> bool | None:
+    """Whether the day comes first, if this column's own dates (such as 25/03/1980) prove it."""
+    evidence = set()
+    for parts in (_parts(value) for value in values if isinstance(value, str)):
+        if len(parts) == 3 and all(map(str.isdigit, parts)) and len(parts[2]) == 4:
+            first, second = int(parts[0]), int(parts[1])
+            if min(first, second) <= 12 < max(first, second) <= 31:
+                evidence.add(first > 12)
+    return evidence.pop() if len(evidence) == 1 else None
+
+
+def _check_bare_numbers(source: Source, name: str, numbers: np.ndarray) -> None:
+    """Refuse a column of bare numbers that is evidently not in century months."""
+    is_code = np.isin(numbers, [*range(-9, 1), -99, -98, -97, -88, -77, -999, -9999])
+    real = np.isfinite(numbers) & ~is_code
+    real &= ~per_value(pd.Series(numbers), lambda n: bool(_NINES.fullmatch(as_text(n))), object).astype(bool)
+    outside = real & ((numbers < 0) | (numbers > _LAST_MONTH))
+    if outside.sum() * 2 > real.sum() or len(np.unique(numbers[outside & (numbers < 0)])) > 2:
+        years = np.all((numbers[outside] > _LAST_MONTH) & (numbers[outside] <= _LAST_YEAR))
+        guess = "It looks like a year, but a month is needed too. " if years else ""
+        source.refuse(
+            outside,
+            name,
+            f"is not a century month. {guess}If these numbers count from another epoch, set `numbers` "
+            f"{_WHERE} to one of: {', '.join(NUMBER_FORMS[1:])}.",
+        )
+
+
+def read_months(source: Source, name: str, settings: DateSettings) -> np.ndarray:
+    """A column of dates as century months: NaN where blank, UNREADABLE where it holds no date."""
+    column = source.column(name)
+    if settings.day_first is None:
+        settings = DateSettings(settings.numbers, _evident_order(column.unique()), settings.earliest_year)
+
+    def bare(value: Any) -> float:
+        if isinstance(value, bool | np.bool_) or re.fullmatch(r"\d\d?\.\d{4}", str(value)):
+            return np.inf  # 03.1980 is a month and a year, not a fraction
+        return source.number(value)
+
+    def convert(value: Any) -> float:
+        if isinstance(value, datetime.date | pd.Period):
+            return century_month(value.year, value.month)
+        number = bare(value)
+        if np.isnan(number):
+            return np.nan
+        if np.isfinite(number):
+            return _from_number(number, settings.numbers)
+        try:
+            return _from_text(str(value), settings)
+        except _Ambiguous as reason:
+            source.refuse(column == value, name, str(reason))
+            raise
+
+    numbers = per_value(column, bare, float)
+    months = per_value(column, convert, float)
+    if settings.numbers is None:
+        _check_bare_numbers(source, name, numbers)
+        # 97, 98 and 99 are months of 1908, but far from all other dates they are codes for "not known".
+        codes = np.isin(numbers, (97, 98, 99))
+        others = months[np.isfinite(months) & ~codes]
+        if len(others) and others.min() > 240:
+            months[codes] = UNREADABLE
+    return months

@@ -1,0 +1,59 @@
+"""Turning the bytes of a text file into text."""
+
+import codecs
+from pathlib import Path
+
+from multiproc.errors import DataError, warn
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def check_file(path: Path, most_bytes: int) -> None:
+    """Refuse a path that is not a file, or is too large to be what was meant."""
+    if not path.is_file():
+        found = "is a folder, not a file" if path.is_dir() else "does not exist"
+        raise DataError(f"{path} {found}. Check the path.")
+    if path.stat().st_size > most_bytes:
+        raise DataError(f"{path} is larger than the limit of {most_bytes // 2**20:,} MB for such a file.")
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    head = raw[:400]
+    if head.count(0) > len(head) // 3:  # Latin text in UTF-16 has a zero in every second byte
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Decode a file and give it plain line ends. A code page is assumed only with a warning."""
+    raw = path.read_bytes()
+    encoding = _marked_encoding(raw) or encoding
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"'{encoding}' is not an encoding. Try utf-8, cp1252 or cp1250.") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        if encoding:
+            raise DataError(
+                f"{path}, line {line}: this is not {encoding} text. Save the file again as UTF-8."
+            ) from None
+        text = raw.decode("cp1252", errors="replace")
+        shown = text[max(0, error.start - 12) : error.start + 12].replace("\n", " ")
+        warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252 (line {line}: {shown!r}). If that looks "
+            "wrong, save it as UTF-8 or name its `encoding`."
+        )
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise DataError(f"{path} is not a text file. Check that its name ends as its format requires.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

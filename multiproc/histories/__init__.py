@@ -1,0 +1,1 @@
+"""Partnership and birth histories: reading, checking, and what their dates mean."""

@@ -1,0 +1,100 @@
+"""The check report: what was wrong, which ties were settled, and what was left out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from multiproc.histories.problems import PROBLEMS
+from multiproc.histories.timeline import TIES
+from multiproc.words import count, listing
+
+WAYS_ON = (
+    "Correct these rows, or choose a way on with --on-problem (in Python, on_problem=):\n"
+    "  censor  keeps each history up to the last month known to be sound\n"
+    "  drop    leaves these women out"
+)
+_EXAMPLES = 3
+
+
+def _women(n: int) -> str:
+    return count(n, "woman", "women")
+
+
+def describe_left_out(summary: Mapping[str, Any]) -> str:
+    """Say in one passage what a policy removed, from the counts that are stored with a fit."""
+    lost = summary["left_out"]
+    if not summary["problems"]:
+        return f"The histories of {_women(summary['women_read'])} have no problems; nothing was left out."
+    text = (
+        f"Of {_women(summary['women_read'])}, {summary['women_with_problems']:,} had problems in their "
+        f"histories. The policy '{summary['on_problem']}' left out {_women(lost['women_left_out'])} and cut "
+        f"{lost['women_cut_short']:,} short, removing {count(lost['separations'], 'separation')}, "
+        f"{count(lost['weddings'], 'wedding')}, {count(lost['conceptions'], 'conception')} and about "
+        f"{count(lost['union_months'], 'month')} in unions."
+    )
+    if lost["rows_of_unknown_women"]:
+        text += f" It also left out {count(lost['rows_of_unknown_women'], 'row')} with an unknown id."
+    return " ".join([text, *summary["cautions"]])
+
+
+@dataclass(frozen=True, repr=False)
+class CheckReport:
+    """What reading the histories found. Print it, or look through its tables.
+
+    Attributes:
+        problems: One row a problem: kind, file, row, column, value, woman_id and sound_until.
+        ties: One row for each tie that a rule settled: kind, woman_id and month.
+        left_out: How many women, months and events the policy removed.
+        comparison: The women with problems beside the others.
+        cautions: What that comparison means for the results.
+    """
+
+    on_problem: str
+    women_read: int
+    problems: pd.DataFrame
+    ties: pd.DataFrame
+    left_out: Mapping[str, int]
+    comparison: pd.DataFrame
+    cautions: tuple[str, ...]
+
+    def summary(self) -> dict[str, Any]:
+        """The counts alone, with nothing about any one person."""
+        hers = self.problems[self.problems["kind"] != "unknown_id"]
+        return {
+            "on_problem": self.on_problem,
+            "women_read": self.women_read,
+            "women_with_problems": int(hers["woman_id"].nunique()),
+            "problems": {str(k): int(n) for k, n in self.problems["kind"].value_counts().items()},
+            "ties": {str(k): int(n) for k, n in self.ties["kind"].value_counts().items()},
+            "left_out": dict(self.left_out),
+            "cautions": list(self.cautions),
+        }
+
+    def problems_text(self) -> str:
+        """The problems by kind, each with its first examples."""
+        lines = [f"{count(len(self.problems), 'problem')} in the histories of {_women(self.women_read)}:"]
+        for kind, n in self.problems["kind"].value_counts().items():
+            lines.append(f"{n:>7,}  {kind}: {PROBLEMS[kind]}")
+            for row in self.problems[self.problems["kind"] == kind].head(_EXAMPLES).itertuples():
+                value = f" ('{row.value}')" if row.value else ""
+                lines.append(
+                    f"{'':11}{row.file}, row {row.row}, column '{row.column}'{value}, woman {row.woman_id}"
+                )
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        parts = [self.problems_text()] if len(self.problems) else []
+        if len(self.ties):
+            lines = ["Ties and oddities, each settled by a rule:"]
+            for kind, n in self.ties["kind"].value_counts().items():
+                women = self.ties["woman_id"][self.ties["kind"] == kind].unique()[:_EXAMPLES]
+                lines += [f"{n:>7,}  {kind}: {TIES[kind]}", f"{'':11}such as woman {listing(women)}"]
+            parts.append("\n".join(lines))
+        if len(self.comparison):
+            table = self.comparison.to_string(float_format="{:,.1f}".format)
+            parts.append(f"The women with problems beside the others:\n{table}")
+        return "\n\n".join([*parts, describe_left_out(self.summary())])
+
+    __repr__ = __str__

@@ -1,0 +1,106 @@
+"""The history tables in standard form: century months, standard codes, and each row's origin."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import DataError
+from multiproc.files.dates import DateSettings, read_months
+from multiproc.files.source import Source, as_text, per_value
+from multiproc.histories.definitions import GESTATION
+from multiproc.words import loose
+
+END_REASONS = {
+    "ongoing": "ongoing",
+    "separation": "separation",
+    "divorce": "separation",
+    "widowhood": "widowhood",
+    "death": "widowhood",
+    "unknown": "unknown",
+}
+WOMEN_COLUMNS = ("woman_id", "birth", "interview", "observed_until")
+NO_FATHER = "none"
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """The tables as reported, problems included. A date is NaN if blank and infinite if unreadable.
+
+    The index of each table is the row in its source. `woman` is a position in `women`, or -1.
+    """
+
+    sources: Mapping[str, Source]
+    women: pd.DataFrame
+    unions: pd.DataFrame
+    births: pd.DataFrame
+    changes: pd.DataFrame
+    fixed: pd.DataFrame  # the women's covariates
+    varying: pd.DataFrame  # the values in `changes`
+
+
+def _dates(source: Source, settings: DateSettings, names: str, optional: str = "") -> pd.DataFrame:
+    table = pd.DataFrame({"woman_id": source.ids("woman_id")})
+    for name in names.split() + optional.split():
+        present = name in names.split() or source.has(name)
+        table[name] = read_months(source, name, settings) if present else np.nan
+    return table
+
+
+def _link(table: pd.DataFrame, women: pd.DataFrame) -> pd.DataFrame:
+    positions = {str(key): i for i, key in enumerate(women["woman_id"])}
+    found = per_value(table["woman_id"], lambda key: positions.get(str(key), -1), float)
+    return table.assign(woman=found.astype(np.int64))
+
+
+def _union_labels(source: Source) -> np.ndarray:
+    def label(value: object) -> object:
+        number = source.number(value)
+        if np.isfinite(number):
+            return as_text(number)
+        return loose(value) if np.isinf(number) or loose(value) == NO_FATHER else np.nan
+
+    if not source.has("union"):
+        return np.full(len(source.frame), np.nan, dtype=object)
+    return per_value(source.column("union"), label)
+
+
+def _unions(source: Source, settings: DateSettings) -> pd.DataFrame:
+    unions = _dates(source, settings, "start marriage end")
+    reasons = source.codes("end_reason")
+    reasons = reasons.where(reasons.notna() & ~reasons.isin(["na", "nan", "."]), "unknown")
+    source.refuse(
+        ~reasons.isin(END_REASONS),
+        "end_reason",
+        f"is not an end reason. Use one of: {', '.join(END_REASONS)}; or translate your codes in a "
+        "mapping file.",
+    )
+    unions["end_reason"] = reasons.map(END_REASONS)
+    unions["divorced"] = reasons == "divorce"
+    unions["married"] = source.flags("married") if source.has("married") else np.nan
+    unions["union"] = pd.Series(_union_labels(source), unions.index, dtype=object)
+    return unions
+
+
+def parse(sources: Mapping[str, Source], settings: DateSettings) -> Parsed:
+    """Standardise the tables. Faults of a whole column raise; faults of a history are left for the check."""
+    women = _dates(sources["women"], settings, "birth interview", "observed_until")
+    if women.empty:
+        raise DataError(f"{sources['women'].name} has no rows. It needs one for each woman.")
+    women["observed_until"] = np.fmin(women["observed_until"], women["interview"] - GESTATION)
+    women["woman"] = _link(women, women)["woman"]
+
+    births = _dates(sources["births"], settings, "birth", "left_home died")
+    births["union"] = pd.Series(_union_labels(sources["births"]), births.index, dtype=object)
+
+    source = sources.get("changes") or Source.of(pd.DataFrame(columns=["woman_id", "month"]), "changes")
+    return Parsed(
+        {**sources, "changes": source},
+        women,
+        _link(_unions(sources["unions"], settings), women),
+        _link(births, women),
+        _link(_dates(source, settings, "month"), women),
+        sources["women"].covariates(sources["women"].others(WOMEN_COLUMNS)),
+        source.covariates(source.others(["woman_id", "month"])),
+    )

@@ -1,0 +1,64 @@
+"""Whether the women with problems differ from the rest, so that leaving them out biases a result."""
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_numeric_dtype
+
+from multiproc.histories.parsing import Parsed
+
+_MOST_CATEGORIES = 12
+
+
+def compare_women(parsed: Parsed, problems: pd.DataFrame) -> pd.DataFrame:
+    """Means and percentages, from the histories as reported, for women with and without problems."""
+    women, n = parsed.women, len(parsed.women)
+    affected = np.isin(women["woman"], problems["woman"])
+    if affected.all() or not affected.any():
+        return pd.DataFrame()
+    unions = parsed.unions[parsed.unions["woman"] >= 0]
+    wed = (unions["married"] == 1) | np.isfinite(unions["marriage"])
+    separated = unions["end_reason"] == "separation"
+
+    def ever(rows: pd.Series) -> np.ndarray:
+        return 100.0 * np.isin(np.arange(n), unions["woman"][rows])
+
+    age = (women["interview"] - women["birth"]).to_numpy() / 12
+    traits = {
+        "Age at interview": np.where(np.isfinite(age), age, np.nan),
+        "Unions": np.bincount(unions["woman"], minlength=n),
+        "Children": np.bincount(parsed.births["woman"][parsed.births["woman"] >= 0], minlength=n),
+        "Ever married, %": ever(wed),
+        "Ever separated, %": ever(separated),
+        "Ever separated from a husband, %": ever(wed & separated),
+    }
+    for name, values in parsed.fixed.items():
+        if is_numeric_dtype(values):
+            flag = values.dropna().isin([0, 1]).all()
+            traits[f"{name}, %" if flag else str(name)] = values.to_numpy(float) * (100 if flag else 1)
+        elif values.nunique() <= _MOST_CATEGORIES:
+            for level in sorted(values.dropna().unique(), key=str):
+                traits[f"{name}: {level}, %"] = 100.0 * (values == level).fillna(False).to_numpy(float)
+    table = pd.DataFrame(traits).groupby(affected).mean().T
+    table.loc["Women"] = [(~affected).sum(), affected.sum()]
+    return pd.DataFrame({"with problems": table[True], "others": table[False]})
+
+
+def cautions(parsed: Parsed, problems: pd.DataFrame) -> tuple[str, ...]:
+    """Warn when the unions that cannot be used are mostly ones that ended."""
+    unions = parsed.unions
+    rows = problems["row"][(problems["kind"] == "end_missing") & (problems["column"] == "end")]
+    undated = unions.index.isin(rows) & unions["end"].isna() & (unions["end_reason"] != "ongoing")
+    if not undated.any():
+        return ()
+    wed = (unions["married"] == 1) | np.isfinite(unions["marriage"])
+    ended = unions["end_reason"] != "ongoing"
+    shares = [
+        f"{(undated & kind).sum():,} of the {(ended & kind).sum():,} ended {name} "
+        f"({(undated & kind).sum() / (ended & kind).sum():.0%})"
+        for name, kind in (("marriages", wed), ("cohabitations", ~wed))
+        if (undated & kind).any()
+    ]
+    return (
+        f"The end date is unknown for {' and '.join(shares)}. Only a union that ended can lack one, so "
+        "censoring or dropping these flatters survival: separation will look rarer than it was.",
+    )

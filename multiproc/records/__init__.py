@@ -1,0 +1,1 @@
+"""From spells and histories to the records that a model is fitted to."""

@@ -1,0 +1,130 @@
+"""Partnership and birth histories as spells, changes and events for the general expander."""
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import DataError
+from multiproc.histories.definitions import (
+    CHILD_COUNTS,
+    NEVER,
+    NO_UNION,
+    child_counts,
+    is_pregnant,
+    turning_points,
+)
+from multiproc.histories.parsing import WOMEN_COLUMNS
+from multiproc.histories.reading import Histories
+from multiproc.histories.timeline import Timeline, build_timeline, union_in
+from multiproc.records.provenance import describe_origin
+from multiproc.records.spells import MADE_COLUMNS, expand_spells, free_names
+
+EVENTS = ("separated", "married", "conceived")
+_UNION_COVARIATES = ("age_at_start", "previously_married", "previously_cohabited")
+COLUMNS = (
+    *("woman_id", "union", "state", "t", "months"),
+    *EVENTS,
+    "pregnant",
+    *CHILD_COUNTS,
+    *_UNION_COVARIATES,
+    "premarital_cohabitation",
+)
+# The expander's subject is the union, because whose child is whose depends on the union. The leading
+# space keeps these working columns apart from any of the user's.
+_KEY, _START, _ENTRY, _END, _OUTCOME = " union", " start", " entry", " end", " outcome"
+
+
+def _episodes(timeline: Timeline) -> pd.DataFrame:
+    """One row for each cohabitation and marriage that has a month under observation."""
+    unions = timeline.unions
+    until = timeline.until[unions["woman"]]
+    separation = np.where(unions["separated"], "separated", "censored")
+    wed = unions["wedding"] < NEVER
+    shared = unions[["woman", "union", *_UNION_COVARIATES]].assign(**{_KEY: unions.index, _START: unions["start"]})
+
+    def episode(state: str, entry: pd.Series, end: pd.Series, outcome: np.ndarray) -> pd.DataFrame:
+        columns = {_ENTRY: entry, _END: np.minimum(end, until), _OUTCOME: np.where(end <= until, outcome, "censored")}
+        lived_together = ~unions["direct"] & (state == "marriage")
+        return shared.assign(state=state, premarital_cohabitation=lived_together.astype(np.int64), **columns)
+
+    last = np.minimum(unions["wedding"], unions["end"])
+    cohabitations = episode("cohabitation", unions["entry"], last, np.where(wed, "married", separation))
+    first = unions["entry"].where(unions["direct"], unions["wedding"] + 1)
+    marriages = episode("marriage", first, unions["end"], separation)
+    episodes = pd.concat([cohabitations[~unions["direct"]], marriages[wed]], ignore_index=True)
+    return episodes[episodes[_ENTRY] <= episodes[_END]].reset_index(drop=True)
+
+
+def _family_changes(timeline: Timeline, unions: pd.DataFrame) -> pd.DataFrame:
+    """Pregnancy and the counts of children, as each union sees them, from every month that changes one."""
+    pairs = unions.merge(timeline.children, on="woman")
+    dates = [pairs[name].to_numpy()[:, None] for name in ("conception", "birth", "gone", "father", _KEY)]
+    conception, birth, gone, father, union = dates
+    months = np.sort(turning_points(conception[:, 0], birth[:, 0], gone[:, 0]), axis=1)
+    distinct = (np.diff(months, axis=1, prepend=-NEVER) > 0) & (months < NEVER)
+
+    def status(month: np.ndarray) -> dict[str, np.ndarray]:
+        counts = child_counts(month, birth, gone, father, union)
+        return {"pregnant": is_pregnant(month, conception, birth), **counts}
+
+    now, before = status(months), status(months - 1)
+    steps = pd.DataFrame({name: (now[name].astype(np.int64) - before[name])[distinct] for name in now})
+    steps[_KEY], steps["month"] = np.broadcast_to(union, months.shape)[distinct], months[distinct]
+    levels = steps.groupby([_KEY, "month"]).sum().groupby(_KEY).cumsum().reset_index()
+    return levels.assign(pregnant=levels["pregnant"].clip(upper=1))
+
+
+def _conceptions(timeline: Timeline) -> pd.DataFrame:
+    children = timeline.children[~timeline.children["twin"]]
+    woman, month = children["woman"].to_numpy(), children["conception"].to_numpy()
+    union = union_in(timeline.unions, woman, month)
+    seen = (union != NO_UNION) & (month <= timeline.until[woman])
+    return pd.DataFrame({_KEY: union[seen], "month": month[seen], "event": "conceived"})
+
+
+def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd.DataFrame:
+    """Turn histories into records: one row for each stretch of a union in which nothing changes.
+
+    Args:
+        histories: From `read_histories` or `simulate`.
+        width: The months in each interval of the duration `t`.
+        scheme: "exact" ends a record wherever a covariate changes, so that grouping loses nothing.
+            "coarse" is the scheme of Steele et al.: covariates stay as they were when the record opened.
+    """
+    if not isinstance(histories, Histories):
+        raise DataError("`expand` needs the result of `read_histories` or `simulate`.")
+    timeline = build_timeline(histories)
+    episodes = _episodes(timeline)
+    if episodes.empty:
+        raise DataError(
+            "No union has a month under observation, so there are no records. Observation ends nine months "
+            "before the interview; check the dates."
+        )
+    fixed = histories.women.drop(columns=list(WOMEN_COLUMNS))
+    varying = histories.changes.drop(columns=["woman_id", "month"])
+    renamed = free_names([*fixed.columns, *varying.columns], [*COLUMNS, *MADE_COLUMNS])
+    women = pd.concat([histories.women["woman_id"], fixed.rename(columns=renamed)], axis=1)
+    spells = pd.concat([episodes.drop(columns="woman"), women.iloc[episodes["woman"]].reset_index(drop=True)], axis=1)
+    spells[["pregnant", *CHILD_COUNTS]] = 0
+
+    unions = pd.DataFrame({"woman": episodes["woman"], _KEY: episodes[_KEY]}).drop_duplicates()
+    keys = pd.DataFrame({"woman_id": women["woman_id"].to_numpy()[unions["woman"]], _KEY: unions[_KEY]})
+    changes = [_family_changes(timeline, unions)]
+    if len(varying.columns):
+        changes.append(keys.merge(histories.changes.rename(columns=renamed)).drop(columns="woman_id"))
+    records = expand_spells(
+        spells,
+        changes=changes,
+        events=_conceptions(timeline),
+        width=width,
+        scheme=scheme,
+        subject=_KEY,
+        start=_START,
+        end=_END,
+        outcome=_OUTCOME,
+        entry=_ENTRY,
+    )
+    order = [*COLUMNS, *(name for name in records.columns if name not in (*COLUMNS, _KEY))]
+    absent = np.zeros(len(records), np.int64)
+    records = pd.DataFrame({name: records.get(name, absent.copy()) for name in order}, copy=False)
+    describe_origin(records, width=int(width), scheme=scheme, histories=histories.report.summary())
+    return records

@@ -1,0 +1,17 @@
+"""How a table of records was made. The note travels in `DataFrame.attrs` and is stored with a fit."""
+
+from typing import Any
+
+import pandas as pd
+
+_KEY = "multiproc"
+
+
+def describe_origin(records: pd.DataFrame, **origin: Any) -> None:
+    records.attrs[_KEY] = {**origin, "records": len(records)}
+
+
+def origin_of(records: pd.DataFrame) -> dict[str, Any]:
+    """The note, with `altered` set if rows were added or removed since; empty for a plain table."""
+    origin = records.attrs.get(_KEY)
+    return {**origin, "altered": origin["records"] != len(records)} if origin else {}
