@@ -111,13 +111,13 @@ class Source:
             text = text.replace(",", ".")
         return float(text) if _NUMBER.fullmatch(text) else np.inf
 
-    def _floats(self, column: pd.Series) -> np.ndarray:
+    def floats(self, column: pd.Series) -> np.ndarray:
         if is_numeric_dtype(column):
             return column.to_numpy(dtype=float, na_value=np.nan)
         return per_value(column, self.number, float)
 
     def numbers(self, name: str, *, blanks: bool = False, whole: bool = False) -> np.ndarray:
-        values = self._floats(self.column(name))
+        values = self.floats(self.column(name))
         self.refuse(np.isinf(values), name, "is not a number. Write it plainly, without thousands marks.")
         if not blanks:
             self.refuse(np.isnan(values), name, "is not allowed. Fill it in or remove the row.")
@@ -153,7 +153,7 @@ class Source:
         if len(spellings) and all(loose(value) in ("true", "false") for value in spellings.index):
             values = self.flags(name)
         else:
-            values = self._floats(column)
+            values = self.floats(column)
         words_only = np.isnan(values).all() and len(spellings) > 0
         if np.isinf(values).any() or words_only:
             return self._categories(column, name, spellings)

@@ -1,0 +1,239 @@
+"""An equation's columns: learned from the records once, and then the same for any other rows."""
+
+import copy
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
+from multiproc.errors import ModelError
+from multiproc.files.source import Source
+from multiproc.limits import MAX_FORMULA_COLUMNS
+from multiproc.machine import require_memory
+from multiproc.model.expressions import FUNCTIONS
+from multiproc.model.formulas import ParsedFormula
+from multiproc.model.spec import ModelSpec
+from multiproc.model.variables import as_categories, natural_levels
+from multiproc.words import listing
+
+Columns = Mapping[str, pd.Series]
+
+
+def raw_columns(spec: ModelSpec, names: list[str]) -> list[str]:
+    """The columns of the records that lie behind these formula names."""
+    behind = (spec.variables[n].source(n).columns if n in spec.variables else [n] for n in names)
+    return list(dict.fromkeys(column for columns in behind for column in columns))
+
+
+def distinct_rows(columns: list[Any], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct rows. Returns each row's number, and one row that has each number."""
+    key, size = np.zeros(rows, np.int64), 1
+    for column in columns:
+        codes, values = pd.factorize(column, sort=isinstance(column, np.ndarray), use_na_sentinel=False)
+        if size * len(values) >= 2**62:
+            key, kept = pd.factorize(key, sort=True)
+            size = len(kept)
+        key, size = key * len(values) + codes, size * len(values)
+    number, kept = pd.factorize(key, sort=True)
+    example = np.empty(len(kept), np.int64)
+    example[number[::-1]] = np.arange(rows)[::-1]
+    return number, example
+
+
+def _plain(value: Any) -> Any:
+    """Formulaic's state as JSON holds it. Arrays and integer keys are tagged, so that they come back."""
+    if isinstance(value, np.ndarray):
+        return {"__array__": value.tolist()}
+    if isinstance(value, Mapping):
+        return {"__items__": [[key, _plain(each)] for key, each in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, dict):
+        if "__array__" in value:
+            return np.array(value["__array__"])
+        return {key: _restored(each) for key, each in value["__items__"]}
+    return [_restored(each) for each in value] if isinstance(value, list) else value
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Everything needed to build an equation's columns again, in values that JSON can hold.
+
+    Attributes:
+        levels: The categories of each categorical name in the formula.
+        categories: The categories of each categorical factor, such as `C(t)`.
+        state: What splines and other transforms learned.
+        terms: For each term of the formula, in order, the columns that it makes.
+        empty: Columns that were zero in every record, and so have no coefficient.
+    """
+
+    equation: str
+    levels: dict[str, list[str]]
+    categories: dict[str, list[Any]]
+    state: Any
+    terms: list[list[str]]
+    empty: list[str]
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for term in self.terms for column in term if column not in self.empty]
+
+    def matrix(self, spec: ModelSpec, columns: Columns, rows: int) -> np.ndarray:
+        """The columns for new rows. A category that the fit never saw is an error."""
+        frame = _inputs(spec, self.equation, columns, rows)
+        for name in frame.columns:
+            if name in self.levels:
+                frame[name] = as_categories(frame[name], self.levels[name], name)
+            elif not is_numeric_dtype(frame[name]):
+                raise ModelError(f"'{name}' must be a number, as it was in the fit, not '{frame[name].iloc[0]}'.")
+        encoders = {expr: (Factor.Kind.CATEGORICAL, {"categories": list(c)}) for expr, c in self.categories.items()}
+        full = _materialise(spec, self.equation, frame, transform_state=_restored(self.state), encoder_state=encoders)
+        names = list(full.columns)
+        if names != [column for term in self.terms for column in term]:
+            raise ModelError(f"Equation '{self.equation}': these rows give other terms than the fit has.")
+        values = full.to_numpy(float)
+        for column in self.empty:
+            if values[:, names.index(column)].any():
+                raise ModelError(
+                    f"Equation '{self.equation}': '{column}' never occurred in the records, so the model has "
+                    "no coefficient for it. Use another value."
+                )
+        return values[:, [name not in self.empty for name in names]]
+
+
+def _inputs(spec: ModelSpec, equation: str, columns: Columns, rows: int) -> pd.DataFrame:
+    """The formula's variables. Numbers become floats, since a power of a small integer type overflows."""
+    parsed = spec.equations[equation].parsed(equation)
+    coded = {name for factor in parsed.factors.values() if factor.categorised for name in factor.columns}
+    frame = pd.DataFrame(index=pd.RangeIndex(rows))
+    for name in parsed.names:
+        values = spec.variables[name].values(name, columns, rows) if name in spec.variables else columns[name]
+        values = values.reset_index(drop=True)
+        if is_numeric_dtype(values) or is_bool_dtype(values):
+            values = values.astype(float)
+            if name in coded and (values % 1 == 0).all():
+                values = values.astype(np.int64)  # so that C(t) has the level 2, not 2.0
+        frame[name] = values
+    return frame
+
+
+def _materialise(spec: ModelSpec, equation: str, frame: pd.DataFrame, **state: Any) -> Any:
+    parsed = spec.equations[equation].parsed(equation)
+    model_spec = formulaic.ModelSpec(formula=copy.deepcopy(parsed.formula), na_action="ignore", **state)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            matrix = model_spec.get_model_matrix(frame, context=dict(FUNCTIONS))
+            values = matrix.to_numpy(float)
+        except DataMismatchWarning as error:
+            found = re.search(r"\{.*\}", str(error))
+            raise ModelError(
+                f"Equation '{equation}': the categories {found[0] if found else ''} are not among those "
+                "that the formula knows. Recode them."
+            ) from None
+        except (FormulaicError, ValueError, TypeError, ArithmeticError) as error:
+            raise ModelError(f"Equation '{equation}': the formula cannot be evaluated. {error}") from None
+    broken = ~np.isfinite(values)
+    if broken.any():
+        row, column = np.argwhere(broken)[0]
+        shown = listing(f"{name} = {value}" for name, value in frame.iloc[row].items())
+        raise ModelError(
+            f"Equation '{equation}', term '{matrix.columns[column]}' is missing or infinite where {shown}. "
+            "Change the term (such as log(x + 1) for log(x)), or those rows."
+        )
+    return matrix
+
+
+def _check_width(equation: str, parsed: ParsedFormula, frame: pd.DataFrame) -> int:
+    """Refuse too many columns before making them; return a bound on their number."""
+
+    def width(expr: str) -> int:
+        factor = parsed.factors.get(expr)
+        if factor is None:
+            return 1
+        if factor.categorised:
+            return len(pd.unique(factor.evaluate(dict(frame.items()), len(frame), factor.categorised[0])))
+        if factor.learns:
+            return max([1, *map(int, re.findall(r"(?:df=|degree=|, )(\d{1,3})\b(?![.,\]])", expr))])
+        return frame[expr].nunique() if expr in frame and not is_numeric_dtype(frame[expr]) else 1
+
+    widths = {str(term): math.prod(width(factor.expr) for factor in term.factors) for term in parsed.formula}
+    if sum(widths.values()) > MAX_FORMULA_COLUMNS:
+        widest = max(widths, key=lambda term: widths[term])
+        raise ModelError(
+            f"Equation '{equation}' would have about {sum(widths.values()):,} columns ({widths[widest]:,} from "
+            f"'{widest}'); the limit is {MAX_FORMULA_COLUMNS:,}. Group its categories, or treat it as a number."
+        )
+    return sum(widths.values())
+
+
+def _check_not_numbers(equation: str, name: str, values: pd.Series) -> None:
+    """A stray word turns a column of numbers into categories; that is never what was meant."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    reader = Source(name, pd.DataFrame(), decimal_comma=True)
+    texts = list(values.unique())
+    words = [text for text in texts if not np.isfinite(reader.number(text))]
+    if len(texts) - len(words) > max(len(words), 1) or (len(texts) > 1 and len(words) == 0):
+        such = f"also '{words[0]}'" if words else f"stored as text, such as '{texts[0]}'"
+        raise ModelError(
+            f"Equation '{equation}', term '{name}': the column holds numbers, but {such}. Make it numeric; or, "
+            f"if these are categories, list them as `levels` under [variables.{name}]."
+        )
+
+
+def learn_basis(spec: ModelSpec, equation: str, columns: Columns, rows: int) -> tuple[Basis, np.ndarray, np.ndarray]:
+    """Build an equation's columns on its records.
+
+    Returns the basis, the distinct rows of the design matrix, and each record's position among them.
+    """
+    parsed = spec.equations[equation].parsed(equation)
+    number, example = distinct_rows(list(columns.values()), rows)
+    # A spline's knots and a mean depend on how often each row occurs; all else needs each row once.
+    learns = any(factor.learns for factor in parsed.factors.values())
+    used = np.arange(rows) if learns else example
+    frame = _inputs(spec, equation, {n: c.iloc[used].reset_index(drop=True) for n, c in columns.items()}, len(used))
+    coded = {name for factor in parsed.factors.values() if factor.categorised for name in factor.columns}
+    levels = {}
+    for name in frame.columns:
+        if not is_numeric_dtype(frame[name]):
+            if name not in coded:
+                _check_not_numbers(equation, name, frame[name])
+            variable = spec.variables.get(name)
+            declared = variable is not None and (variable.categories() or variable.reference is not None)
+            if not declared and frame[name].nunique() > MAX_FORMULA_COLUMNS:
+                _check_width(equation, parsed, frame)
+            levels[name] = list(frame[name].cat.categories) if declared else natural_levels(frame[name])
+            frame[name] = as_categories(frame[name], levels[name], name)
+    if not learns:  # cutting into categories has made many of the rows alike
+        merged, example = distinct_rows([frame[name] for name in frame.columns], len(frame))
+        number, frame = merged[number], frame.iloc[example].reset_index(drop=True)
+    require_memory(4 * 8 * len(frame) * _check_width(equation, parsed, frame), f"Equation '{equation}'")
+
+    full = _materialise(spec, equation, frame)
+    values = full.to_numpy(float)[example] if learns else full.to_numpy(float)
+    learned = full.model_spec
+    filled = values.any(axis=0)
+    basis = Basis(
+        equation,
+        levels,
+        {expr: _plain(list(state["categories"])) for expr, (_, state) in learned.encoder_state.items() if "categories" in state},
+        _plain({key: state for key, state in learned.transform_state.items() if state}),
+        [list(term.columns) for term in learned.structure],
+        [name for name, used_at_all in zip(full.columns, filled, strict=True) if not used_at_all],
+    )
+    return basis, np.ascontiguousarray(values[:, filled]), number

@@ -1,0 +1,203 @@
+"""A model and its records as arrays: who is at risk of what, for how long, with which covariates."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import qr
+
+from multiproc.errors import ModelError, warn
+from multiproc.files.source import Source, find_column
+from multiproc.limits import MAX_PARAMETERS
+from multiproc.model.basis import Basis, learn_basis, raw_columns
+from multiproc.model.spec import ModelSpec
+from multiproc.words import count, suggestion
+
+
+@dataclass(frozen=True)
+class EquationDesign:
+    """One equation. `matrix` holds each distinct covariate row once, and `row` points into it."""
+
+    name: str
+    basis: Basis
+    matrix: np.ndarray
+    row: np.ndarray
+    events: np.ndarray
+    exposure: np.ndarray
+    coefficients: slice  # its place among all the model's coefficients
+    effect: int  # its place among the random effects, or -1
+
+    @cached_property
+    def row_exposure(self) -> np.ndarray:
+        return np.bincount(self.row, self.exposure, len(self.matrix))
+
+    @cached_property
+    def row_events(self) -> np.ndarray:
+        return np.bincount(self.row, self.events, len(self.matrix))
+
+    @cached_property
+    def binary(self) -> np.ndarray:
+        """Which columns hold only 0 and 1."""
+        return ((self.matrix == 0) | (self.matrix == 1)).all(axis=0)
+
+    @cached_property
+    def triangle(self) -> np.ndarray:
+        """R of the QR decomposition of the design, its rows weighted by their share of the exposure."""
+        weighted = self.matrix * np.sqrt(self.row_exposure / self.exposure.sum())[:, None]
+        width = self.matrix.shape[1]
+        upper = qr(weighted, mode="raw", overwrite_a=True, check_finite=False)[1]
+        return np.vstack([upper, np.zeros((width - len(upper), width))])
+
+
+@dataclass(frozen=True)
+class BlockDesign:
+    """One binomial or multinomial: equations that share their records."""
+
+    equations: tuple[EquationDesign, ...]
+    link: str
+    records: np.ndarray  # positions in the table of records
+    subject: np.ndarray
+    exposure: np.ndarray
+
+
+@dataclass(frozen=True)
+class Design:
+    spec: ModelSpec
+    source: Source
+    subjects: pd.Index  # those at risk in at least one equation, sorted
+    blocks: tuple[BlockDesign, ...]
+    equations: tuple[EquationDesign, ...]  # in the model's order
+
+    @property
+    def terms(self) -> list[tuple[str, str]]:
+        return [(equation.name, term) for equation in self.equations for term in equation.basis.columns]
+
+    def fingerprint(self) -> str:
+        """A digest of each subject's events and exposure, which neither row order nor width changes."""
+        digest = hashlib.sha256("\0".join(map(str, self.subjects)).encode())
+        totals = [
+            np.bincount(block.subject, values, len(self.subjects)).round(6).tobytes()
+            for block in self.blocks
+            for equation in block.equations
+            for values in (equation.events, block.exposure)
+        ]
+        digest.update(b"".join(sorted(totals)))
+        return digest.hexdigest()
+
+
+class _Records:
+    """The records' columns, each read once, with complaints that name the equation."""
+
+    def __init__(self, source: Source, spec: ModelSpec) -> None:
+        self.source, self.spec = source, spec
+        self._read: dict[str, pd.Series] = {}
+
+    def column(self, name: str, where: str, rows: np.ndarray | None = None) -> pd.Series:
+        if name not in self._read:
+            known = self.source.frame.columns
+            if find_column(known, name) is None:
+                raise ModelError(f"{where}: {self.source.name} has no column '{name}'. {suggestion(name, known)}")
+            self._read[name] = self.source.covariate(name)
+        values = self._read[name] if rows is None else self._read[name].iloc[rows]
+        if values.isna().any():
+            self.refuse(
+                values.isna(), rows, where, name, "is missing",
+                "Fill it in, give it a category such as 'unknown', or remove those subjects.",
+            )  # fmt: skip
+        return values.reset_index(drop=True)
+
+    def refuse(self, wrong: np.ndarray, rows: np.ndarray | None, where: str, name: str, fault: str, remedy: str) -> None:
+        found = np.flatnonzero(wrong)
+        if len(found):
+            at = found[0] if rows is None else rows[found[0]]
+            raise ModelError(
+                f"{where}: '{name}' {fault} in {count(len(found), 'row')} of {self.source.name} (first: row "
+                f"{self.source.frame.index[at]}, {self.spec.id} {self.source.column(self.spec.id).iloc[at]}). {remedy}"
+            )
+
+    def amounts(self, name: str, where: str, rows: np.ndarray, whole: bool) -> np.ndarray:
+        values = self.column(name, where, rows)
+        numbers = Source(name, values.to_frame(name), self.source.decimal_comma).floats(values)
+        with np.errstate(invalid="ignore"):
+            wrong = ~np.isfinite(numbers) | (numbers < 0) | (whole & (numbers % 1 != 0))
+        self.refuse(wrong, rows, where, name, f"is not a {'whole ' * whole}number of 0 or more", "Correct it.")
+        return numbers
+
+    def at_risk(self, name: str) -> np.ndarray:
+        condition = self.spec.equations[name].condition(name)
+        rows = len(self.source.frame)
+        if condition is None:
+            return np.arange(rows)
+        columns = {column: self.column(column, condition.where) for column in condition.columns}
+        chosen = condition.evaluate(columns, rows)
+        if chosen.dtype.kind not in "bif" or not np.isin(chosen, (0, 1)).all():
+            raise ModelError(f"{condition.where}: `{condition.text}` is not true or false. Make it a comparison.")
+        if not chosen.any():
+            seen = "; ".join(f"{n} has {list(map(str, c.unique()[:6]))}" for n, c in columns.items())
+            raise ModelError(f"{condition.where}: no row meets `{condition.text}` ({seen}). Check the condition.")
+        for complaint in condition.unmatched:
+            warn(complaint)
+        return np.flatnonzero(chosen)
+
+
+def _block_rows(records: _Records, names: tuple[str, ...]) -> np.ndarray:
+    rows = records.at_risk(names[0])
+    for other in names[1:]:
+        differing = np.setxor1d(rows, records.at_risk(other), assume_unique=True)
+        records.refuse(
+            np.ones(len(differing), bool), differing, f"Competing equations '{names[0]}' and '{other}'", "at_risk",
+            "differs", "Competing risks share one risk set: give both the same condition.",
+        )  # fmt: skip
+    return rows
+
+
+def build_design(spec: ModelSpec, source: Source) -> Design:
+    """Evaluate the model on the records, refusing rows that cannot be right."""
+    if source.frame.empty:
+        raise ModelError(f"{source.name} has no rows.")
+    records = _Records(source, spec)
+    if not source.has(spec.id):
+        records.column(spec.id, "The model's id")
+    ids = source.ids(spec.id)
+    rows_of = {names: _block_rows(records, names) for names in spec.blocks()}
+    used = np.zeros(len(ids), bool)
+    for rows in rows_of.values():
+        used[rows] = True
+    subject = np.full(len(ids), -1)
+    subject[used], subjects = pd.factorize(ids[used], sort=True)
+
+    exposures = {
+        names: records.amounts(spec.exposure, f"Equation '{names[0]}'", rows, whole=False)
+        if spec.exposure
+        else np.ones(len(rows))
+        for names, rows in rows_of.items()
+    }
+    equations, size = {}, 0
+    for name, equation in spec.equations.items():
+        names = next(names for names in rows_of if name in names)
+        rows, where = rows_of[names], f"Equation '{name}'"
+        events = records.amounts(equation.event, where, rows, whole=True)
+        needed = raw_columns(spec, equation.parsed(name).names)
+        if equation.event in needed:
+            raise ModelError(f"{where}, term '{equation.event}': an event cannot predict itself. Remove it.")
+        columns = {column: records.column(column, f"{where}, term '{column}'", rows) for column in needed}
+        basis, matrix, row = learn_basis(spec, name, columns, len(rows))
+        effect = spec.effects().index(name) if equation.random_effect else -1
+        place = slice(size, size := size + matrix.shape[1])
+        equations[name] = EquationDesign(name, basis, matrix, row, events, exposures[names], place, effect)
+    if size > MAX_PARAMETERS:
+        raise ModelError(f"The model has {size:,} coefficients; the limit is {MAX_PARAMETERS:,}. Use fewer terms.")
+
+    blocks = []
+    for names, rows in rows_of.items():
+        members = tuple(equations[name] for name in names)
+        records.refuse(
+            sum(member.events for member in members) > exposures[names], rows,
+            " and ".join(f"Equation '{name}'" for name in names),
+            " + ".join(spec.equations[name].event for name in names), "counts more events than the exposure",
+            "Correct it." if spec.exposure else "Each row is one period unless the model names its `exposure`.",
+        )  # fmt: skip
+        blocks.append(BlockDesign(members, spec.equations[names[0]].link, rows, subject[rows], exposures[names]))
+    return Design(spec, source, pd.Index(subjects), tuple(blocks), tuple(equations.values()))

@@ -1,0 +1,257 @@
+"""The specification of a model: equations, priors and labels, checked as it is built."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+import tomli_w
+
+from multiproc.errors import ModelError
+from multiproc.files.atomic import PathLike, atomic_file
+from multiproc.files.settings import Kind, checked, one_of, read_toml
+from multiproc.limits import MAX_EFFECTS
+from multiproc.model.expressions import Expression
+from multiproc.model.formulas import ParsedFormula, parse_formula
+from multiproc.model.variables import VARIABLE_KEYS, Variable
+from multiproc.words import suggestion
+
+LINKS = ("logit", "cloglog")
+CORRELATIONS = ("free", "process", "independent")
+BUILT_IN = {"steele2005": Path(__file__).with_name("steele2005.toml")}
+
+_EQUATION_NEEDS: dict[str, Kind] = {"event": str, "formula": str}
+_EQUATION_MAY: dict[str, Kind] = {
+    "at_risk": str,
+    "process": str,
+    "link": str,
+    "random_effect": bool,
+    "label": str,
+    "priors": dict,
+    "effect_sd": float,
+}
+_MODEL_NEEDS: dict[str, Kind] = {"id": str, "equations": dict}
+_MODEL_MAY: dict[str, Kind] = {
+    "exposure": str,
+    "competing": list,
+    "correlation": str,
+    "variables": dict,
+    "labels": dict,
+    "priors": dict,
+}
+
+
+def _given(settings: Any) -> dict[str, Any]:
+    values = {each.name: getattr(settings, each.name) for each in fields(settings)}
+    return {key: value for key, value in values.items() if value is not None and value != {}}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Priors:
+    """The priors of everything that has none of its own.
+
+    Attributes:
+        coefficient_sd: Coefficients are normal around 0. This is the sd for a 0/1 column; for any other
+            it is divided by the sd that the column has apart from the other columns.
+        intercept_mean, intercept_sd: The normal prior of the linear predictor at the covariates' means.
+        effect_sd: The scale of the half-normal prior on each random effect's standard deviation.
+        lkj: The shape of the LKJ prior on correlations: 1 is uniform, and more favours zero.
+    """
+
+    coefficient_sd: float = 2.5
+    intercept_mean: float = 0.0
+    intercept_sd: float = 10.0
+    effect_sd: float = 2.5
+    lkj: float = 2.0
+
+    def __post_init__(self) -> None:
+        for key, value in checked(vars(self), "Priors", ModelError, dict.fromkeys(vars(self), float)).items():
+            if value <= 0 and key != "intercept_mean":
+                raise ModelError(f"Priors: '{key}' must be above 0, not {value}.")
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One hazard.
+
+    Attributes:
+        event: The column of event counts.
+        formula: The covariates, in formulaic's language.
+        at_risk: A condition that picks this equation's rows; by default all.
+        process: A single-process model correlates effects only within a process.
+        link: "logit" or "cloglog".
+        random_effect: Whether each subject has an effect in this equation.
+        label: Its name in tables.
+        priors: Normal priors for single terms, such as {"pregnant": {"mean": 0, "sd": 1}}.
+        effect_sd: Replaces `Priors.effect_sd` for this equation.
+    """
+
+    event: str
+    formula: str
+    _: KW_ONLY
+    at_risk: str | None = None
+    process: str | None = None
+    link: str = "logit"
+    random_effect: bool = True
+    label: str | None = None
+    priors: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    effect_sd: float | None = None
+
+    def parsed(self, name: str) -> ParsedFormula:
+        return parse_formula(self.formula, f"Equation '{name}', formula")
+
+    def condition(self, name: str) -> Expression | None:
+        return None if self.at_risk is None else Expression(self.at_risk, f"Equation '{name}', at_risk")
+
+    def check(self, name: str) -> None:
+        where = f"Equation '{name}'"
+        checked(_given(self), where, ModelError, _EQUATION_NEEDS, _EQUATION_MAY)
+        if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name):
+            raise ModelError(f"{where}: a name may hold only letters, digits, _ and -. Use `label` for more.")
+        one_of(self.link, f"{name}.link", LINKS, ModelError)
+        self.parsed(name)
+        self.condition(name)
+        scales = [1.0 if self.effect_sd is None else self.effect_sd]
+        for term, prior in self.priors.items():
+            scales.append(checked(prior, f"{where}, prior of '{term}'", ModelError, {"sd": float}, {"mean": float})["sd"])
+        if min(scales) <= 0:
+            raise ModelError(f"{where}: the sd of a prior must be above 0.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelSpec:
+    """What a model says, apart from any data and any way of fitting it."""
+
+    id: str
+    equations: Mapping[str, Equation]
+    exposure: str | None = None
+    competing: Sequence[Sequence[str]] = ()
+    correlation: str = "free"
+    variables: Mapping[str, Variable] = field(default_factory=dict)
+    labels: Mapping[str, str] = field(default_factory=dict)
+    priors: Priors = field(default_factory=Priors)
+
+    def __post_init__(self) -> None:
+        if not self.equations:
+            raise ModelError("A model needs at least one equation, such as [equations.separation].")
+        if not isinstance(self.priors, Priors):
+            raise ModelError("`priors` must be made with multiproc.Priors(...).")
+        checked({**_given(self), "priors": {}}, "The model", ModelError, _MODEL_NEEDS, _MODEL_MAY)
+        checked(self.labels, "Labels", ModelError, dict.fromkeys(self.labels, str))
+        one_of(self.correlation, "correlation", CORRELATIONS, ModelError)
+        for kind, members in ((Equation, self.equations), (Variable, self.variables)):
+            for name, member in members.items():
+                if not isinstance(member, kind):
+                    raise ModelError(f"'{name}' must be made with multiproc.{kind.__name__}(...).")
+                member.check(name)  # type: ignore[attr-defined]
+        self._check_competing()
+        if len(self.effects()) > MAX_EFFECTS:
+            raise ModelError(
+                f"The model has {len(self.effects())} random effects; the limit is {MAX_EFFECTS}. "
+                "Set random_effect = false in some equations, or fit separate models."
+            )
+        for name in ("equations", "variables", "labels"):  # later edits by the caller must not reach us
+            object.__setattr__(self, name, dict(getattr(self, name)))
+        object.__setattr__(self, "competing", tuple(map(tuple, self.competing)))
+
+    def _check_competing(self) -> None:
+        seen: set[str] = set()
+        for group in self.competing:
+            if not isinstance(group, list | tuple) or len(group) < 2:
+                raise ModelError('`competing` must hold lists of two or more equations, as in [["a", "b"]].')
+            for name in group:
+                if not isinstance(name, str) or name not in self.equations:
+                    raise ModelError(f"`competing` names '{name}', which is no equation. {suggestion(name, self.equations)}")
+                if name in seen:
+                    raise ModelError(f"`competing` names '{name}' twice. An equation belongs to one list.")
+                seen.add(name)
+            members = [self.equations[name] for name in group]
+            if len({member.link for member in members}) > 1:
+                raise ModelError(f"The competing equations {list(group)} must have the same link.")
+            if len({member.event for member in members}) < len(members):
+                raise ModelError(f"The competing equations {list(group)} must each have their own event.")
+
+    def effects(self) -> list[str]:
+        """The equations that have a random effect."""
+        return [name for name, equation in self.equations.items() if equation.random_effect]
+
+    def blocks(self) -> list[tuple[str, ...]]:
+        """The equations as likelihood terms: each multinomial together, and each binomial alone."""
+        group_of = {name: tuple(group) for group in self.competing for name in group}
+        return list(dict.fromkeys(group_of.get(name, (name,)) for name in self.equations))
+
+    def process_of(self, name: str) -> str:
+        """An equation with no stated process forms one with its competitors alone."""
+        block = next(block for block in self.blocks() if name in block)
+        return self.equations[name].process or " + ".join(block)
+
+    def correlated_groups(self) -> list[list[int]]:
+        """Positions in `effects()`, grouped so that effects in different groups are independent."""
+        groups: dict[str, list[int]] = {}
+        for position, name in enumerate(self.effects()):
+            key = {"free": "", "process": self.process_of(name), "independent": name}[self.correlation]
+            groups.setdefault(key, []).append(position)
+        return list(groups.values())
+
+    def label_of(self, name: str) -> str:
+        return self.equations[name].label or name
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed, such as `priors=multiproc.Priors(lkj=1)`."""
+        return replace(self, **changes)
+
+    def single_process(self) -> Self:
+        """The same model with no correlation between the effects of different processes."""
+        return self if self.correlation == "independent" else replace(self, correlation="process")
+
+    def independent(self) -> Self:
+        """The same model with no correlation between any two effects."""
+        return replace(self, correlation="independent")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings, nested as in a model file."""
+        settings = _given(self)
+        for key in ("equations", "variables"):
+            if key in settings:
+                settings[key] = {name: _given(member) for name, member in settings[key].items()}
+        for variable in settings.get("variables", {}).values():
+            if isinstance(variable.get("levels"), Mapping):
+                variable["levels"] = {str(key): text for key, text in variable["levels"].items()}
+        return {**settings, "competing": [list(group) for group in self.competing], "priors": _given(self.priors)}
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any]) -> Self:
+        """Build a model from settings nested as in a model file."""
+        settings = checked(settings, "The model", ModelError, _MODEL_NEEDS, _MODEL_MAY)
+        settings["equations"] = {
+            name: Equation(**checked(each, f"Equation '{name}'", ModelError, _EQUATION_NEEDS, _EQUATION_MAY))
+            for name, each in settings["equations"].items()
+        }
+        settings["variables"] = {
+            name: Variable(**checked(each, f"Variable '{name}'", ModelError, None, VARIABLE_KEYS))
+            for name, each in settings.get("variables", {}).items()
+        }
+        keys = dict.fromkeys(vars(Priors()), float)
+        settings["priors"] = Priors(**checked(settings.get("priors", {}), "Priors", ModelError, None, keys))
+        return cls(**settings)
+
+    @classmethod
+    def load(cls, source: PathLike) -> Self:
+        """Read a model file, or the built-in model "steele2005"."""
+        path = BUILT_IN.get(str(source), Path(source))
+        if not path.exists():
+            raise ModelError(f"{path} does not exist. Name a model file, or the built-in steele2005.")
+        settings = read_toml(path, ModelError)
+        try:
+            return cls.from_dict(settings)
+        except ModelError as error:
+            raise ModelError(f"{path}: {error}") from None
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.to_dict())
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as a model file."""
+        with atomic_file(path) as scratch:
+            scratch.write_text(self.to_toml(), encoding="utf-8")

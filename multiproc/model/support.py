@@ -1,0 +1,99 @@
+"""Whether the records can support each coefficient, checked before any fitting."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from multiproc.errors import ModelError
+from multiproc.model.design import Design, EquationDesign
+from multiproc.words import count, listing
+
+_COLLINEAR = 1e-9  # the share of a column's length that the earlier columns leave unexplained
+
+
+def _check_rank(equation: EquationDesign) -> None:
+    upper, names = equation.triangle, equation.basis.columns
+    lengths = np.linalg.norm(upper, axis=0)
+    for j in np.flatnonzero(np.abs(np.diag(upper)) <= _COLLINEAR * lengths)[:1]:
+        weights = np.abs(solve_triangular(upper[:j, :j], upper[:j, j])) * lengths[:j] if j else np.zeros(0)
+        partners = listing(f"'{names[i]}'" for i in np.flatnonzero(weights > 1e-6 * lengths[j]))
+        raise ModelError(
+            f"Equation '{equation.name}', term '{names[j]}' is collinear with {partners or 'the others'} among "
+            "the rows at risk. Remove one of them; if a reference category is empty there, choose another."
+        )
+
+
+def _groups(equation: EquationDesign) -> Iterator[tuple[str, np.ndarray]]:
+    """Each set of rows that has a 0/1 column to itself, and each reference category."""
+    names = equation.basis.columns
+    for term in equation.basis.terms:
+        places = [names.index(name) for name in term if name in names]
+        if term == ["Intercept"] or not places or not equation.binary[places].all():
+            continue
+        for place in places:
+            yield f"term '{names[place]}'", equation.matrix[:, place] == 1
+        rest = ~equation.matrix[:, places].any(axis=1)
+        if rest.any():
+            yield f"the reference category of '{names[places[0]].split('[')[0]}'", rest
+
+
+def unsupported_terms(design: Design) -> list[str]:
+    """Raise if an equation cannot be fitted at all; list the categories whose odds the data leave open."""
+    found = []
+    for equation in design.equations:
+        where, event = f"Equation '{equation.name}'", design.spec.equations[equation.name].event
+        if not equation.events.any():
+            raise ModelError(
+                f"{where}: no events. '{event}' is 0 in all {count(len(equation.row), 'row')} at risk. "
+                "Check `event` and `at_risk`, or remove the equation."
+            )
+        if not equation.matrix.shape[1]:
+            raise ModelError(f"{where} has no term that is ever other than 0. Give it a constant.")
+        _check_rank(equation)
+        if equation.events.sum() == equation.exposure.sum():
+            found.append(f"{where}: every period at risk has an event")
+            continue
+        for group, rows in _groups(equation):
+            events, exposure = equation.row_events[rows].sum(), equation.row_exposure[rows].sum()
+            if events in (0, exposure):
+                kind = "an event in every one of its" if events else "no events in its"
+                found.append(f"{where}, {group}: {kind} {count(exposure, 'period')} at risk")
+    return found
+
+
+def cautions(design: Design) -> list[str]:
+    """What the fit leaves out or cannot tell apart, though it can go ahead."""
+    spec, found = design.spec, []
+    for equation in design.equations:
+        found += [
+            f"Equation '{equation.name}', term '{column}': empty among the rows at risk, so it is left out."
+            for column in equation.basis.empty
+        ]
+        for name, levels in equation.basis.levels.items():
+            if name not in spec.variables:
+                absent = set(map(str, design.source.covariate(name).dropna().unique())) - set(levels)
+                found += [
+                    f"Equation '{equation.name}', term '{name}': the category '{level}' is empty among the rows "
+                    "at risk, so it is left out."
+                    for level in sorted(absent - {str(float(x)) for x in levels if x.isdigit()})
+                ]
+    for event in dict.fromkeys(equation.event for equation in spec.equations.values()):
+        outside = design.source.floats(design.source.column(event)) > 0
+        for block in design.blocks:
+            if any(spec.equations[member.name].event == event for member in block.equations):
+                outside[block.records] = False
+        if outside.any():
+            found.append(
+                f"{count(outside.sum(), 'row')} with the event '{event}' lie outside the risk set of every "
+                "equation for it, so those events are not modelled. Check `at_risk` if that is not intended."
+            )
+    for block in design.blocks:
+        if np.bincount(block.subject, block.exposure).max() <= 1:
+            found += [
+                f"Equation '{member.name}': no subject has more than one period, so the data cannot show its "
+                "random effect. Set random_effect = false, or check `id`."
+                for member in block.equations
+                if member.effect >= 0
+            ]
+    return found
