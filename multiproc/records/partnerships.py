@@ -101,7 +101,7 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
         )
     fixed = histories.women.drop(columns=list(WOMEN_COLUMNS))
     varying = histories.changes.drop(columns=["woman_id", "month"])
-    renamed = free_names([*fixed.columns, *varying.columns], [*COLUMNS, *MADE_COLUMNS])
+    renamed = free_names([*fixed.columns, *varying.columns], [*COLUMNS, *MADE_COLUMNS, "age_in_months"])
     women = pd.concat([histories.women["woman_id"], fixed.rename(columns=renamed)], axis=1)
     spells = pd.concat([episodes.drop(columns="woman"), women.iloc[episodes["woman"]].reset_index(drop=True)], axis=1)
     spells[["pregnant", *CHILD_COUNTS]] = 0
@@ -123,6 +123,8 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
         outcome=_OUTCOME,
         entry=_ENTRY,
     )
+    born = histories.women["birth"].to_numpy(np.int64)[timeline.unions["woman"]]
+    records["age_in_months"] = records["first_month"] - born[records[_KEY]]
     order = [*COLUMNS, *(name for name in records.columns if name not in (*COLUMNS, _KEY))]
     absent = np.zeros(len(records), np.int64)
     records = pd.DataFrame({name: records.get(name, absent.copy()) for name in order}, copy=False)

@@ -1,0 +1,105 @@
+"""Descriptive tables of partnership records, after Tables 1 to 4 of Steele et al."""
+
+import numpy as np
+import pandas as pd
+
+_AGES = {"<20": 0, "20-24": 20, "25-29": 25, "30-34": 30, "35+": 35}
+_SEQUENCES = {
+    "1 marriage, 1 cohabitation": {
+        "CM": "Cohabitation, then marriage to him",
+        "M C": "Marriage, then cohabitation",
+        "C M": "Cohabitation, then marriage to another",
+    },
+    "2 marriages, 1 cohabitation": {
+        "M CM": "Marriage, then cohabitation to marriage",
+        "CM M": "Cohabitation to marriage, then marriage",
+    },
+    "1 marriage, 2 cohabitations": {
+        "C CM": "Cohabitation, then cohabitation to marriage",
+        "CM C": "Cohabitation to marriage, then cohabitation",
+    },
+}
+COLUMNS = ["heading", "label", "column", "value"]
+
+
+def episodes_of(records: pd.DataFrame) -> pd.DataFrame:
+    """One row for each cohabitation and marriage, in order of time."""
+    first = ("first_month", "age_at_start", "previously_married", "previously_cohabited", "premarital_cohabitation")
+    summary = {**dict.fromkeys(first, "min"), **dict.fromkeys(("months", "separated", "married", "conceived"), "sum")}
+    episodes = records.groupby(["woman_id", "union", "state"], observed=True).agg(summary).reset_index()
+    return episodes.sort_values(["woman_id", "first_month"], ignore_index=True)
+
+
+def _percent(rows: pd.Series) -> float:
+    return 100 * float(rows.mean()) if len(rows) else np.nan
+
+
+def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
+    """Percentages of marriages and of cohabitations (Table 1)."""
+    rows = []
+    for state in ("marriage", "cohabitation"):
+        own = episodes[episodes["state"] == state]
+        group = pd.Series(np.searchsorted(list(_AGES.values()), own["age_at_start"], side="right") - 1)
+        rows += [("Age at start of partnership", label, state, _percent(group == i)) for i, label in enumerate(_AGES)]
+        rows.append(("", "Previously married", state, _percent(own["previously_married"])))
+        if state == "cohabitation":
+            rows.append(("", "Previously cohabited", state, _percent(own["previously_cohabited"])))
+        else:
+            kind = own["premarital_cohabitation"] + 2 * own["previously_cohabited"]
+            labels = ("No one", "Current partner", "Previous partner(s)", "Both")
+            rows += [("Previously cohabited with", label, state, _percent(kind == i)) for i, label in enumerate(labels)]
+    rows += [("", "Episodes (number)", state, n) for state, n in episodes["state"].value_counts().items()]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def partnership_sequences(episodes: pd.DataFrame) -> pd.DataFrame:
+    """The order of episodes in the commonest kinds of history, in percent (Table 2)."""
+    letters = np.where(episodes["state"] == "marriage", np.where(episodes["premarital_cohabitation"], "M", " M"), " C")
+    history = pd.Series(letters, dtype=object).groupby(episodes["woman_id"].to_numpy()).sum().str.strip()
+    rows = []
+    for heading, orders in _SEQUENCES.items():
+        example = next(iter(orders))
+        alike = history[(history.str.count("M") == example.count("M")) & (history.str.count("C") == example.count("C"))]
+        rows += [(heading, label, "women", _percent(alike == order)) for order, label in orders.items()]
+        rows.append((heading, "Women (number)", "women", len(alike)))
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def conceptions_per_episode(episodes: pd.DataFrame) -> pd.DataFrame:
+    """Percentages of episodes by their number of conceptions (Table 3)."""
+    rows = [
+        ("Conceptions", label, state, _percent(episodes["conceived"][episodes["state"] == state].clip(upper=3) == i))
+        for state in ("marriage", "cohabitation")
+        for i, label in enumerate(("0", "1", "2", "3+"))
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def children_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (30, 40)) -> pd.DataFrame:
+    """Children at home, in percent of the women in a union on each birthday (Table 4)."""
+    rows = []
+    for age in ages:
+        birthday = (records["age_in_months"] <= 12 * age) & (records["age_in_months"] + records["months"] > 12 * age)
+        for state in ("marriage", "cohabitation"):
+            own, column = records[birthday & (records["state"] == state)], f"{state} at {age}"
+            for kind in ("preschool", "older"):
+                heading, number = f"{kind.title()} children with current partner", own[f"{kind}_current"].clip(upper=2)
+                rows += [(heading, label, column, _percent(number == i)) for i, label in enumerate(("0", "1", "2+"))]
+            rows += [
+                ("", "Preschool child with previous partner", column, _percent(own["preschool_previous"] > 0)),
+                ("", "Older child with previous partner", column, _percent(own["older_previous"] > 0)),
+                ("", "Child with non co-resident partner", column, _percent(own["children_noncoresident"] > 0)),
+                ("", "Women (number)", column, len(own)),
+            ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def describe_partnerships(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """All four tables by title, for records made by `expand`."""
+    episodes = episodes_of(records)
+    return {
+        "Partnership episodes (%)": episode_characteristics(episodes),
+        "Sequence of partnerships (%)": partnership_sequences(episodes),
+        "Conceptions in each episode (%)": conceptions_per_episode(episodes),
+        "Children at home, by age (%)": children_at_ages(records),
+    }

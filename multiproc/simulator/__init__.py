@@ -1,0 +1,1 @@
+"""Synthetic histories from a model and its parameters."""

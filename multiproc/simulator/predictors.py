@@ -1,0 +1,123 @@
+"""Linear predictors month after month, by table look-up.
+
+Each term of a formula depends on a few columns with few values, so it is evaluated by the model's own
+basis once for each combination, and then remembered.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import ModelError
+from multiproc.model.basis import raw_columns
+from multiproc.model.parameters import Parameters
+from multiproc.words import suggestion
+
+_MOST_CELLS = 50_000_000
+_AHEAD_CELLS = 5_000  # smaller tables are filled at once, since each call of formulaic is slow
+
+Codes = Mapping[str, np.ndarray]  # for each column, each woman's position among its values
+
+
+@dataclass(frozen=True)
+class _Table:
+    columns: list[str]
+    shape: tuple[int, ...]
+
+    def cell(self, codes: Codes, size: int) -> np.ndarray:
+        cell = codes[self.columns[0]] if self.columns else np.zeros(size, np.int64)
+        for column, length in zip(self.columns[1:], self.shape[1:], strict=True):
+            cell = cell * length + codes[column]
+        return cell
+
+    def codes(self, cells: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.columns, np.unravel_index(cells, self.shape), strict=True)) if self.columns else {}
+
+
+class Predictor:
+    """One equation's risk set and linear predictor, for columns whose possible values are known.
+
+    Args:
+        draws: Other coefficients for the whole model, a row a draw, to use instead of the parameters' own.
+    """
+
+    def __init__(self, parameters: Parameters, name: str, values: Mapping[str, np.ndarray], draws: np.ndarray | None = None) -> None:
+        self.spec, self.basis, self.values, self.name = parameters.model, parameters._bases[name], values, name
+        own = parameters.coefficients.index.get_level_values("equation") == name
+        self.coefficients = (parameters.coefficients.to_numpy()[None] if draws is None else draws)[:, own]
+        equation = self.spec.equations[name]
+        parsed, condition = equation.parsed(name), equation.condition(name)
+        self.columns = raw_columns(self.spec, parsed.names)
+        places: dict[tuple[str, ...], list[int]] = {}
+        for term, made in zip(parsed.formula, self.basis.terms, strict=True):
+            key = tuple(sorted(raw_columns(self.spec, parsed.names_in(term))))
+            places.setdefault(key, []).extend(self.basis.columns.index(c) for c in made if c not in self.basis.empty)
+        self.terms = [(self._table(list(key)), place) for key, place in places.items()]
+        self.known = [np.full((math.prod(table.shape), len(self.coefficients)), np.nan) for table, _ in self.terms]
+        self._looked_ahead = False
+
+        self.risk = self._table(condition.columns if condition else [])
+        cells = np.arange(math.prod(self.risk.shape))
+        grid = self._decoded(self.risk.codes(cells))
+        self.in_risk = condition.evaluate(grid, len(cells)) == 1 if condition else np.ones(1, bool)
+
+    def _table(self, columns: list[str]) -> _Table:
+        for column in columns:
+            if column not in self.values:
+                raise ModelError(
+                    f"Equation '{self.name}' uses '{column}', which the simulator does not make. Give it a "
+                    f"value for each woman. {suggestion(column, self.values)}"
+                )
+        table = _Table(columns, tuple(len(self.values[column]) for column in columns))
+        if math.prod(table.shape) > _MOST_CELLS:
+            raise ModelError(f"Equation '{self.name}': a term in {columns} takes too many values. Round them.")
+        return table
+
+    def _decoded(self, codes: Codes) -> dict[str, pd.Series]:
+        return {column: pd.Series(self.values[column][code]) for column, code in codes.items()}
+
+    def at_risk(self, codes: Codes, size: int) -> np.ndarray:
+        return self.in_risk[self.risk.cell(codes, size)]
+
+    def _learn(self, codes: Codes, size: int) -> None:
+        matrix = self.basis.matrix(self.spec, self._decoded(codes), size)
+        for (table, place), known in zip(self.terms, self.known, strict=True):
+            known[table.cell(codes, size)] = matrix[:, place] @ self.coefficients[:, place].T
+
+    def _look_ahead(self, codes: Codes) -> None:
+        """Fill the small tables, varying one term at a time from the first woman's values."""
+        self._looked_ahead = True
+        blocks = []
+        for table, _ in self.terms:
+            cells = np.arange(size := math.prod(table.shape))
+            if size <= _AHEAD_CELLS and table.columns:
+                blocks.append({column: np.full(size, codes[column][0]) for column in self.columns} | table.codes(cells))
+        if blocks:
+            grid = {column: np.concatenate([block[column] for block in blocks]) for column in self.columns}
+            # A value that the model refuses is an error only if a woman comes to have it.
+            with suppress(ModelError):
+                self._learn(grid, len(grid[self.columns[0]]))
+
+    def __call__(self, everyone: Codes, who: np.ndarray, draw: np.ndarray | int = 0) -> np.ndarray:
+        """The linear predictors of the women `who`, without their effects."""
+        codes = {column: everyone[column][who] for column in self.columns}
+        if not self._looked_ahead and len(who):
+            self._look_ahead(codes)
+        cells = [table.cell(codes, len(who)) for table, _ in self.terms]
+
+        def looked_up() -> np.ndarray:
+            summed = np.zeros(len(who))
+            for known, cell in zip(self.known, cells, strict=True):
+                summed += known[:, 0].take(cell) if known.shape[1] == 1 else known[cell, draw]
+            return summed
+
+        eta = looked_up()
+        new = np.flatnonzero(np.isnan(eta))
+        if len(new):
+            self._learn({column: code[new] for column, code in codes.items()}, len(new))
+            return looked_up()
+        return eta

@@ -1,0 +1,42 @@
+"""The paper's estimates as parameters."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import ModelError
+from multiproc.files.settings import read_toml
+from multiproc.model.basis import Basis, learn_basis, raw_columns
+from multiproc.model.parameters import Parameters
+from multiproc.model.spec import ModelSpec
+
+ESTIMATES = Path(__file__).with_name("steele2005_estimates.toml")
+WIDTH = 6
+
+
+@cache
+def _bases() -> dict[str, Basis]:
+    """The model's columns, learned from a few rows in which every category occurs."""
+    spec, rows = ModelSpec.load("steele2005"), np.arange(20)
+    special = {
+        "age_at_start": 18 + rows,
+        "social_class": np.resize(spec.variables["social_class"].categories() or [], len(rows)),
+        "premarital_cohabitation": rows % 2,
+        "previously_cohabited": rows // 10,
+    }
+    bases = {}
+    for name, equation in spec.equations.items():
+        needed = raw_columns(spec, equation.parsed(name).names)
+        columns = {column: pd.Series(special.get(column, rows)) for column in needed}
+        bases[name] = learn_basis(spec, name, columns, len(rows))[0]
+    return bases
+
+
+def steele2005_parameters() -> Parameters:
+    """The multiprocess estimates of Steele et al.'s Tables 5 to 9, with the digits that rounding hid filled in."""
+    estimates, bases = read_toml(ESTIMATES, ModelError), _bases()
+    printed = [estimates["published"][name][term] for name, basis in bases.items() for term in basis.columns]
+    parameters = Parameters._of(ModelSpec.load("steele2005"), bases, printed, estimates["covariance"], WIDTH)
+    return parameters.with_coefficients(estimates["tuned"])
