@@ -7,7 +7,7 @@ import pandas as pd
 
 from multiproc.files.source import tidy_ids
 from multiproc.histories.definitions import GESTATION
-from multiproc.histories.parsing import NO_FATHER, Parsed
+from multiproc.histories.parsing import NO_FATHER, UNION_ORDER, Parsed
 from multiproc.histories.problems import EVERYTHING, NOTHING, union_labels
 
 
@@ -72,7 +72,7 @@ def keep_sound(parsed: Parsed, cut: np.ndarray) -> Sound:
         columns = {"woman_id": pd.Series(ids[table["woman"]]).infer_objects()}
         columns |= {name: pd.Series(table[name].to_numpy()).astype("Int64") for name in dates}
         whole = pd.concat([pd.DataFrame(columns), rest.reset_index(drop=True)], axis=1)
-        order = ["woman_id", dates[0], *(["end", "marriage"] if "end" in dates else [])]
+        order = ["woman_id", *(UNION_ORDER if "end" in dates else dates)]
         return whole.sort_values(order, ignore_index=True)
 
     women = parsed.women.assign(observed_until=np.minimum(parsed.women["observed_until"], cut))[kept]
@@ -112,6 +112,9 @@ def count_left_out(parsed: Parsed, cut: np.ndarray) -> dict[str, int]:
         return ~np.isfinite(month) | ~((month <= table["cut"]) | (month > table["until"]))
 
     unions, births = affected(parsed.unions), affected(parsed.births)
+    # An undated end cannot have been observed if the union is known to have outlasted the observation.
+    begun = unions[["start", "marriage"]].replace(np.inf, np.nan)
+    ends = unions["end"].where(np.isfinite(unions["end"]) | ~(begun.max(axis=1) > unions["until"]), begun.max(axis=1))
     wed = (unions["married"] == 1) | unions["divorced"] | np.isfinite(unions["marriage"])
     wed &= unions["marriage"] != unions["start"]
     births = births[births["birth"].isna() | ~births.duplicated(["woman_id", "birth"])]
@@ -119,7 +122,7 @@ def count_left_out(parsed: Parsed, cut: np.ndarray) -> dict[str, int]:
         "women_left_out": int((cut == NOTHING).sum()),
         "women_cut_short": int(((cut > NOTHING) & (cut < until)).sum()),
         "union_months": _months_lost(unions),
-        "separations": int(((unions["end_reason"] == "separation") & lost(unions, unions["end"])).sum()),
+        "separations": int(((unions["end_reason"] == "separation") & lost(unions, ends)).sum()),
         "weddings": int((wed & lost(unions, unions["marriage"])).sum()),
         "conceptions": int(lost(births, births["birth"] - GESTATION).sum()),
         "rows_of_unknown_women": sum(

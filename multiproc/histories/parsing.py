@@ -21,6 +21,7 @@ END_REASONS = {
     "unknown": "unknown",
 }
 WOMEN_COLUMNS = ("woman_id", "birth", "interview", "observed_until")
+UNION_ORDER = ["start", "end", "marriage", "end_reason"]  # in full, so that the order of rows never matters
 NO_FATHER = "none"
 
 

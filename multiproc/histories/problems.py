@@ -8,7 +8,7 @@ import pandas as pd
 
 from multiproc.files.source import as_text
 from multiproc.histories.definitions import GESTATION
-from multiproc.histories.parsing import NO_FATHER, Parsed
+from multiproc.histories.parsing import NO_FATHER, UNION_ORDER, Parsed
 
 PROBLEMS = {
     "duplicate_id": "the id stands on several rows of the women's table",
@@ -164,7 +164,7 @@ def _births(parsed: Parsed) -> _Finder:
 
 def union_labels(unions: pd.DataFrame) -> pd.Series:
     """Each union's own number, or else its place among her unions in order of time."""
-    ordered = unions.reset_index(drop=True).sort_values(["start", "end"])
+    ordered = unions.reset_index(drop=True).sort_values(UNION_ORDER)
     place = (ordered.groupby("woman").cumcount() + 1).sort_index().astype(str).to_numpy(object)
     return unions["union"].where(unions["union"].notna(), place)
 

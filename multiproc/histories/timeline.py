@@ -8,6 +8,7 @@ import pandas as pd
 from multiproc.files.source import as_text
 from multiproc.histories.censoring import Sound
 from multiproc.histories.definitions import GESTATION, NEVER, NO_UNION, completed_years, father_of
+from multiproc.histories.parsing import UNION_ORDER
 
 TIES = {
     "wedding_and_separation": "wedding and separation in one month: the wedding counts a month earlier",
@@ -135,7 +136,7 @@ def build_timeline(tables: Sound) -> Timeline:
         table = table.assign(woman=ids.get_indexer(table["woman_id"]))
         return table[table["woman"] >= 0].sort_values(["woman", *order])
 
-    unions, union_ties = _unions(hers(tables.unions, ["start", "end", "marriage"]), born)
+    unions, union_ties = _unions(hers(tables.unions, UNION_ORDER), born)
     children, birth_ties = _children(hers(tables.births, ["birth"]), born, unions)
     ties = [
         pd.DataFrame({"kind": kind, "woman_id": ids[table["woman"][rows]], "month": table[date][rows]})

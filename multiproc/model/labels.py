@@ -18,6 +18,7 @@ class TermLabel:
     section: str
     heading: str  # shared by the rows of one variable; empty for a row that stands alone
     label: str
+    reference: str | None = None  # the category that it is compared with
 
 
 def _pretty(expression: str) -> str:
@@ -68,6 +69,7 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
             name, declared = variable(factors[0])
             pieces = parts(column, factors)
             section, heading, level = declared.section or "", "", pieces[0][1] if pieces else None
+            left: list[str] = []
             if len(factors) > 1:
                 section = "Interactions" if any(variable(f)[1].section for f in factors) else ""
                 label = " × ".join(
@@ -83,6 +85,6 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
                 label = _pretty(factors[0]) + (f" [{level}]" if level else "")
             else:
                 label = title(factors[0])
-            labels.append(TermLabel(column, section, heading, given or label))
+            labels.append(TermLabel(column, section, heading, given or label, left[0] if left else None))
     sections = list(dict.fromkeys(each.section for each in labels))
     return sorted(labels, key=lambda each: sections.index(each.section)) + constant

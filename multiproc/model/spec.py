@@ -61,7 +61,7 @@ class Priors:
 
     coefficient_sd: float = 2.5
     intercept_mean: float = 0.0
-    intercept_sd: float = 10.0
+    intercept_sd: float = 5.0
     effect_sd: float = 2.5
     lkj: float = 2.0
 

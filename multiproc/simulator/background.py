@@ -28,15 +28,15 @@ _WIDOWHOOD = 5e-5  # a month
 class Formation:
     """How unions begin, and children are conceived outside them. Ages are in years, chances by month."""
 
-    first_union_median: float = 5.2  # years after 16, with no further education
-    first_union_per_year_of_education: float = 0.07  # on the log of those years
+    first_union_median: float = 5.7  # years after 16, with no further education
+    first_union_per_year_of_education: float = 0.077  # on the log of those years
     first_union_spread: float = 0.5
-    first_direct_at_22: float = 0.6  # the log-odds that a first union is a direct marriage
-    first_direct_per_year: float = -0.08
-    later_direct: float = -2.0
-    repartnering_at_30: float = -3.6  # log-odds
-    repartnering_per_year: float = -0.04
-    single_conception: float = -7.8  # log-odds
+    first_direct_at_22: float = 0.7  # the log-odds that a first union is a direct marriage
+    first_direct_per_year: float = -0.087
+    later_direct: float = -2.6
+    repartnering_at_30: float = -4.0  # log-odds
+    repartnering_per_year: float = -0.056
+    single_conception: float = -7.0  # log-odds
 
 
 def draw_women(n: int, rng: np.random.Generator) -> pd.DataFrame:

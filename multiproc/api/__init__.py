@@ -1,0 +1,1 @@
+"""The classes that users hold. Each ties several stages together."""

@@ -1,0 +1,152 @@
+"""A model that can be fitted."""
+
+import secrets
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from multiproc.api.fit import Fit
+from multiproc.errors import FitError, ModelError, warn
+from multiproc.files.atomic import PathLike
+from multiproc.files.settings import is_kind, one_of, whole_number
+from multiproc.files.source import Source
+from multiproc.files.tables import open_table
+from multiproc.histories.reading import Histories
+from multiproc.machine import require_memory
+from multiproc.model import support
+from multiproc.model.design import Design, build_design
+from multiproc.model.priors import prior_table, resolve_priors
+from multiproc.model.spec import ModelSpec
+from multiproc.results.record import make_record
+
+METHODS = ("nuts", "ml")
+Records = pd.DataFrame | PathLike | Source
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Model(ModelSpec):
+    """A system of hazard equations with correlated subject-level effects.
+
+    Attributes:
+        id: The column that identifies the subject.
+        equations: Each `Equation` by name.
+        exposure: The column with each row's number of periods; by default each row is one.
+        competing: Lists of equations; each list is one multinomial.
+        correlation: Between the effects: "free", "process" (within each process only) or "independent".
+        variables: Each declared `Variable` by name.
+        labels: Names in tables for single terms.
+        priors: The default `Priors`.
+    """
+
+    def __repr__(self) -> str:
+        return self.to_toml()
+
+    def _design(self, records: Records) -> tuple[Design, list[str], list[str]]:
+        """The design, the terms that the data leave open, and other cautions."""
+        if isinstance(records, Histories):
+            raise ModelError("A model is fitted to records. Make them with multiproc.expand(histories).")
+        design = build_design(self, open_table(records, "the records"))
+        return design, support.unsupported_terms(design), support.cautions(design)
+
+    def prior_table(self, records: Records) -> pd.DataFrame:
+        """Every prior, on the scales that these records give the columns."""
+        design = self._design(records)[0]
+        return prior_table(design, resolve_priors(design))
+
+    def fit(
+        self,
+        records: Records,
+        *,
+        method: str = "nuts",
+        seed: int | None = None,
+        draws: int | None = None,
+        tune: int = 100,
+        chains: int = 4,
+        target_accept: float | None = None,
+        progress: bool = True,
+    ) -> Fit:
+        """Fit the model. A fit that fails its checks is returned with a warning, and says so in its tables.
+
+        Args:
+            records: A DataFrame of records, or a file of them.
+            method: "nuts" for the posterior, or "ml" for maximum marginal likelihood.
+            seed: The same seed gives the same draws. By default one is chosen, and stored with the fit.
+            draws: Draws in each chain. By default, as many as convergence takes, from 500 to 4,000.
+            tune: Tuning iterations in each chain.
+            chains: The number of chains.
+            target_accept: By default it is chosen, and raised after a divergence.
+            progress: Whether to show progress.
+        """
+        started = time.perf_counter()
+        one_of(method, "method", METHODS, FitError)
+        seed = secrets.randbelow(10**9) if seed is None else whole_number(seed, "seed", 0, FitError)
+        draws = None if draws is None else whole_number(draws, "draws", 10, FitError)
+        chains, tune = whole_number(chains, "chains", 2, FitError), whole_number(tune, "tune", 20, FitError)
+        if target_accept is not None and not (is_kind(target_accept, float) and 0 < target_accept < 1):
+            raise FitError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
+
+        design, open_terms, cautions = self._design(records)
+        if open_terms and method == "ml":
+            raise ModelError(
+                "Maximum likelihood has no finite estimate here:\n  " + "\n  ".join(open_terms)
+                + "\nMerge these categories with others, or use the Bayesian fit."
+            )  # fmt: skip
+        cautions = [f"{term}, so the estimate rests on the prior. Consider merging categories." for term in open_terms] + cautions
+        for caution in cautions:
+            warn(caution)
+        _check_size(design, chains, draws or 4000)
+
+        from multiproc.inference import ml, nuts
+        from multiproc.inference.problem import Problem
+        from multiproc.inference.progress import Reporter
+
+        with threadpool_limits(1):  # the matrices are small, and the cores are needed for the chains
+            problem, reporter = Problem(design), Reporter(progress)
+            if method == "ml":
+                estimate, described = ml.fit_ml(problem, seed, reporter), None
+            else:
+                priors, settings = resolve_priors(design), nuts.Sampling(seed % 2**63, chains, tune, draws, target_accept)
+                estimate, described = nuts.fit_nuts(problem, priors, settings, reporter), prior_table(design, priors)
+        seconds = round(time.perf_counter() - started, 2)
+        record = make_record(design, estimate, described, cautions, method=method, seed=seed, seconds=seconds)
+        for message in [*estimate.cautions, *([] if record.converged else [record.verdict()])]:
+            warn(message)
+        return Fit(record, design.source, problem)
+
+    def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
+        """The model as a `pymc.Model`, to inspect or extend.
+
+        Args:
+            effects: "integrated" gives the model that `fit` samples, with its integration rule prepared
+                for the posterior's neighbourhood. "sampled" gives the textbook model.
+        """
+        one_of(effects, "effects", ("integrated", "sampled"), ModelError)
+        design = self._design(records)[0]
+        priors = resolve_priors(design)
+
+        from multiproc.inference import nuts, pymc_models
+        from multiproc.inference.problem import Problem
+        from multiproc.inference.progress import Reporter
+
+        if effects == "sampled":
+            return pymc_models.sampled_model(design, priors)
+        with threadpool_limits(1):
+            problem = Problem(design)
+            problem.level = max(problem.level, 2)  # nothing will check this model's draws afterwards
+            search = nuts.find_mode(problem, priors)
+            nuts.prepare(search, Reporter(False))
+        model = pymc_models.integrated_model(problem, priors)
+        pymc_models.start_at(model, problem, priors, search.natural)
+        return model
+
+
+def _check_size(design: Design, chains: int, draws: int) -> None:
+    """Refuse at once a fit that would run out of memory later."""
+    effects, size = len(design.spec.effects()), len(design.terms) + len(design.spec.effects()) ** 2
+    rows = sum(len(equation.row) for equation in design.equations)
+    distinct = sum(len(block.equations) ** 2 * max(len(e.matrix) for e in block.equations) for block in design.blocks)
+    needed = 150 * rows + 200 * distinct * (chains + 2) + 80 * len(design.subjects) * (effects + 2) ** 2
+    require_memory(needed + 80 * size * (size + chains * draws), "This fit", "Use fewer terms, draws, chains or subjects, or a larger width.")

@@ -1,0 +1,40 @@
+"""The command line. Commands import their work only when they run, so that --help is quick."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from multiproc.cli.arguments import build_parser
+from multiproc.errors import MultiprocError, MultiprocWarning
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a Windows console may lack characters such as ³
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", MultiprocWarning)
+            warnings.showwarning = _show_warning
+            module, function = arguments.run.split(".")
+            return int(getattr(import_module(f"multiproc.cli.{module}"), function)(arguments) or 0)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (MultiprocError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("\nStopped. Earlier results are unchanged.", file=sys.stderr)
+        return INTERRUPTED

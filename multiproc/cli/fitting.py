@@ -1,0 +1,63 @@
+"""The commands that fit and compare models."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from multiproc.api import comparison
+from multiproc.api.fit import Fit, load_fit
+from multiproc.api.model import Model, Records
+from multiproc.cli.data import expanded, given, write_cohort
+from multiproc.errors import DataError
+from multiproc.files.atomic import check_writable
+from multiproc.model.parameters import Parameters
+from multiproc.records.partnerships import expand
+from multiproc.report.estimates import coefficient_table, covariance_table
+from multiproc.simulator.cohort import simulate
+from multiproc.simulator.published import steele2005_parameters
+
+
+def _finish(result: Fit, folder: str, truth: Parameters | None = None) -> None:
+    fits = {"": result._record}
+    print(f"\n{coefficient_table(fits, truth=truth)}\n\n{covariance_table(fits, truth)}\n\n{result}")
+    print(f"The fit took {result.summary()['seconds']:,.0f} s. The report is {Path(folder) / 'report.html'}")
+
+
+def _records(arguments: Namespace) -> Records:
+    if Path(arguments.data).is_dir():
+        return expanded(arguments)
+    if given(arguments, "width", "scheme") or arguments.on_problem != "stop":
+        raise DataError(
+            f"{arguments.data} is not a folder of histories, so --width, --scheme and --on-problem do not apply. "
+            "Check the path, or leave them out."
+        )
+    return Path(arguments.data)
+
+
+def fit(arguments: Namespace) -> None:
+    check_writable(arguments.out)
+    model = Model.load(arguments.model)
+    model = model.single_process() if arguments.single_process else model
+    model = model.independent() if arguments.independent else model
+    result = model.fit(_records(arguments), **given(arguments, "method", "seed", "draws", "tune", "chains", "target_accept"))
+    result.write(arguments.out, include_records=arguments.include_records)
+    _finish(result, arguments.out)
+
+
+def demo(arguments: Namespace) -> None:
+    check_writable(arguments.out)
+    truth = steele2005_parameters()
+    histories = simulate(arguments.women, arguments.seed, parameters=truth)
+    print(f"Synthetic data. {histories}")
+    result = Model.load("steele2005").fit(expand(histories), method=arguments.method, seed=arguments.seed)
+    result.write(arguments.out)
+    write_cohort(histories, truth, Path(arguments.out) / "data")
+    _finish(result, arguments.out, truth)
+
+
+def compare(arguments: Namespace) -> None:
+    paths = [Path(path).resolve() for path in arguments.fits]
+    names = [path.name if path.is_dir() else path.stem for path in paths]
+    names = [name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names, 1)]
+    table = comparison.compare(**{name: load_fit(path) for name, path in zip(names, paths, strict=True)})
+    table.save(Path(arguments.out) / "coefficients.csv")
+    print(table)

@@ -1,0 +1,1 @@
+"""Fitting: the integrated likelihood, the PyMC models, the sampler and the optimiser."""

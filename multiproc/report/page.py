@@ -1,0 +1,69 @@
+"""One self-contained HTML page, built a piece at a time."""
+
+import base64
+import io
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from multiproc.report.formats import TABLE_STYLE, as_html
+from multiproc.report.panels import Panel
+
+_STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; max-width: 62em; margin: 0 auto; padding: 1em; }
+h2 { margin-top: 2em; border-bottom: 1px solid #bbb; }
+p, li { max-width: 52em; overflow-wrap: anywhere; }
+nav a { margin-right: 1em; white-space: nowrap; }
+pre { overflow-x: auto; background: #f5f5f5; padding: .8em; font-size: .85em; }
+figure { margin: 1.5em 0; overflow-x: auto; }
+figure img { max-width: 100%; min-width: 30em; }
+figcaption { font-size: .85em; max-width: 52em; }
+.good, .bad { padding: .7em 1em; border-left: .4em solid; }
+.good { background: #e8f4f0; border-color: #009e73; }
+.bad { background: #fbeae0; border-color: #d55e00; font-weight: bold; }
+@media print { nav { display: none; } figure, .multiproc { break-inside: avoid; } }
+"""
+
+
+class Page:
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self._parts: list[str] = []
+        self._sections: list[str] = []
+
+    def section(self, heading: str) -> None:
+        self._sections.append(heading)
+        self._parts.append(f'<h2 id="part-{len(self._sections)}">{escape(heading)}</h2>')
+
+    def text(self, text: str, kind: str = "") -> None:
+        self._parts.append(f'<p class="{kind}">{escape(text)}</p>')
+
+    def items(self, items: list[str]) -> None:
+        if items:
+            self._parts.append("<ul>" + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>")
+
+    def panels(self, *panels: Panel) -> None:
+        self._parts += map(as_html, panels)
+
+    def folded(self, summary: str, content: str | Panel) -> None:
+        inside = as_html(content) if isinstance(content, Panel) else f"<pre>{escape(content)}</pre>"
+        self._parts.append(f"<details><summary>{escape(summary)}</summary>{inside}</details>")
+
+    def figure(self, figure: Any, caption: str) -> None:
+        picture = io.BytesIO()
+        figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
+        source, width = base64.b64encode(picture.getvalue()).decode(), round(100 * figure.get_figwidth())
+        self._parts.append(
+            f'<figure><img width="{width}" alt="{escape(caption)}" src="data:image/png;base64,{source}">'
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
+        )
+
+    def write(self, path: Path) -> None:
+        links = " ".join(f'<a href="#part-{i}">{escape(name)}</a>' for i, name in enumerate(self._sections, 1))
+        head = (
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            f"<title>{escape(self.title)}</title><style>{_STYLE}{TABLE_STYLE}</style></head>"
+        )
+        body = "\n".join([f"<h1>{escape(self.title)}</h1><nav>{links}</nav>", *self._parts])
+        path.write_text(f"{head}\n<body>{body}</body></html>\n", encoding="utf-8")

@@ -1,0 +1,55 @@
+"""One look for every plot: Okabe and Ito's colour-blind-safe colours, with dashes and markers for print."""
+
+from typing import Any
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+GREY = "#777777"
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "os^DvPX*"
+
+
+def line(number: int) -> dict[str, Any]:
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)], "linewidth": 1.5}
+
+
+def band(number: int) -> dict[str, Any]:
+    return {"color": COLOURS[number % len(COLOURS)], "alpha": 0.18, "linewidth": 0}
+
+
+def marker(number: int) -> dict[str, Any]:
+    return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)], "markersize": 4}
+
+
+def plain(text: object) -> str:
+    """A label that matplotlib will neither read as mathematics nor hide from a legend."""
+    text = str(text).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def styled(ax: Any = None, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+    """The given axes, or new ones, without the box."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=size, layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=9)
+    return ax
+
+
+def grid(rows: int, columns: int, size: tuple[float, float], on_screen: bool = False, **options: Any) -> Any:
+    """A two-dimensional array of styled axes. Unless `on_screen`, the figure is only for saving."""
+    from matplotlib.figure import Figure
+
+    if on_screen:
+        from matplotlib import pyplot
+    figure = (pyplot.figure if on_screen else Figure)(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for ax in axes.flat:
+        styled(ax)
+    return axes
+
+
+def legend(ax: Any, **options: Any) -> None:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=9, **options)

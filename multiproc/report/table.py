@@ -1,0 +1,59 @@
+"""The table that users hold: one set of numbers, in any format."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from multiproc.errors import DataError
+from multiproc.files.atomic import PathLike, atomic_file
+from multiproc.files.tables import write_table
+from multiproc.report import formats
+from multiproc.report.panels import Panel
+
+
+class Table:
+    """Results that print as a journal's table. `to_frame()` gives the same numbers unrounded."""
+
+    def __init__(self, frame: pd.DataFrame, panels: Sequence[Panel]) -> None:
+        self._frame, self._panels = frame, list(panels)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers as a tidy DataFrame."""
+        return self._frame.copy()
+
+    def to_text(self) -> str:
+        return "\n\n".join(map(formats.as_text, self._panels))
+
+    def to_markdown(self) -> str:
+        return "\n\n".join(map(formats.as_markdown, self._panels))
+
+    def to_html(self) -> str:
+        return f"<style>{formats.TABLE_STYLE}</style>\n" + "\n".join(map(formats.as_html, self._panels))
+
+    def to_latex(self) -> str:
+        """`table` environments, for a document that loads the booktabs package."""
+        return "\n\n".join(map(formats.as_latex, self._panels))
+
+    def save(self, path: PathLike) -> None:
+        """Write it in the format that the name ends in: .txt, .md, .html, .tex or .csv."""
+        texts = {
+            ".txt": self.to_text,
+            ".md": self.to_markdown,
+            ".html": lambda: '<!doctype html><meta charset="utf-8">\n' + self.to_html(),
+            ".tex": self.to_latex,
+        }
+        suffix = Path(path).suffix.lower()
+        if suffix == ".csv":
+            write_table(self._frame, path)
+        elif suffix in texts:
+            with atomic_file(path) as scratch:
+                scratch.write_text(texts[suffix]() + "\n", encoding="utf-8")
+        else:
+            raise DataError(f"Cannot write a table as {path}. End the name in one of: {', '.join(texts)}, .csv.")
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()

@@ -1,0 +1,1 @@
+"""A finished fit as data: its summaries, its draws, and its file."""

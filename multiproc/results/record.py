@@ -1,0 +1,152 @@
+"""Everything that a fit consists of, apart from the records it was fitted to."""
+
+from dataclasses import dataclass
+from importlib.metadata import version
+from platform import python_version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from multiproc.inference.estimate import Estimate
+from multiproc.model.basis import Basis
+from multiproc.model.design import Design
+from multiproc.model.parameters import covariance_entries, covariance_frame, covariance_keys
+from multiproc.model.spec import ModelSpec
+from multiproc.records.provenance import origin_of
+from multiproc.version import __version__
+from multiproc.words import count
+
+SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
+_LIBRARIES = ("pymc", "nutpie", "arviz", "formulaic", "numba", "numpy", "pandas")
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """A fit.
+
+    Attributes:
+        tables: "coefficients", "covariance", "equations", "priors", and the checks once they are computed.
+        coefficient_draws, covariance_draws: By chain and draw; for "ml", from the normal approximation.
+        about: Plain values: method, seed, seconds, checks, failures, cautions, data and versions.
+    """
+
+    spec: ModelSpec
+    bases: dict[str, Basis]
+    tables: dict[str, pd.DataFrame]
+    coefficient_draws: np.ndarray
+    covariance_draws: np.ndarray
+    statistics: dict[str, np.ndarray]
+    about: dict[str, Any]
+
+    @property
+    def bayesian(self) -> bool:
+        return bool(self.about["method"] == "nuts")
+
+    @property
+    def converged(self) -> bool:
+        return not self.about["failures"]
+
+    @property
+    def width(self) -> int | None:
+        """The months in each interval of `t`, if the records said."""
+        return self.about["data"]["origin"].get("width")
+
+    def places(self, equation: str) -> np.ndarray:
+        """Which of the coefficients are this equation's."""
+        return (self.tables["coefficients"]["equation"] == equation).to_numpy()
+
+    def thinned(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `most` evenly spaced draws of the coefficients and of the covariance matrix."""
+        chains, draws = self.coefficient_draws.shape[:2]
+        at = np.divmod(np.linspace(0, chains * draws - 1, min(most, chains * draws)).astype(int), draws)
+        return self.coefficient_draws[at], self.covariance_draws[at]
+
+    def estimated_covariance(self) -> np.ndarray:
+        """The point estimate of the covariance matrix."""
+        matrix = np.zeros(self.covariance_draws.shape[2:])
+        for (i, j, kind), value in zip(covariance_keys(self.spec), self.tables["covariance"]["estimate"], strict=True):
+            if kind == "covariance":
+                matrix[i, j] = matrix[j, i] = value
+        return matrix
+
+    def posterior(self) -> xr.Dataset:
+        """The draws with named dimensions, under the names that the PyMC model gives them."""
+        first, effects = ("chain", "draw"), self.spec.effects()
+        variables: dict[str, Any] = {}
+        coords: dict[str, Any] = {name: np.arange(n) for name, n in zip(first, self.coefficient_draws.shape, strict=False)}
+        for name, basis in self.bases.items():
+            variables[f"beta_{name}"] = ((*first, f"{name}_term"), self.coefficient_draws[..., self.places(name)])
+            coords[f"{name}_term"] = basis.columns
+        if effects:
+            variables["sd"] = ((*first, "effect"), np.sqrt(np.einsum("...ii->...i", self.covariance_draws)))
+            coords["effect"] = effects
+        entries, keys = covariance_entries(self.spec, self.covariance_draws), covariance_keys(self.spec)
+        for kind, dim in (("covariance", "entry"), ("correlation", "pair")):
+            chosen = [k for k, key in enumerate(keys) if key[2] == kind]
+            if chosen:
+                variables[kind] = ((*first, dim), entries[..., chosen])
+                coords[dim] = [f"{effects[keys[k][0]]}, {effects[keys[k][1]]}" for k in chosen]
+        return xr.Dataset(variables, coords)
+
+    def sample_stats(self) -> xr.Dataset:
+        names = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}  # as ArviZ calls them
+        variables = {names.get(name, name): (("chain", "draw"), values) for name, values in self.statistics.items()}
+        chains, draws = self.coefficient_draws.shape[:2]
+        return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws)})
+
+    def verdict(self) -> str:
+        """Whether the fit can be trusted, in one passage."""
+        checks = self.about["checks"]
+        if not self.converged:
+            return "Do not trust this fit. " + " ".join(self.about["failures"])
+        if self.bayesian:
+            found = (
+                f"R-hat is at most {checks['max_r_hat']:.3f} and bulk ESS at least {checks['min_ess']:,.0f}, with no "
+                f"divergences in {count(checks['chains'], 'chain')} of {checks['draws']:,} draws."
+            )
+        else:
+            found = f"The log-likelihood is {checks['log_likelihood']:,.3f}, with {checks['parameters']} parameters."
+        unit = "posterior sd" if self.bayesian else "standard errors"
+        return (
+            f"The fit converged. {found} A finer integration rule moves no estimate by more than "
+            f"{max(checks['integration_shift'], 0.001):.3f} {unit}."
+        )
+
+
+def make_record(design: Design, estimate: Estimate, priors: pd.DataFrame | None, cautions: list[str], **about: Any) -> FitRecord:
+    spec, p = design.spec, len(design.terms)
+    sizes = {
+        equation.name: (len(np.unique(block.subject)), len(block.subject), block.exposure.sum(), int(equation.events.sum()))
+        for block in design.blocks
+        for equation in block.equations
+    }
+    tables = {
+        "coefficients": pd.DataFrame(design.terms, columns=["equation", "term"]).join(estimate.summary),
+        "covariance": covariance_frame(spec).join(estimate.summary.iloc[p:].reset_index(drop=True)),
+        "equations": pd.DataFrame(
+            [(name, *sizes[name]) for name in spec.equations], columns=["equation", "subjects", "records", "exposure", "events"]
+        ),
+    }
+    about |= {
+        "checks": {key: value.item() if isinstance(value, np.generic) else value for key, value in estimate.checks.items()},
+        "failures": estimate.failures,
+        "cautions": [*cautions, *estimate.cautions],
+        "data": {
+            "subjects": len(design.subjects),
+            "records": len(design.source.frame),
+            "fingerprint": design.fingerprint(),
+            "origin": origin_of(design.source.frame),
+        },
+        "versions": {"multiproc": __version__, "python": python_version(), **{name: version(name) for name in _LIBRARIES}},
+    }
+    return FitRecord(
+        spec,
+        {equation.name: equation.basis for equation in design.equations},
+        tables if priors is None else {**tables, "priors": priors},
+        estimate.coefficients,
+        estimate.covariance,
+        estimate.statistics,
+        about,
+    )

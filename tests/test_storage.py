@@ -1,0 +1,98 @@
+"""Saved fits."""
+
+import json
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+import multiproc as mp
+from multiproc.files.atomic import atomic_folder
+
+STORED = Path(__file__).parent / "stored"
+
+
+def everything(fit):
+    return fit.coefficients().to_text() + "\n" + fit.covariance().to_text() + "\n"
+
+
+@pytest.mark.parametrize("which", ["multi", "single", "by_ml"])
+def test_a_fit_reloads_to_the_same_tables(which, request, tmp_path):
+    fit = request.getfixturevalue(which)
+    fit.save(tmp_path / "fit.nc")
+    again = mp.load_fit(tmp_path)
+    assert everything(again) == everything(fit)
+    pd.testing.assert_frame_equal(again.coefficients().to_frame(), fit.coefficients().to_frame())
+    pd.testing.assert_frame_equal(again.parameters(7, width=1).covariance, fit.parameters(7, width=1).covariance)
+    assert (again.summary(), again.model) == (fit.summary(), fit.model)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda path: path.stem)
+def test_fits_saved_by_earlier_releases_and_either_stack_still_open(path):
+    fit = mp.load_fit(path)
+    expected = pd.read_csv(path.with_suffix(".csv"))
+    pd.testing.assert_frame_equal(fit.coefficients().to_frame(), expected)
+    assert fit.idata.posterior["beta_quit"].mean(("chain", "draw")).to_numpy() == pytest.approx(expected["estimate"][:3])
+
+
+def test_no_records_are_saved_unless_asked(multi, records, tmp_path):
+    def holds_ids(path):
+        found = []
+        with h5py.File(path) as file:
+            file.visititems(lambda _, item: found.append(np.asarray(item).ravel()) if isinstance(item, h5py.Dataset) else None)
+        return any(len(values) == len(records) or {*values.tolist()} == {*records["person"]} for values in found)
+
+    multi.save(tmp_path / "plain.nc")
+    multi.save(tmp_path / "full.nc", include_records=True)
+    assert not holds_ids(tmp_path / "plain.nc")
+    assert holds_ids(tmp_path / "full.nc")
+    pd.testing.assert_frame_equal(mp.load_fit(tmp_path / "full.nc")._source.frame.reset_index(drop=True), records)
+
+
+@pytest.mark.parametrize(
+    ("key", "change", "message"),
+    [
+        ("multiproc_format", lambda _: 99, "format version 99.*Upgrade"),
+        ("model", lambda text: text.replace("x + t", "I(__import__('os'))"), "not allowed"),
+        ("model", lambda text: text.replace("x + t", "I(x.__class__)"), "not allowed"),
+        ("about", lambda _: json.dumps({}), "damaged"),
+    ],
+)
+def test_altered_files_are_refused(by_ml, tmp_path, key, change, message):
+    by_ml.save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        file.attrs[key] = change(file.attrs[key])
+    with pytest.raises(mp.FitError, match=message):
+        mp.load_fit(tmp_path)
+
+
+def test_a_truncated_file_is_refused(by_ml, tmp_path):
+    by_ml.save(tmp_path / "fit.nc")
+    os.truncate(tmp_path / "fit.nc", 5000)
+    with pytest.raises(mp.FitError, match="damaged"):
+        mp.load_fit(tmp_path)
+
+
+@pytest.mark.parametrize("failing_move", range(4))
+def test_a_failed_write_leaves_the_earlier_result_whole(tmp_path, monkeypatch, failing_move):
+    for name in "ab":
+        (tmp_path / name).write_text("old")
+    moves, replace = iter(range(99)), os.replace
+
+    def flaky(source, destination):
+        if next(moves) == failing_move:
+            raise PermissionError("in use")
+        replace(source, destination)
+
+    def write():
+        with atomic_folder(tmp_path) as scratch:
+            for name in "ab":
+                (scratch / name).write_text("new")
+
+    monkeypatch.setattr(os, "replace", flaky)
+    with pytest.raises(mp.DataError, match="earlier files are unchanged"):
+        write()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old", "b": "old"}
