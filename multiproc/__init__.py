@@ -21,17 +21,29 @@ _HOMES = {
     "Fit": "api.fit",
     "load_fit": "api.fit",
     "compare": "api.comparison",
+    "Comparison": "api.comparison",
+    "Curves": "report.curves",
     "Table": "report.table",
     "Parameters": "model.parameters",
     "steele2005_parameters": "simulator.published",
     "run_study": "study.running",
     "simulate": "simulator.cohort",
 }
-__all__ = ["DataError", "FitError", "ModelError", "MultiprocError", "MultiprocWarning", "__version__"]
+__all__ = [
+    "DataError",
+    "FitError",
+    "ModelError",
+    "MultiprocError",
+    "MultiprocWarning",
+    "__version__",
+    "plots",
+]
 __all__ += list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("multiproc.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'multiproc' has no attribute '{name}'")
     return getattr(import_module(f"multiproc.{_HOMES[name]}"), name)

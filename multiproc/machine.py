@@ -19,7 +19,9 @@ def memory_limit() -> int:
     return limit
 
 
-def require_memory(needed: float, what: str, remedy: str = "Use fewer terms, a larger width or fewer subjects.") -> None:
+def require_memory(
+    needed: float, what: str, remedy: str = "Use fewer terms, a larger width or fewer subjects."
+) -> None:
     """Refuse work that would exhaust the memory."""
     limit = 0.8 * memory_limit()
     if needed > limit:

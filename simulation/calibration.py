@@ -47,7 +47,9 @@ def beside_paper(histories: Histories) -> pd.DataFrame:
         surviving(marriages, 144),
     )
     rows = [("", label, "all", value) for label, value in zip(PAPER["totals"], totals, strict=True)]
-    tables = [pd.DataFrame(rows, columns=COLUMNS).assign(table="Totals", paper=list(PAPER["totals"].values()))]
+    tables = [
+        pd.DataFrame(rows, columns=COLUMNS).assign(table="Totals", paper=list(PAPER["totals"].values()))
+    ]
     for title, table in {"Background (%)": background(histories), **describe_partnerships(records)}.items():
         place = table.groupby("column").cumcount()
         paper = [PAPER[title][column][i] for column, i in zip(table["column"], place, strict=True)]
@@ -70,8 +72,12 @@ def markdown(figures: pd.DataFrame) -> str:
             for each in row.itertuples():
                 digits = 0 if each.paper > 100 else 1
                 gap = each.value - each.paper
-                cells[each.column] = f"{each.value:,.{digits}f} ({each.paper:,.{digits}f}; {gap:+,.{digits}f})"
-            lines.append(f"| {heading + ': ' if heading else ''}{label} | " + " | ".join(cells.values()) + " |")
+                cells[each.column] = (
+                    f"{each.value:,.{digits}f} ({each.paper:,.{digits}f}; {gap:+,.{digits}f})"
+                )
+            lines.append(
+                f"| {heading + ': ' if heading else ''}{label} | " + " | ".join(cells.values()) + " |"
+            )
         lines.append("")
     return "\n".join(lines)
 

@@ -35,10 +35,17 @@ def distances(values: np.ndarray, seed: int) -> np.ndarray:
     changes: dict[str, dict[str, float]] = {}
     for (equation, term), value in zip(COEFFICIENTS, values[len(FORMATION_STEPS) :], strict=True):
         changes.setdefault(equation, {})[term] = value
-    parameters, formation = steele2005_parameters().with_coefficients(changes), Formation(*values[: len(FORMATION_STEPS)])
+    parameters, formation = (
+        steele2005_parameters().with_coefficients(changes),
+        Formation(*values[: len(FORMATION_STEPS)]),
+    )
     tables = simulate_tables(SCALE * PAPER_WOMEN, parameters, None, formation, np.random.default_rng(seed))
     figures = beside_paper(read_histories(tables))
-    gap = np.where(figures["paper"] > 100, 100 * (figures["value"] / SCALE / figures["paper"] - 1), figures["value"] - figures["paper"])
+    gap = np.where(
+        figures["paper"] > 100,
+        100 * (figures["value"] / SCALE / figures["paper"] - 1),
+        figures["value"] - figures["paper"],
+    )
     weight = figures["table"].map({"Totals": 1.0, "Partnership episodes (%)": 1.0}).fillna(0.3)
     return gap * np.where((figures["paper"] > 100) & (weight < 1), 0.05, weight)
 
@@ -52,7 +59,9 @@ if __name__ == "__main__":
         here = distances(values, seed)
         slopes = np.array([distances(values + step, seed) - here for step in np.diag(steps)]).T
         damped = np.vstack([slopes, 0.5 * np.eye(len(steps))]), np.append(-here, np.zeros(len(steps)))
-        values = values + steps * lsq_linear(*damped, bounds=((low - values) / steps, (high - values) / steps)).x
+        values = (
+            values + steps * lsq_linear(*damped, bounds=((low - values) / steps, (high - values) / steps)).x
+        )
         print(f"distance before this round {np.linalg.norm(here):.1f}", flush=True)
     for name, value in zip(NAMES, values, strict=True):
         print(name, f"{value:.4g}")

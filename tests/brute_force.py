@@ -24,14 +24,19 @@ def even_grid(n, points, reach=7.0):
 def by_subject(design, coefficients, covariance, grid):
     z, log_weights = grid
     values, vectors = np.linalg.eigh(covariance)
-    u = np.column_stack([z @ (vectors * np.sqrt(values.clip(0))).T, np.zeros(len(z))])  # the last is "no effect"
+    u = np.column_stack(
+        [z @ (vectors * np.sqrt(values.clip(0))).T, np.zeros(len(z))]
+    )  # the last is "no effect"
     result = []
     for subject in range(len(design.subjects)):
         total = log_weights.copy()
         for block in design.blocks:
             own = block.subject == subject
             eta = np.array(
-                [(e.matrix[e.row[own]] @ coefficients[e.coefficients])[:, None] + u[:, e.effect] for e in block.equations]
+                [
+                    (e.matrix[e.row[own]] @ coefficients[e.coefficients])[:, None] + u[:, e.effect]
+                    for e in block.equations
+                ]
             )
             events = np.array([e.events[own] for e in block.equations])
             if block.link == "logit":
@@ -40,6 +45,9 @@ def by_subject(design, coefficients, covariance, grid):
             else:
                 log_none = -np.exp(eta).sum(axis=0)
                 log_each = eta - np.log(-log_none) + np.log(-np.expm1(log_none))
-            total += np.einsum("kr,krj->j", events, log_each) + (block.exposure[own] - events.sum(axis=0)) @ log_none
+            total += (
+                np.einsum("kr,krj->j", events, log_each)
+                + (block.exposure[own] - events.sum(axis=0)) @ log_none
+            )
         result.append(logsumexp(total))
     return np.array(result)

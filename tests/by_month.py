@@ -9,7 +9,11 @@ def spell_months(spells, changes, events, width):
     rows = []
     for spell in sorted(spells, key=lambda s: (s["subject"], s["entry"])):
         for month in range(spell["entry"], spell["end"] + 1):
-            past = sorted((c["month"], c["x"]) for c in changes if c["subject"] == spell["subject"] and c["month"] <= month)
+            past = sorted(
+                (c["month"], c["x"])
+                for c in changes
+                if c["subject"] == spell["subject"] and c["month"] <= month
+            )
             rows.append(
                 {
                     "subject": spell["subject"],
@@ -30,7 +34,9 @@ def _or_never(value):
 
 
 def _woman_months(woman, unions, births, changes, width):
-    unions = sorted((int(u.start), _or_never(u.end), _or_never(u.marriage), u.end_reason) for u in unions.itertuples())
+    unions = sorted(
+        (int(u.start), _or_never(u.end), _or_never(u.marriage), u.end_reason) for u in unions.itertuples()
+    )
 
     def partner(month):
         return next((k for k, (start, end, _, _) in enumerate(unions) if start <= month <= end), None)
@@ -40,7 +46,9 @@ def _woman_months(woman, unions, births, changes, width):
         if child.birth - last > 1:
             conception = max(child.birth - 9, last + 1)
             father = partner(conception) if partner(conception) is not None else partner(child.birth)
-        children.append((conception, child.birth, min(_or_never(child.left_home), _or_never(child.died)), father))
+        children.append(
+            (conception, child.birth, min(_or_never(child.left_home), _or_never(child.died)), father)
+        )
         last = child.birth
 
     for month in range(900, woman.interview - 8):
@@ -82,7 +90,10 @@ def _woman_months(woman, unions, births, changes, width):
 def history_months(tables, width):
     rows = []
     for woman in tables["women"].itertuples():
-        hers = [tables[name][tables[name]["woman_id"] == woman.woman_id] for name in ("unions", "births", "changes")]
+        hers = [
+            tables[name][tables[name]["woman_id"] == woman.woman_id]
+            for name in ("unions", "births", "changes")
+        ]
         rows += _woman_months(woman, *hers, width)
     return pd.DataFrame(rows)
 

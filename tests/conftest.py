@@ -2,13 +2,18 @@ import os
 from pathlib import Path
 
 import pytest
+from generators import small_model, small_records
 from hypothesis import HealthCheck, settings
 
 import multiproc as mp
-from generators import small_model, small_records
 
 settings.register_profile(
-    "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 

@@ -18,7 +18,12 @@ def small_model(**changes):
         "fired": mp.Equation("fired", "group", at_risk="state == 'job'", process="work"),
         "move": mp.Equation("moved", "x", process="home"),
     }
-    settings = {"id": "person", "exposure": "months", "competing": [["quit", "fired"]], "equations": equations}
+    settings = {
+        "id": "person",
+        "exposure": "months",
+        "competing": [["quit", "fired"]],
+        "equations": equations,
+    }
     return mp.Model(**settings | changes)
 
 
@@ -33,8 +38,16 @@ def small_records(subjects=160, rows=8, seed=0, shift=0.0, covariance=SMALL_COVA
     odds = np.exp([-2.5 + 0.4 * x - 0.05 * t + u[:, 0], -3 + 0.5 * (group == "b") + u[:, 1], 0 * t]).T
     exits = rng.multinomial(months, odds / odds.sum(axis=1, keepdims=True)) * job[:, None]
     moved = rng.binomial(months, 1 / (1 + np.exp(2.5 + 0.3 * x - u[:, 2])))
-    columns = {"person": person + 1000, "state": np.where(job, "job", "none"), "t": t, "months": months, "x": x}
-    return pd.DataFrame({**columns, "group": group, "quit": exits[:, 0], "fired": exits[:, 1], "moved": moved})
+    columns = {
+        "person": person + 1000,
+        "state": np.where(job, "job", "none"),
+        "t": t,
+        "months": months,
+        "x": x,
+    }
+    return pd.DataFrame(
+        {**columns, "group": group, "quit": exits[:, 0], "fired": exits[:, 1], "moved": moved}
+    )
 
 
 def design_of(model, records):
@@ -49,7 +62,9 @@ def tables(unions=(), births=(), interview=1100, **women):
     """The history tables of one woman, born in month 700."""
     return {
         "women": pd.DataFrame({"woman_id": [1], "birth": 700, "interview": interview, **women}),
-        "unions": pd.DataFrame([(1, *row) for row in unions], columns=["woman_id", "start", "marriage", "end", "end_reason"]),
+        "unions": pd.DataFrame(
+            [(1, *row) for row in unions], columns=["woman_id", "start", "marriage", "end", "end_reason"]
+        ),
         "births": pd.DataFrame({"woman_id": [1] * len(births), "birth": list(births)}),
     }
 
@@ -66,12 +81,19 @@ def random_histories(seed, women=25):
             end = month + int(rng.choice([0, 1, 2, 7, 30, 80]))
             marriage = rng.choice([np.nan, month, end, rng.integers(month, end + 1)])
             marriage = marriage if marriage <= interview else np.nan
-            reason = rng.choice(["separation", "separation", "widowhood", "unknown"]) if end <= interview else "ongoing"
+            reason = (
+                rng.choice(["separation", "separation", "widowhood", "unknown"])
+                if end <= interview
+                else "ongoing"
+            )
             rows["unions"].append((woman, month, marriage, end if end <= interview else np.nan, reason))
             month = end + int(rng.choice([0, 1, 5, 20]))
         month = int(rng.integers(930, 1030))
         while month <= interview:
-            gone = [m if m <= interview else np.nan for m in month + rng.choice([0, 1, 30, 60, 61, 999, 999, 999], 2)]
+            gone = [
+                m if m <= interview else np.nan
+                for m in month + rng.choice([0, 1, 30, 60, 61, 999, 999, 999], 2)
+            ]
             rows["births"].append((woman, month, *gone))
             month += int(rng.choice([0, 1, 7, 9, 10, 11, 25, 60]))
         for month in rng.choice(np.arange(980, 1100), rng.integers(5), replace=False):

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from generators import small_model
 
 import multiproc as mp
-from generators import small_model
 from multiproc.cli import main
 
 NSFG = Path(__file__).parents[1] / "models" / "nsfg.toml"
@@ -35,7 +35,9 @@ def test_simulate_check_expand(tmp_path, capsys):
     assert run("check", tmp_path) == 0
     assert "no problems" in capsys.readouterr().out
     assert run("expand", tmp_path, "--out", tmp_path / "records.csv", "--width", 12) == 0
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "records.csv"), mp.expand(mp.simulate(50, seed=2), 12))
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "records.csv"), mp.expand(mp.simulate(50, seed=2), 12)
+    )
     assert list(pd.read_csv(tmp_path / "true_coefficients.csv")) == ["equation", "term", "value"]
     assert list(pd.read_csv(tmp_path / "true_covariance.csv")) == ["row", "column", "kind", "value"]
 
@@ -50,7 +52,9 @@ def job(tmp_path, records):
 def test_fit_writes_its_files_and_equals_the_python_fit(job, single, capsys):
     assert run(*job, "--single-process", "--seed", 1) == 0
     out = job[-1]
-    assert {"coefficients.csv", "covariance.csv", "summary.json", "fit.nc", "report.html"} <= {p.name for p in out.iterdir()}
+    assert {"coefficients.csv", "covariance.csv", "summary.json", "fit.nc", "report.html"} <= {
+        p.name for p in out.iterdir()
+    }
     coefficients = pd.read_csv(out / "coefficients.csv")
     assert list(coefficients) == ["equation", "term", *SIX]
     assert list(pd.read_csv(out / "covariance.csv")) == ["row", "column", "kind", *SIX]
@@ -106,7 +110,12 @@ def test_real_histories_stop_by_default(reference, tmp_path, capsys):
 
 
 def test_real_histories_fit_and_what_was_left_out_is_stored(reference, tmp_path):
-    assert run("fit", NSFG, reference("nsfg-2002"), "--on-problem", "censor", "--method", "ml", "--out", tmp_path) == 0
+    assert (
+        run(
+            "fit", NSFG, reference("nsfg-2002"), "--on-problem", "censor", "--method", "ml", "--out", tmp_path
+        )
+        == 0
+    )
     fit = mp.load_fit(tmp_path)
     assert fit.converged
     assert fit.summary()["data"]["origin"]["histories"]["problems"]["end_missing"] == 768
@@ -115,7 +124,10 @@ def test_real_histories_fit_and_what_was_left_out_is_stored(reference, tmp_path)
 
 @pytest.mark.slow
 def test_the_2011_survey_converges(reference, tmp_path):
-    assert run("fit", NSFG, reference("nsfg-2011"), "--on-problem", "censor", "--seed", 1, "--out", tmp_path) == 0
+    assert (
+        run("fit", NSFG, reference("nsfg-2011"), "--on-problem", "censor", "--seed", 1, "--out", tmp_path)
+        == 0
+    )
     both = pd.concat([pd.read_csv(tmp_path / name) for name in ("coefficients.csv", "covariance.csv")])
     assert both["r_hat"].max() <= 1.01
     assert both["ess"].min() >= 400
@@ -125,6 +137,8 @@ def test_the_2011_survey_converges(reference, tmp_path):
 def test_the_demo_recovers_the_truth(tmp_path, capsys):
     assert run("demo", "--out", tmp_path) == 0
     assert "True" in capsys.readouterr().out
-    both = pd.read_csv(tmp_path / "coefficients.csv").merge(pd.read_csv(tmp_path / "data" / "true_coefficients.csv"))
+    both = pd.read_csv(tmp_path / "coefficients.csv").merge(
+        pd.read_csv(tmp_path / "data" / "true_coefficients.csv")
+    )
     assert len(both) == 135
     assert both["value"].between(both["lower"], both["upper"]).mean() > 0.88

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
+import brute_force
 import numba
 import numpy as np
 import pytest
+from generators import design_of, problem_of, small_model, small_records
 from scipy.stats import kstest
 
-import brute_force
 import multiproc as mp
-from generators import design_of, problem_of, small_model, small_records
 from multiproc.inference.kernel import curves, simd
 from multiproc.inference.problem import Problem
 from multiproc.inference.rules import FINEST, node_count, rule_bank
@@ -19,8 +19,12 @@ EQUATIONS = small_model().equations
 MODELS = {
     "competing": small_model(),
     "single process": small_model().single_process(),
-    "cloglog": small_model(equations={name: replace(each, link="cloglog") for name, each in EQUATIONS.items()}),
-    "one without an effect": small_model(equations={**EQUATIONS, "quit": replace(EQUATIONS["quit"], random_effect=False)}),
+    "cloglog": small_model(
+        equations={name: replace(each, link="cloglog") for name, each in EQUATIONS.items()}
+    ),
+    "one without an effect": small_model(
+        equations={**EQUATIONS, "quit": replace(EQUATIONS["quit"], random_effect=False)}
+    ),
     "three competing": small_model(
         equations={**EQUATIONS, "move": replace(EQUATIONS["move"], at_risk="state == 'job'")},
         competing=[["quit", "fired", "move"]],
@@ -45,14 +49,19 @@ def placed(name, shift):
 def test_equals_brute_force(name, shift):
     problem, natural = placed(name, shift)
     grid = brute_force.even_grid(problem.vine.effects, 61, reach=8)
-    expected = brute_force.by_subject(problem.design, natural[problem.coefficients], problem.covariance(natural), grid)
+    expected = brute_force.by_subject(
+        problem.design, natural[problem.coefficients], problem.covariance(natural), grid
+    )
     for degree, tolerance in ((curves.EXACT, 1e-5), (curves.CLOSE, 1e-4)):
         found = problem.at_level(4, degree).likelihood.by_subject(problem.point(natural))
         np.testing.assert_allclose(found, expected, atol=tolerance)
 
 
 def test_the_small_hazards_use_the_polynomial_and_the_large_do_not():
-    shares = [np.mean([(each > 0).mean() for each in placed("competing", shift)[0].rule.likelihood._limits]) for shift in (-1.5, 1.5)]
+    shares = [
+        np.mean([(each > 0).mean() for each in placed("competing", shift)[0].rule.likelihood._limits])
+        for shift in (-1.5, 1.5)
+    ]
     assert shares == [1, 0]
 
 
@@ -60,7 +69,10 @@ def papers_problem(histories, width=6):
     truth = mp.steele2005_parameters()
     problem = problem_of(truth.model, mp.expand(histories, width))
     natural = np.full(problem.size, 0.3)
-    natural[problem.coefficients], natural[problem.sds] = truth.coefficients[problem.design.terms], np.sqrt(np.diag(truth.covariance))
+    natural[problem.coefficients], natural[problem.sds] = (
+        truth.coefficients[problem.design.terms],
+        np.sqrt(np.diag(truth.covariance)),
+    )
     return problem, natural
 
 
@@ -72,7 +84,9 @@ def five_equations():
     for equation in design.equations:  # so few women cannot support every term, and need not here
         equation.__dict__["triangle"] = np.eye(equation.matrix.shape[1])
     problem = Problem(design)
-    natural = np.concatenate([truth.coefficients[design.terms], np.sqrt(np.diag(truth.covariance)), np.full(10, 0.3)])
+    natural = np.concatenate(
+        [truth.coefficients[design.terms], np.sqrt(np.diag(truth.covariance)), np.full(10, 0.3)]
+    )
     problem.recentre(natural)
     return problem, natural
 
@@ -80,8 +94,15 @@ def five_equations():
 def test_five_correlated_effects_equal_brute_force(five_equations):
     problem, natural = five_equations
     assert max(len(group.effects) for group in problem.layout.groups) == 5
-    expected = brute_force.by_subject(problem.design, natural[problem.coefficients], problem.covariance(natural), brute_force.normal_grid(5, 13))
-    np.testing.assert_allclose(problem.at_level(FINEST).likelihood.by_subject(problem.point(natural)), expected, atol=3e-4)
+    expected = brute_force.by_subject(
+        problem.design,
+        natural[problem.coefficients],
+        problem.covariance(natural),
+        brute_force.normal_grid(5, 13),
+    )
+    np.testing.assert_allclose(
+        problem.at_level(FINEST).likelihood.by_subject(problem.point(natural)), expected, atol=3e-4
+    )
 
 
 def assert_gradient(density, at, steps):
@@ -127,7 +148,13 @@ def test_drawn_effects_have_the_posteriors_moments():
     # Moving an intercept moves the effect, so a posterior mean is the covariance times the score.
     intercepts = [k for k, (_, term) in enumerate(problem.design.terms) if term == "Intercept"]
     grid, steps = brute_force.normal_grid(3, 20), 1e-5 * np.eye(len(point.coefficients))[intercepts]
-    values = [[brute_force.by_subject(problem.design, point.coefficients + s * step, covariance, grid) for s in (1, -1)] for step in steps]
+    values = [
+        [
+            brute_force.by_subject(problem.design, point.coefficients + s * step, covariance, grid)
+            for s in (1, -1)
+        ]
+        for step in steps
+    ]
     expected = (covariance @ np.array([(up - down) / 2e-5 for up, down in values])).T
     assert (np.abs(draws.mean(axis=0) - expected) < 4.5 * draws.std(axis=0) / np.sqrt(len(draws))).all()
 

@@ -1,13 +1,13 @@
 """Maximum likelihood: published fits, and hard cases against brute force."""
 
+import brute_force
 import numpy as np
 import pandas as pd
 import pytest
+from generators import design_of
 from scipy.special import expit
 
-import brute_force
 import multiproc as mp
-from generators import design_of
 
 
 def estimates(fit, equation):
@@ -15,25 +15,43 @@ def estimates(fit, equation):
 
 
 def test_lillard_and_panis_hospital_births(reference):
-    model = mp.Model(id="mother", equations={"h": mp.Equation("hosp", "loginc + distance + dropout + college")})
+    model = mp.Model(
+        id="mother", equations={"h": mp.Equation("hosp", "loginc + distance + dropout + college")}
+    )
     fit = model.fit(reference("published/hospital.csv"), method="ml", progress=False)
     assert fit.summary()["log_likelihood"] == pytest.approx(-522.6504, abs=0.01)
-    published = {"loginc": 0.56220, "distance": -0.07659, "dropout": -1.99775, "college": 1.03363, "Intercept": -3.36984}
+    published = {
+        "loginc": 0.56220,
+        "distance": -0.07659,
+        "dropout": -1.99775,
+        "college": 1.03363,
+        "Intercept": -3.36984,
+    }
     assert estimates(fit, "h") == pytest.approx(published, abs=0.003)
     assert fit.covariance().to_frame()["estimate"][0] ** 0.5 == pytest.approx(1.24434, abs=0.003)
 
 
 def test_hedekers_housing(reference):
     names = ["community", "independent"]
-    model = mp.Model(id="id", competing=[names], equations={name: mp.Equation(name, "sec8 * time") for name in names})
+    model = mp.Model(
+        id="id", competing=[names], equations={name: mp.Equation(name, "sec8 * time") for name in names}
+    )
     fit = model.fit(reference("published/housing.csv"), method="ml", progress=False)
     assert fit.summary()["log_likelihood"] == pytest.approx(-1157.625, abs=0.01)
-    assert list(estimates(fit, "community").values()) == pytest.approx([-0.2063, 0.3835, 1.0151, -0.5787], abs=0.003)
-    assert list(estimates(fit, "independent").values()) == pytest.approx([-2.0478, 1.6073, 1.5308, -0.2223], abs=0.003)
-    assert list(fit.covariance().to_frame()["estimate"][:3]) == pytest.approx([1.7446, 1.7017, 3.8188], abs=0.003)
+    assert list(estimates(fit, "community").values()) == pytest.approx(
+        [-0.2063, 0.3835, 1.0151, -0.5787], abs=0.003
+    )
+    assert list(estimates(fit, "independent").values()) == pytest.approx(
+        [-2.0478, 1.6073, 1.5308, -0.2223], abs=0.003
+    )
+    assert list(fit.covariance().to_frame()["estimate"][:3]) == pytest.approx(
+        [1.7446, 1.7017, 3.8188], abs=0.003
+    )
 
 
-@pytest.mark.parametrize(("link", "log_likelihood", "priors"), [("logit", -1637.1267, 0.099292), ("cloglog", -1637.5083, 0.088706)])
+@pytest.mark.parametrize(
+    ("link", "log_likelihood", "priors"), [("logit", -1637.1267, 0.099292), ("cloglog", -1637.5083, 0.088706)]
+)
 def test_wooldridges_recidivism(reference, link, log_likelihood, priors):
     men = pd.read_csv(reference("published/recidivism.csv"))
     years = men.merge(pd.DataFrame({"year": range(1, 6)}), how="cross").query("durat > 12 * (year - 1)")
@@ -58,7 +76,9 @@ def one_equation(subjects, rows, eta, sd=1.0, trials=1, formula="x", x=None, lin
 
 def two_correlated():
     rng = np.random.default_rng(0)
-    y = rng.binomial(30, expit(-1.5 + rng.multivariate_normal([0, 0], [[1, 0.95], [0.95, 1]], 150, method="cholesky")))
+    y = rng.binomial(
+        30, expit(-1.5 + rng.multivariate_normal([0, 0], [[1, 0.95], [0.95, 1]], 150, method="cholesky"))
+    )
     model = mp.Model(id="id", exposure="n", equations={name: mp.Equation(name, "1") for name in "ab"})
     return model, pd.DataFrame({"id": range(150), "n": 30, "a": y[:, 0], "b": y[:, 1]})
 
@@ -70,11 +90,15 @@ HARD = {
     "a correlation of 0.95": two_correlated,
     "200 events each": lambda: one_equation(30, 10, lambda x, t: 0.2 * x - 3, trials=400),
     "counts out of 50": lambda: one_equation(60, 4, lambda x, t: 0.5 * x, trials=50),
-    "no repeated rows": lambda: one_equation(150, 10, lambda x, t: 0.5 * x - 3, trials=3, x=lambda rng, n: rng.normal(size=n)),
+    "no repeated rows": lambda: one_equation(
+        150, 10, lambda x, t: 0.5 * x - 3, trials=3, x=lambda rng, n: rng.normal(size=n)
+    ),
     "a cubic in months": lambda: one_equation(
         25, 240, lambda x, t: -4 + 0.04 * t - 4e-4 * t**2 + 1e-6 * t**3, formula="t + I(t**2) + I(t**3)"
     ),
-    "predictors of ±40": lambda: one_equation(150, 12, lambda x, t: x, x=lambda rng, n: rng.uniform(-1, 1, n) ** 3 * 40),
+    "predictors of ±40": lambda: one_equation(
+        150, 12, lambda x, t: x, x=lambda rng, n: rng.uniform(-1, 1, n) ** 3 * 40
+    ),
 }
 
 
@@ -99,8 +123,13 @@ def flat_draws(fit, count):
 @pytest.mark.parametrize("case", HARD)
 def test_hard_cases_reach_the_brute_force_maximum(case):
     model, records = HARD[case]()
-    fit, log_likelihood = model.fit(records, method="ml", seed=1, progress=False), brute(design_of(model, records))
-    table = pd.concat([fit.coefficients().to_frame(), fit.covariance().to_frame().query("kind == 'covariance'")])
+    fit, log_likelihood = (
+        model.fit(records, method="ml", seed=1, progress=False),
+        brute(design_of(model, records)),
+    )
+    table = pd.concat(
+        [fit.coefficients().to_frame(), fit.covariance().to_frame().query("kind == 'covariance'")]
+    )
     at = table["estimate"].to_numpy()
     top = log_likelihood(at)
     assert fit.converged
@@ -149,10 +178,13 @@ def test_hard_cases_sample_the_brute_force_posterior(case):
 
 
 def test_the_rule_refines_itself_when_its_check_fails(monkeypatch):
-    model, records = HARD["a variance of 9"]()
+    model, records = one_equation(600, 5, lambda x, t: x - 3, sd=5)
     fine = model.fit(records, method="ml", progress=False)
     monkeypatch.setattr("multiproc.inference.problem._FREE_NODES", 0)  # start from the coarsest
-    sampled, refined = model.fit(records, seed=1, progress=False), model.fit(records, method="ml", progress=False)
+    sampled, refined = (
+        model.fit(records, seed=1, progress=False),
+        model.fit(records, method="ml", progress=False),
+    )
     assert sampled._problem.level > 0
     assert sampled.converged
     assert refined.summary()["log_likelihood"] == pytest.approx(fine.summary()["log_likelihood"], abs=0.003)

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from generators import design_of, small_model
 
 import multiproc as mp
-from generators import design_of, small_model
 from multiproc.model.expressions import Expression
 from multiproc.model.priors import resolve_priors
 
@@ -15,7 +15,9 @@ MODELS = sorted(Path(__file__).parents[1].glob("models/*.toml"))
 
 
 def one(formula="x", event="moved", **options):
-    return mp.Model(id="person", exposure="months", equations={"move": mp.Equation(event, formula, **options)})
+    return mp.Model(
+        id="person", exposure="months", equations={"move": mp.Equation(event, formula, **options)}
+    )
 
 
 @pytest.mark.parametrize("source", ["steele2005", *MODELS], ids=lambda source: Path(source).stem)
@@ -41,7 +43,9 @@ def test_correlation_structures():
 
 
 def test_columns_equal_those_made_by_hand(records):
-    model = one("group * x + I(t**3) + band").replace(variables={"band": mp.Variable(expression="t", breaks=[3], levels=["lo", "hi"], reference="hi")})
+    model = one("group * x + I(t**3) + band").replace(
+        variables={"band": mp.Variable(expression="t", breaks=[3], levels=["lo", "hi"], reference="hi")}
+    )
     equation = design_of(model, records.astype({"t": np.int8})).equations[0]
     made = pd.DataFrame(equation.matrix[equation.row], columns=equation.basis.columns)
     np.testing.assert_array_equal(made["I(t ** 3)"], records["t"] ** 3)
@@ -49,7 +53,9 @@ def test_columns_equal_those_made_by_hand(records):
     np.testing.assert_array_equal(made["band[T.lo]"], records["t"] < 3)
 
 
-@pytest.mark.parametrize("formula", ["bs(x, df=5)", "cr(t, df=3, constraints='center')", "poly(t, 3) + scale(x)", "C(t) + group:x"])
+@pytest.mark.parametrize(
+    "formula", ["bs(x, df=5)", "cr(t, df=3, constraints='center')", "poly(t, 3) + scale(x)", "C(t) + group:x"]
+)
 def test_a_basis_is_the_same_for_other_rows(records, formula):
     model = one(formula)
     equation = design_of(model, records).equations[0]
@@ -112,13 +118,24 @@ def test_expressions_cannot_run_code(text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('id = "a"\n[equations.e]\nevent = "y"\nformla = "x"', "'formla' is not a setting. Did you mean 'formula'"),
+        (
+            'id = "a"\n[equations.e]\nevent = "y"\nformla = "x"',
+            "'formla' is not a setting. Did you mean 'formula'",
+        ),
         ('id = "a"\n[equations.e]\nevent = "y"', "'formula' is missing"),
         ('id = "a"\n[equations.e]\nevent = "y"\nformula = "y ~ x"', "only the covariates"),
         ('id = "a"\n[equations.e]\nevent = "y"\nformula = "x + (1 | a)"', "formula"),
         ('id = "a"\n[equations.e]\nevent = "y"\nformula = "t + t**2"', r"Write I\(t\*\*2\)"),
-        ('id = "a"\n[equations.e]\nevent = "y"\nformula = "' + "*".join("abcdefghijklmnopqrstuvwxyz") + '"', "limit of 1,000"),
-        ('id = "a"\ncompeting = [["e", "f"]]\n[equations.e]\nevent = "y"\nformula = "x"', "'f', which is no equation"),
+        (
+            'id = "a"\n[equations.e]\nevent = "y"\nformula = "'
+            + "*".join("abcdefghijklmnopqrstuvwxyz")
+            + '"',
+            "limit of 1,000",
+        ),
+        (
+            'id = "a"\ncompeting = [["e", "f"]]\n[equations.e]\nevent = "y"\nformula = "x"',
+            "'f', which is no equation",
+        ),
         ('id = "a"\n[priors]\nlkj = 0\n[equations.e]\nevent = "y"\nformula = "x"', "'lkj' must be above 0"),
         ("id = “a”", "curly quotes"),
     ],
@@ -133,15 +150,27 @@ def test_malformed_model_files(tmp_path, text, message):
     ("model", "change", "message"),
     [
         (one(), {"moved": 0}, "Equation 'move': no events"),
-        (one("x + z"), {"z": lambda r: 2 * r["x"] + 1}, "Equation 'move', term 'z' is collinear with 'Intercept', 'x'"),
-        (one(), {"x": lambda r: r["x"].mask(r.index == 9)}, r"term 'x'.*missing in 1 row.*row 10, person 1001"),
+        (
+            one("x + z"),
+            {"z": lambda r: 2 * r["x"] + 1},
+            "Equation 'move', term 'z' is collinear with 'Intercept', 'x'",
+        ),
+        (
+            one(),
+            {"x": lambda r: r["x"].mask(r.index == 9)},
+            r"term 'x'.*missing in 1 row.*row 10, person 1001",
+        ),
         (one(), {"moved": lambda r: r["months"] + 1}, "Equation 'move'.*more events than the exposure"),
         (one(), {"moved": 0.5}, "not a whole number"),
         (one("log(t - 1)"), {}, r"term 'log\(t - 1\)' is missing or infinite"),
         (one("ex"), {}, "no column 'ex'"),
         (one("x + moved"), {}, "cannot predict itself"),
         (one(at_risk="state == 'jbo'"), {}, "no row meets"),
-        (one(), {"x": lambda r: r["x"].astype(str).mask(r.index == 0, "refused")}, "holds numbers, but also 'refused'"),
+        (
+            one(),
+            {"x": lambda r: r["x"].astype(str).mask(r.index == 0, "refused")},
+            "holds numbers, but also 'refused'",
+        ),
         (one("C(n)"), {"n": lambda r: r.index}, "limit is 1,000"),
         (
             small_model(equations={**small_model().equations, "fired": mp.Equation("fired", "1")}),
@@ -155,7 +184,9 @@ def test_records_that_cannot_be_fitted(records, model, change, message):
         model.fit(records.assign(**change))
 
 
-@pytest.mark.parametrize(("level", "named"), [("c", r"term 'group\[T.c\]'"), ("a", "the reference category of 'group'")])
+@pytest.mark.parametrize(
+    ("level", "named"), [("c", r"term 'group\[T.c\]'"), ("a", "the reference category of 'group'")]
+)
 def test_an_event_free_category_is_named(records, level, named):
     records = records.assign(moved=records["moved"] * (records["group"] != level))
     with pytest.raises(mp.ModelError, match=f"Equation 'move', {named}: no events"):

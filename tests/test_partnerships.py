@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-
-import multiproc as mp
 from by_month import fewest_records, history_months, unrolled
 from generators import random_histories, tables
+
+import multiproc as mp
 from multiproc.histories.timeline import TIES
 
 EVENTS = ["separated", "married", "conceived"]
@@ -33,7 +33,10 @@ def test_the_worked_example():
 
 
 def test_january_1980_to_january_2001_is_253_months():
-    assert expand(tables([("1980-01", "1980-01", "2001-01", "divorce")], interview="2005-06-30"))["months"].sum() == 253
+    assert (
+        expand(tables([("1980-01", "1980-01", "2001-01", "divorce")], interview="2005-06-30"))["months"].sum()
+        == 253
+    )
 
 
 @pytest.mark.parametrize(("seed", "width"), list(enumerate([1, 2, 3, 6, 6, 7, 12, 200])))
@@ -46,7 +49,9 @@ def test_equals_the_monthly_version_in_the_fewest_records(seed, width):
 
 
 def test_the_random_histories_hold_every_tie():
-    found = {kind for seed in range(8) for kind in mp.read_histories(random_histories(seed)).report.ties["kind"]}
+    found = {
+        kind for seed in range(8) for kind in mp.read_histories(random_histories(seed)).report.ties["kind"]
+    }
     assert found == set(TIES) - {"very_young"}
 
 
@@ -66,12 +71,18 @@ def test_totals_do_not_depend_on_width_scheme_or_row_order(seed):
 
 def test_the_coarse_scheme_ignores_a_change_within_an_interval():
     data = tables([(1000, 1000, None, "ongoing")], [1002], interview=1020)
-    assert rows(expand(data, scheme="coarse"), "months", "pregnant", "preschool_current") == [(6, 1, 0), (6, 0, 1)]
+    assert rows(expand(data, scheme="coarse"), "months", "pregnant", "preschool_current") == [
+        (6, 1, 0),
+        (6, 0, 1),
+    ]
 
 
 def test_a_wedding_and_separation_in_one_month_both_count():
     records = expand(tables([(1000, 1003, 1003, "divorce")]))
-    assert rows(records, "state", "months", "married", "separated") == [("cohabitation", 3, 1, 0), ("marriage", 1, 0, 1)]
+    assert rows(records, "state", "months", "married", "separated") == [
+        ("cohabitation", 3, 1, 0),
+        ("marriage", 1, 0, 1),
+    ]
 
 
 def test_twins_are_one_conception_and_two_children():
@@ -79,7 +90,10 @@ def test_twins_are_one_conception_and_two_children():
     assert (records["conceived"].sum(), records["preschool_current"].max()) == (1, 2)
 
 
-@pytest.mark.parametrize(("father", "column"), [(7, "older_current"), ("none", "children_noncoresident"), (None, "children_noncoresident")])
+@pytest.mark.parametrize(
+    ("father", "column"),
+    [(7, "older_current"), ("none", "children_noncoresident"), (None, "children_noncoresident")],
+)
 def test_a_named_father_overrides_the_rule(father, column):
     data = tables([(1000, None, None, "ongoing")], [900])
     data["unions"]["union"], data["births"]["union"] = 7, father

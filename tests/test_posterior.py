@@ -4,14 +4,14 @@ import warnings
 
 import numpy as np
 import pytest
+from generators import problem_of, small_model
+from test_likelihood import assert_gradient
 
 import multiproc as mp
-from generators import problem_of, small_model
 from multiproc.inference import nuts
 from multiproc.inference.compat import arviz, ess_and_r_hat
 from multiproc.inference.progress import Reporter
 from multiproc.model.priors import resolve_priors
-from test_likelihood import assert_gradient
 
 NAMES = ("beta_quit", "beta_fired", "beta_move", "covariance", "correlation")
 
@@ -35,7 +35,9 @@ def test_agrees_with_the_plain_pymc_model(records, multi):
     import nutpie
 
     plain = nutpie.compile_pymc_model(small_model().to_pymc(records, effects="sampled"))
-    sampled = nutpie.sample(plain, draws=2000, tune=500, chains=2, seed=1, progress_bar=False, target_accept=0.9)
+    sampled = nutpie.sample(
+        plain, draws=2000, tune=500, chains=2, seed=1, progress_bar=False, target_accept=0.9
+    )
     assert multi.converged
     assert_same_posterior(stacked(multi.idata), stacked(sampled))
 
@@ -56,11 +58,19 @@ def test_the_sampled_density_is_the_pymc_models(prepared):
     model = integrated_model(problem, priors)
     centred, sd, vine = _free_values(problem, priors, natural)
     point = {"centred": centred, "sd_log__": np.log(sd), "vine_logodds__": np.log(vine / (1 - vine))}
-    outputs = [model.logp(jacobian=False), model.dlogp(jacobian=False), *model.replace_rvs_by_values([model["covariance"]])]
+    outputs = [
+        model.logp(jacobian=False),
+        model.dlogp(jacobian=False),
+        *model.replace_rvs_by_values([model["covariance"]]),
+    ]
     logp, dlogp, covariance = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
     value, gradient = search.of_natural(natural)
     assert logp == pytest.approx(value, abs=1e-8)
-    parts = gradient[problem.coefficients] @ priors.uncentring(), gradient[problem.sds] * sd, gradient[problem.partials] * 2 * vine * (1 - vine)
+    parts = (
+        gradient[problem.coefficients] @ priors.uncentring(),
+        gradient[problem.sds] * sd,
+        gradient[problem.partials] * 2 * vine * (1 - vine),
+    )
     np.testing.assert_allclose(dlogp, np.concatenate(parts), atol=1e-7)
     np.testing.assert_allclose(covariance, problem.covariance(natural)[np.tril_indices(3)], atol=1e-8)
 
@@ -71,8 +81,12 @@ def test_the_whitened_density_has_the_right_gradient_and_jacobian(prepared):
     excess = []
     for x in 2 * np.random.default_rng(0).standard_normal((3, size)):
         assert_gradient(density, x, np.full(size, 1e-4))
-        jacobian = (whitening.natural(x + 1e-5 * np.eye(size)) - whitening.natural(x - 1e-5 * np.eye(size))) / 2e-5
-        excess.append(density(x)[0] - search.of_natural(whitening.natural(x))[0] - np.linalg.slogdet(jacobian)[1])
+        jacobian = (
+            whitening.natural(x + 1e-5 * np.eye(size)) - whitening.natural(x - 1e-5 * np.eye(size))
+        ) / 2e-5
+        excess.append(
+            density(x)[0] - search.of_natural(whitening.natural(x))[0] - np.linalg.slogdet(jacobian)[1]
+        )
     assert np.ptp(excess) < 1e-6
 
 
@@ -82,7 +96,9 @@ def test_pymc_can_sample_an_extended_model(records):
     with small_model().to_pymc(records), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         pm.Deterministic("odds_ratio", pm.math.exp(pm.modelcontext(None)["beta_move"][1]))
-        trace = pm.sample(40, tune=60, chains=1, random_seed=1, progressbar=False, compute_convergence_checks=False)
+        trace = pm.sample(
+            40, tune=60, chains=1, random_seed=1, progressbar=False, compute_convergence_checks=False
+        )
     assert float(trace.posterior["odds_ratio"].mean()) == pytest.approx(np.exp(-0.3), abs=0.12)
 
 
@@ -113,5 +129,9 @@ def test_the_tables_are_arvizs_summaries(multi):
     summary = arviz().summary(multi.idata, var_names=["beta_quit"], round_to=10, **options)
     ours = multi.coefficients("quit").to_frame()
     assert list(summary.index) == [f"beta_quit[{term}]" for term in ours["term"]]
-    np.testing.assert_allclose(ours[["estimate", "sd", "ess", "r_hat"]], summary[["mean", "sd", "ess_bulk", "r_hat"]], rtol=1e-3)
-    np.testing.assert_allclose(ours["lower"], multi.idata.posterior["beta_quit"].quantile(0.025, ("chain", "draw")))
+    np.testing.assert_allclose(
+        ours[["estimate", "sd", "ess", "r_hat"]], summary[["mean", "sd", "ess_bulk", "r_hat"]], rtol=1e-3
+    )
+    np.testing.assert_allclose(
+        ours["lower"], multi.idata.posterior["beta_quit"].quantile(0.025, ("chain", "draw"))
+    )

@@ -1,17 +1,21 @@
 """Histories with problems, under each policy."""
 
+import numpy as np
 import pandas as pd
 import pytest
+from generators import random_histories, tables
 
 import multiproc as mp
-from generators import tables
 
 SOUND = (900, None, 910, "separation")
 
 
 def with_a_sound_woman(data):
     other = tables([SOUND])
-    return {name: pd.concat([data[name], other[name].assign(woman_id=2)]) if name in other else data[name] for name in data}
+    return {
+        name: pd.concat([data[name], other[name].assign(woman_id=2)]) if name in other else data[name]
+        for name in data
+    }
 
 
 @pytest.mark.parametrize(
@@ -46,7 +50,9 @@ def test_each_problem_under_each_policy(union, births, kind, last_month):
 
 
 def test_what_is_left_out_is_counted():
-    data = with_a_sound_woman(tables([SOUND, (1000, 1005, None, "divorce"), (1050, 1060, None, "ongoing")], [1080]))
+    data = with_a_sound_woman(
+        tables([SOUND, (1000, 1005, None, "divorce"), (1050, 1060, None, "ongoing")], [1080])
+    )
     nothing = dict.fromkeys(("women_left_out", "women_cut_short", "rows_of_unknown_women"), 0)
     # Censoring keeps months 1000 to 1005, and loses 1006 to 1091.
     censored = {"women_cut_short": 1, "union_months": 86, "separations": 1, "weddings": 1, "conceptions": 1}
@@ -79,7 +85,7 @@ def test_real_histories_lose_no_event_uncounted(reference, survey, tmp_path):
     histories = mp.read_histories(reference(survey), on_problem="censor")
     records, report = mp.expand(histories), histories.report
     raw = pd.read_csv(reference(survey) / "unions.csv").merge(pd.read_csv(reference(survey) / "women.csv"))
-    earliest = raw["end"].fillna(raw[["start", "marriage"]].max(axis=1))
+    earliest = raw["end"].fillna((raw[["start", "marriage"]] + [0, 1]).max(axis=1))
     reported = (raw["end_reason"].isin(["separation", "divorce"]) & ~(earliest > raw["interview"] - 9)).sum()
     ties = report.ties.query("kind == 'no_month_left'").merge(histories.women)
     in_no_month = (ties["month"] <= ties["observed_until"]).sum()
@@ -95,3 +101,19 @@ def test_unknown_ends_are_said_to_flatter_survival(reference):
     assert report.summary()["problems"]["end_missing"] == 768
     assert "688 of the 1,865 ended marriages" in str(report)
     assert "flatters survival" in str(report)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_censoring_any_damage_leaves_sound_histories(seed):
+    data, rng = random_histories(seed, women=60), np.random.default_rng(seed)
+    for table, columns in (("unions", ["start", "marriage", "end"]), ("births", ["birth", "left_home"])):
+        for column in columns:
+            dates = data[table][column].astype(float)
+            damage = rng.choice([np.nan, 9000, -30, -3, 3, 30], len(dates))
+            data[table][column] = dates.mask(rng.random(len(dates)) < 0.06, dates + damage)
+    histories = mp.read_histories(data, on_problem="censor")
+    again = mp.read_histories({name: getattr(histories, name) for name in data})
+    records = mp.expand(histories, width=1)
+    assert len(histories.report.problems) > 5
+    assert not records.duplicated(["woman_id", "first_month"]).any()
+    pd.testing.assert_frame_equal(mp.expand(again, width=1), records)

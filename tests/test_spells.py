@@ -2,11 +2,11 @@
 
 import pandas as pd
 import pytest
+from by_month import fewest_records, spell_months, unrolled
 from hypothesis import given
 from hypothesis import strategies as st
 
 import multiproc as mp
-from by_month import fewest_records, spell_months, unrolled
 
 EVENTS = ["a", "b", "visit"]
 
@@ -18,9 +18,19 @@ def cases(draw):
         month = draw(st.integers(-5, 5))
         for number in range(draw(st.integers(1, 3))):
             end = month + draw(st.integers(0, 20))
-            spell = {"subject": subject, "state": f"s{number}", "start": month - draw(st.integers(0, 8)), "entry": month}
-            spells.append(spell | {"end": end, "outcome": draw(st.sampled_from(["a", "b", "censored"])), "x": 0})
-            events += [{"subject": subject, "month": m, "event": "visit"} for m in draw(st.lists(st.integers(month, end), max_size=2))]
+            spell = {
+                "subject": subject,
+                "state": f"s{number}",
+                "start": month - draw(st.integers(0, 8)),
+                "entry": month,
+            }
+            spells.append(
+                spell | {"end": end, "outcome": draw(st.sampled_from(["a", "b", "censored"])), "x": 0}
+            )
+            events += [
+                {"subject": subject, "month": m, "event": "visit"}
+                for m in draw(st.lists(st.integers(month, end), max_size=2))
+            ]
             month = end + draw(st.integers(1, 4))
         months = draw(st.lists(st.integers(-12, 70), unique=True, max_size=6))
         changes += [{"subject": subject, "month": m, "x": draw(st.integers(0, 2))} for m in months]
@@ -43,7 +53,9 @@ def test_equals_the_monthly_version_in_the_fewest_records(case, width):
 @given(cases(), st.integers(1, 13))
 def test_the_coarse_scheme_holds_covariates_from_the_opening(case, width):
     records, monthly = expand(*case, width=width, scheme="coarse"), spell_months(*case, width)
-    opening = monthly.set_index(["subject", "month"]).loc[zip(records["subject"], records["first_month"], strict=True)]
+    opening = monthly.set_index(["subject", "month"]).loc[
+        zip(records["subject"], records["first_month"], strict=True)
+    ]
     assert records["x"].tolist() == opening["x"].tolist()
     assert unrolled(records, EVENTS)[EVENTS].values.tolist() == monthly[EVENTS].values.tolist()
     assert len(records) == fewest_records(monthly.drop(columns="x"), EVENTS)
@@ -60,12 +72,25 @@ def change(month, x):
 @pytest.mark.parametrize(
     ("spells", "changes", "expected"),
     [
-        pytest.param([spell(1, 4, x=0)], [change(4, 1)], [(1, 3, 0, 0), (1, 1, 1, 1)], id="change in the event's month"),
+        pytest.param(
+            [spell(1, 4, x=0)], [change(4, 1)], [(1, 3, 0, 0), (1, 1, 1, 1)], id="change in the event's month"
+        ),
         pytest.param([spell(1, 4, x=0)], [change(5, 1)], [(1, 4, 1, 0)], id="change after the event"),
-        pytest.param([spell(1, 5, entry=4, x=0)], [change(3, 2), change(1, 1)], [(1, 2, 1, 2)], id="changes before entry"),
-        pytest.param([spell(1, 15, entry=4, x=0)], [], [(1, 3, 0, 0), (2, 6, 0, 0), (3, 3, 1, 0)], id="months 4 to 15"),
-        pytest.param([spell(1, 1, x=0), spell(2, 2, x=1)], [], [(1, 1, 1, 0), (1, 1, 1, 1)], id="one-month spells"),
-        pytest.param([spell(1, 6, subject=s, x=0) for s in (1, 2)], [], [(1, 6, 1, 0)] * 2, id="equal lengths"),
+        pytest.param(
+            [spell(1, 5, entry=4, x=0)],
+            [change(3, 2), change(1, 1)],
+            [(1, 2, 1, 2)],
+            id="changes before entry",
+        ),
+        pytest.param(
+            [spell(1, 15, entry=4, x=0)], [], [(1, 3, 0, 0), (2, 6, 0, 0), (3, 3, 1, 0)], id="months 4 to 15"
+        ),
+        pytest.param(
+            [spell(1, 1, x=0), spell(2, 2, x=1)], [], [(1, 1, 1, 0), (1, 1, 1, 1)], id="one-month spells"
+        ),
+        pytest.param(
+            [spell(1, 6, subject=s, x=0) for s in (1, 2)], [], [(1, 6, 1, 0)] * 2, id="equal lengths"
+        ),
         pytest.param(
             [spell(1, 2, x=0), spell(1, 13, subject=2, x=0)],
             [],
@@ -75,11 +100,16 @@ def change(month, x):
     ],
 )
 def test_worked_cases(spells, changes, expected):
-    assert list(expand(spells, changes, [])[["t", "months", "a", "x"]].itertuples(index=False, name=None)) == expected
+    assert (
+        list(expand(spells, changes, [])[["t", "months", "a", "x"]].itertuples(index=False, name=None))
+        == expected
+    )
 
 
 def test_users_columns_named_like_ours_are_kept():
-    spells = pd.DataFrame([{"id": "007", "from": 1, "to": 7, "how": "a", "t": 50, "start": "x", "months": 99}])
+    spells = pd.DataFrame(
+        [{"id": "007", "from": 1, "to": 7, "how": "a", "t": 50, "start": "x", "months": 99}]
+    )
     before = spells.copy()
     with pytest.warns(mp.MultiprocWarning, match="_user"):
         records = mp.expand_spells(spells, subject="id", start="from", end="to", outcome="how")

@@ -26,7 +26,9 @@ def test_a_fit_reloads_to_the_same_tables(which, request, tmp_path):
     again = mp.load_fit(tmp_path)
     assert everything(again) == everything(fit)
     pd.testing.assert_frame_equal(again.coefficients().to_frame(), fit.coefficients().to_frame())
-    pd.testing.assert_frame_equal(again.parameters(7, width=1).covariance, fit.parameters(7, width=1).covariance)
+    pd.testing.assert_frame_equal(
+        again.parameters(7, width=1).covariance, fit.parameters(7, width=1).covariance
+    )
     assert (again.summary(), again.model) == (fit.summary(), fit.model)
 
 
@@ -35,21 +37,31 @@ def test_fits_saved_by_earlier_releases_and_either_stack_still_open(path):
     fit = mp.load_fit(path)
     expected = pd.read_csv(path.with_suffix(".csv"))
     pd.testing.assert_frame_equal(fit.coefficients().to_frame(), expected)
-    assert fit.idata.posterior["beta_quit"].mean(("chain", "draw")).to_numpy() == pytest.approx(expected["estimate"][:3])
+    assert fit.idata.posterior["beta_quit"].mean(("chain", "draw")).to_numpy() == pytest.approx(
+        expected["estimate"][:3]
+    )
 
 
 def test_no_records_are_saved_unless_asked(multi, records, tmp_path):
     def holds_ids(path):
         found = []
         with h5py.File(path) as file:
-            file.visititems(lambda _, item: found.append(np.asarray(item).ravel()) if isinstance(item, h5py.Dataset) else None)
-        return any(len(values) == len(records) or {*values.tolist()} == {*records["person"]} for values in found)
+            file.visititems(
+                lambda _, item: (
+                    found.append(np.asarray(item).ravel()) if isinstance(item, h5py.Dataset) else None
+                )
+            )
+        return any(
+            len(values) == len(records) or {*values.tolist()} == {*records["person"]} for values in found
+        )
 
     multi.save(tmp_path / "plain.nc")
     multi.save(tmp_path / "full.nc", include_records=True)
     assert not holds_ids(tmp_path / "plain.nc")
     assert holds_ids(tmp_path / "full.nc")
-    pd.testing.assert_frame_equal(mp.load_fit(tmp_path / "full.nc")._source.frame.reset_index(drop=True), records)
+    pd.testing.assert_frame_equal(
+        mp.load_fit(tmp_path / "full.nc")._source.frame.reset_index(drop=True), records
+    )
 
 
 @pytest.mark.parametrize(

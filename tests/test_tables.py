@@ -4,9 +4,9 @@ import re
 from dataclasses import replace
 
 import pytest
+from generators import small_model
 
 import multiproc as mp
-from generators import small_model
 
 
 def with_coefficient(fit, **values):
@@ -17,10 +17,14 @@ def with_coefficient(fit, **values):
 
 
 def line(table, start):
-    return next(row for row in table.to_text().splitlines() if row.strip().startswith(start + " ")).split()[1:]
+    return next(row for row in table.to_text().splitlines() if row.strip().startswith(start + " ")).split()[
+        1:
+    ]
 
 
-@pytest.mark.parametrize(("lower", "lower_99", "stars"), [(-0.1, -0.2, ""), (0.1, -0.1, "*"), (0.2, 0.1, "**")])
+@pytest.mark.parametrize(
+    ("lower", "lower_99", "stars"), [(-0.1, -0.2, ""), (0.1, -0.1, "*"), (0.2, 0.1, "**")]
+)
 def test_stars_come_from_the_intervals(multi, lower, lower_99, stars):
     fit = with_coefficient(multi, estimate=0.5, sd=0.01, lower=lower, lower_99=lower_99)
     assert line(fit.coefficients("quit"), "x") == [f"0.500{stars}", "(0.010)"]
@@ -33,11 +37,19 @@ def test_a_small_term_is_not_rounded_to_zero(multi):
 
 def test_categories_are_grouped_under_their_reference(multi):
     labels = [row[:17].rstrip() for row in multi.coefficients("fired").to_text().splitlines()[4:8]]
-    assert [label.split("  ")[0] or label[:3] for label in labels] == ["group (ref. = a)", "  b", "  c", "Constant"]
+    assert [label.split("  ")[0] or label[:3] for label in labels] == [
+        "group (ref. = a)",
+        "  b",
+        "  c",
+        "Constant",
+    ]
 
 
 def test_the_covariance_table_holds_means_intervals_and_correlations(multi, single):
-    frame, text = multi.covariance().to_frame().set_index(["row", "column", "kind"]), multi.covariance().to_text()
+    frame, text = (
+        multi.covariance().to_frame().set_index(["row", "column", "kind"]),
+        multi.covariance().to_text(),
+    )
     entry, correlation = frame.loc["move", "quit", "covariance"], frame.loc["move", "quit", "correlation"]
     pattern = rf"move +{entry.estimate:.3f}\*.*\n +\({entry.lower:.3f}, {entry.upper:.3f}\).*\n +{correlation.estimate:.3f}"
     assert re.search(pattern, text)
@@ -46,7 +58,9 @@ def test_the_covariance_table_holds_means_intervals_and_correlations(multi, sing
 
 
 def test_side_by_side_keeps_other_references_apart(records, by_ml):
-    other = small_model(variables={"group": mp.Variable(reference="b")}).fit(records, method="ml", progress=False)
+    other = small_model(variables={"group": mp.Variable(reference="b")}).fit(
+        records, method="ml", progress=False
+    )
     text = mp.compare(first=by_ml, second=other).coefficients("fired").to_text()
     rows = [row.split() for row in text.splitlines() if row.startswith("  c ")]
     assert sorted(row.index("–") for row in rows) == [1, 3]

@@ -1,13 +1,60 @@
 """Several fits side by side."""
 
+from collections.abc import Mapping, Sequence
+
 from multiproc.api.fit import Fit
 from multiproc.errors import FitError
-from multiproc.report.estimates import coefficient_table
+from multiproc.files.atomic import PathLike, atomic_folder
+from multiproc.report import diagnostics
+from multiproc.report.estimates import coefficient_table, covariance_table
+from multiproc.report.fit_report import comparison_page, write_journal_tables
 from multiproc.report.table import Table
+from multiproc.results.contrasts import require_same_records
 
 
-def compare(**fits: Fit) -> Table:
-    """The coefficients of several fits side by side, each under the name that it is given here."""
-    if len(fits) < 2:
+class Comparison(Table):
+    """The result of `compare`. As a table, it is the coefficients side by side."""
+
+    def __init__(self, fits: Mapping[str, Fit]) -> None:
+        self._members, self._fits = fits, {name: fit._record for name, fit in fits.items()}
+        require_same_records(self._fits)
+        table = self.coefficients()
+        super().__init__(table._frame, table._panels)
+
+    def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
+        return coefficient_table(self._fits, equations)
+
+    def covariance(self) -> Table:
+        return covariance_table(self._fits)
+
+    def shifts(self) -> Table:
+        """How far each coefficient moves from the first fit, in standard errors. It prints the largest."""
+        return diagnostics.shift_table(self._fits)
+
+    def correlations(self) -> Table:
+        """Every correlation, marked within or across processes, with the probability of its sign."""
+        return diagnostics.correlation_table(self._fits)
+
+    def criteria(self) -> Table:
+        """PSIS-LOO by subject for Bayesian fits; AIC and likelihood-ratio tests for maximum likelihood."""
+        if all(record.bayesian for record in self._fits.values()):
+            for fit in self._members.values():
+                fit._with_loo()
+        return diagnostics.criteria_table(self._fits)
+
+    def write(self, folder: PathLike) -> None:
+        """Write what `multiproc compare` writes: each table as CSV, the journal tables and report.html."""
+        with atomic_folder(folder) as scratch:
+            for name in ("coefficients", "covariance", "shifts", "correlations", "criteria"):
+                getattr(self, name)().save(scratch / f"{name}.csv")
+            write_journal_tables(self._fits, scratch)
+            comparison_page({name: fit._checked() for name, fit in self._members.items()}).write(
+                scratch / "report.html"
+            )
+
+
+def compare(**fits: Fit) -> Comparison:
+    """Compare fits to the same records, each under the name that it is given here."""
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise FitError("Give two or more fits by name, as in compare(single=single, multi=multi).")
-    return coefficient_table({name: fit._record for name, fit in fits.items()})
+    return Comparison(fits)

@@ -1,19 +1,28 @@
 """A fitted model."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from multiproc.api.predicting import life_courses, predicted_curves
 from multiproc.errors import FitError, warn
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import whole_number
 from multiproc.files.source import Source
 from multiproc.inference.compat import inference_data
+from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
+from multiproc.records.description import describe_if_partnerships
+from multiproc.report import diagnostics
+from multiproc.report.curves import Curves
 from multiproc.report.estimates import coefficient_table, covariance_table
-from multiproc.report.fit_report import data_notes, fit_page
+from multiproc.report.fit_report import data_notes, fit_page, write_journal_tables
 from multiproc.report.table import Table
+from multiproc.results.prior_checks import prior_against_posterior, prior_hazards
 from multiproc.results.record import FitRecord
 from multiproc.results.storage import FILE_NAME, load_record, save_record
 
@@ -22,11 +31,17 @@ if TYPE_CHECKING:
     from multiproc.inference.problem import Problem
 
 
+_SUMMARY_KEYS = ("method", "seed", "seconds", "failures", "cautions", "data", "versions")
+
+
 class Fit:
     """The result of `Model.fit` or `load_fit`. Print it for the verdict."""
 
-    def __init__(self, record: FitRecord, source: Source | None = None, problem: "Problem | None" = None) -> None:
+    def __init__(
+        self, record: FitRecord, source: Source | None = None, problem: "Problem | None" = None
+    ) -> None:
         self._record, self._source, self._problem = record, source, problem
+        self._has_checks = problem is None  # a saved fit brings them along
 
     def __repr__(self) -> str:
         record = self._record
@@ -46,14 +61,19 @@ class Fit:
     def summary(self) -> dict[str, Any]:
         """The verdict with its figures, the data used and left out, the seed and the versions."""
         about = json.loads(json.dumps(self._record.about))
-        return {"converged": self.converged, **about.pop("checks"), **about}
+        return {
+            "converged": self.converged,
+            **about.pop("checks"),
+            **{key: about[key] for key in _SUMMARY_KEYS},
+        }
 
     @cached_property
     def idata(self) -> Any:
         """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under ArviZ 1."""
-        if not self._record.bayesian:
-            raise FitError("A maximum-likelihood fit has no posterior. Fit with method='nuts'.")
-        return inference_data({"posterior": self._record.posterior(), "sample_stats": self._record.sample_stats()})
+        self._require_posterior()
+        return inference_data(
+            {"posterior": self._record.posterior(), "sample_stats": self._record.sample_stats()}
+        )
 
     def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
         """The coefficients of some equations or of all, as in the paper's Tables 6 to 9."""
@@ -63,6 +83,146 @@ class Fit:
         """The random effects' covariance matrix, as in the paper's Table 5."""
         return covariance_table({"": self._record})
 
+    def correlations(self) -> Table:
+        """Every correlation, marked within or across processes, with the probability of its sign."""
+        return diagnostics.correlation_table({"": self._record})
+
+    def predict(
+        self,
+        equation: str,
+        profiles: Mapping[str, Any] | None = None,
+        *,
+        months: int = 120,
+        sample: pd.DataFrame | None = None,
+        effects: Mapping[str, float] | None = None,
+        width: int | None = None,
+        duration: str = "t",
+    ) -> Curves:
+        """Hazards, cumulative incidence and survival for an equation and its competitors.
+
+        Args:
+            profiles: Values of the records' columns, as {"pregnant": 1}, or several such by name. A value may
+                be a list with one entry a month. The rest take their typical values, which the result lists.
+            sample: Records to average the other covariates over instead.
+            effects: One subject's effects by equation; {} for a subject with none. By default the curves
+                are averaged over the effects, so the frailest leave first.
+            width: The months in each interval of `t`; needed only if the records did not come from `expand`.
+            duration: The column that counts the intervals.
+        """
+        design = None if sample is None else build_design(self._record.spec, Source.of(sample, "the sample"))
+        return predicted_curves(
+            self._record, equation, profiles, design, effects, months, self._width(width), duration
+        )
+
+    def what_if(
+        self,
+        scenarios: Mapping[str, Mapping[str, int]],
+        profile: Mapping[str, Any] | None = None,
+        *,
+        start: str = "cohabitation",
+        months: int = 60,
+        women: int = 200_000,
+        width: int | None = None,
+    ) -> Curves:
+        """Follow new unions under the joint model, with children and partnership feeding back on each other.
+
+        The result's notes say what this assumes.
+
+        Args:
+            scenarios: By name, each with `conceive_in` (a month of the union in which she first conceives),
+                `no_conception_through` (a month), or neither.
+            profile: Her fixed covariates, `age_at_start`, `previously_married` and `previously_cohabited`.
+            start: "cohabitation" or "marriage".
+            women: How many to simulate for each scenario.
+        """
+        return life_courses(
+            self._record, self.parameters(width=width), scenarios, profile or {}, start, months, women
+        )
+
+    def expected_events(self) -> Table:
+        """Observed against expected events, by each covariate and by duration."""
+        if "expected" not in self._checked().tables:
+            raise FitError(
+                "The model has no covariates and the records no duration `t`, so there are no groups."
+            )
+        return diagnostics.expected_table(self._record)
+
+    def prior_hazards(self) -> Table:
+        """The hazards that the priors imply by themselves."""
+        self._require_posterior()
+        return diagnostics.prior_hazard_table(self._checked())
+
+    def prior_against_posterior(self) -> Table:
+        """How far the data narrowed each sd and correlation; one that they do not identify is marked."""
+        self._require_posterior()
+        return diagnostics.prior_posterior_table(self._record, prior_against_posterior(self._record))
+
+    def loo(self, records: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Each subject's term of PSIS-LOO: `elpd`, `p` and `pareto_k`. A loaded fit needs its records again."""
+        from multiproc.results.leave_one_out import by_subject
+
+        self._require_posterior()
+        problem = self._engine(records)
+        return (
+            by_subject(self._record, problem)
+            .set_axis(problem.design.subjects.rename(self._record.spec.id))
+            .reset_index()
+        )
+
+    def effects(self, records: pd.DataFrame | None = None, *, draws: int = 400) -> pd.DataFrame:
+        """Each subject's own effects, with sds and 95% intervals. A loaded fit needs its records again."""
+        from multiproc.results.subject_effects import effects_table
+
+        return effects_table(self._record, self._engine(records), whole_number(draws, "draws", 10, FitError))
+
+    def _require_posterior(self) -> None:
+        if not self._record.bayesian:
+            raise FitError("A maximum-likelihood fit has no prior or posterior. Fit with method='nuts'.")
+
+    def _width(self, given: int | None) -> int:
+        known = self._record.width
+        if known is not None and given not in (None, known):
+            raise FitError(
+                f"The fit's records have intervals of {known} months, not {given}. Leave `width` out."
+            )
+        if given is None and known is None:
+            raise FitError("The records did not say how many periods each interval of t holds. Give `width`.")
+        return whole_number(known or given, "width", 1, FitError)
+
+    def _engine(self, records: pd.DataFrame | None) -> "Problem":
+        """The likelihood on the fit's own records, rebuilt if the fit was loaded."""
+        from multiproc.results.resuming import resume
+
+        if records is not None:
+            return resume(self._record, Source.of(records, "the records"))
+        if self._problem is None:
+            if self._source is None:
+                raise FitError("A saved fit holds nobody's records. Give the records that it was fitted to.")
+            self._problem = resume(self._record, self._source)
+        return self._problem
+
+    def _checked(self) -> FitRecord:
+        """The record, with the checks that need the data added to its tables."""
+        record = self._record
+        if self._problem is not None and not self._has_checks:
+            from multiproc.results.predictive_checks import predictive_checks
+
+            with threadpool_limits(1):
+                record.tables.update(predictive_checks(record, self._problem))
+            if record.bayesian:
+                record.tables["prior_hazards"] = prior_hazards(self._problem.design)
+            described = describe_if_partnerships(self._problem.design.source)
+            record.tables.update({} if described is None else {"described": described})
+            self._has_checks = True
+        return record
+
+    def _with_loo(self) -> None:
+        if "loo" not in self._record.tables:
+            from multiproc.results.leave_one_out import anonymous, by_subject
+
+            problem = self._engine(None)
+            self._record.tables["loo"] = anonymous(by_subject(self._record, problem), problem)
+
     def parameters(self, draw: int | None = None, *, width: int | None = None) -> Parameters:
         """Values for `simulate`: the estimates, or one of the draws, counted through the chains.
 
@@ -70,7 +230,7 @@ class Fit:
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
         """
         record = self._record
-        width = whole_number(width or record.width or _no_width(), "width", 1, FitError)
+        width = self._width(width)
         coefficients, covariance = record.thinned(10**9)
         if draw is None:
             values = record.tables["coefficients"]["estimate"], record.estimated_covariance()
@@ -90,20 +250,21 @@ class Fit:
             records = source.covariates(list(source.frame.columns)).reset_index(drop=True)
             records[source.column(self._record.spec.id).name] = source.ids(self._record.spec.id).to_numpy()
             records.attrs = source.frame.attrs
-        save_record(self._record, path, records)
+        if self._record.bayesian:
+            self._with_loo()
+        save_record(self._checked(), path, records)
 
     def write(self, folder: PathLike, *, include_records: bool = False) -> None:
-        """Write what `multiproc fit` writes: the tables as CSV, summary.json, fit.nc and report.html."""
+        """Write what `multiproc fit` writes: the tables, summary.json, fit.nc and report.html."""
         with atomic_folder(folder) as scratch:
             self.save(scratch / FILE_NAME, include_records=include_records)
             self.coefficients().save(scratch / "coefficients.csv")
             self.covariance().save(scratch / "covariance.csv")
-            (scratch / "summary.json").write_text(json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8")
+            (scratch / "summary.json").write_text(
+                json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8"
+            )
+            write_journal_tables({"": self._record}, scratch)
             fit_page(self._record).write(scratch / "report.html")
-
-
-def _no_width() -> int:
-    raise FitError("The records did not say how many periods each interval of t holds. Give `width`.")
 
 
 def load_fit(path: PathLike) -> Fit:

@@ -94,7 +94,9 @@ class Model(ModelSpec):
                 "Maximum likelihood has no finite estimate here:\n  " + "\n  ".join(open_terms)
                 + "\nMerge these categories with others, or use the Bayesian fit."
             )  # fmt: skip
-        cautions = [f"{term}, so the estimate rests on the prior. Consider merging categories." for term in open_terms] + cautions
+        cautions = [
+            f"{term}, so the estimate rests on the prior. Consider merging categories." for term in open_terms
+        ] + cautions
         for caution in cautions:
             warn(caution)
         _check_size(design, chains, draws or 4000)
@@ -108,8 +110,14 @@ class Model(ModelSpec):
             if method == "ml":
                 estimate, described = ml.fit_ml(problem, seed, reporter), None
             else:
-                priors, settings = resolve_priors(design), nuts.Sampling(seed % 2**63, chains, tune, draws, target_accept)
-                estimate, described = nuts.fit_nuts(problem, priors, settings, reporter), prior_table(design, priors)
+                priors, settings = (
+                    resolve_priors(design),
+                    nuts.Sampling(seed % 2**63, chains, tune, draws, target_accept),
+                )
+                estimate, described = (
+                    nuts.fit_nuts(problem, priors, settings, reporter),
+                    prior_table(design, priors),
+                )
         seconds = round(time.perf_counter() - started, 2)
         record = make_record(design, estimate, described, cautions, method=method, seed=seed, seconds=seconds)
         for message in [*estimate.cautions, *([] if record.converged else [record.verdict()])]:
@@ -147,6 +155,12 @@ def _check_size(design: Design, chains: int, draws: int) -> None:
     """Refuse at once a fit that would run out of memory later."""
     effects, size = len(design.spec.effects()), len(design.terms) + len(design.spec.effects()) ** 2
     rows = sum(len(equation.row) for equation in design.equations)
-    distinct = sum(len(block.equations) ** 2 * max(len(e.matrix) for e in block.equations) for block in design.blocks)
+    distinct = sum(
+        len(block.equations) ** 2 * max(len(e.matrix) for e in block.equations) for block in design.blocks
+    )
     needed = 150 * rows + 200 * distinct * (chains + 2) + 80 * len(design.subjects) * (effects + 2) ** 2
-    require_memory(needed + 80 * size * (size + chains * draws), "This fit", "Use fewer terms, draws, chains or subjects, or a larger width.")
+    require_memory(
+        needed + 80 * size * (size + chains * draws),
+        "This fit",
+        "Use fewer terms, draws, chains or subjects, or a larger width.",
+    )

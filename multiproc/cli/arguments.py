@@ -9,15 +9,21 @@ Parser = argparse.ArgumentParser
 
 
 def _command(commands: Any, name: str, run: str, summary: str, out: str | None = "DIR") -> Parser:
-    parser: Parser = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+    parser: Parser = commands.add_parser(
+        name, help=summary, description=summary[0].upper() + summary[1:] + "."
+    )
     parser.set_defaults(run=run)
     if out:
-        parser.add_argument("--out", required=True, metavar=out, help=f"the {'folder' if out == 'DIR' else 'file'} to write")
+        parser.add_argument(
+            "--out", required=True, metavar=out, help=f"the {'folder' if out == 'DIR' else 'file'} to write"
+        )
     return parser
 
 
 def _expansion(parser: Parser) -> None:
-    parser.add_argument("--width", type=int, metavar="MONTHS", help="the months in each interval of t (default 6)")
+    parser.add_argument(
+        "--width", type=int, metavar="MONTHS", help="the months in each interval of t (default 6)"
+    )
     parser.add_argument(
         "--on-problem",
         choices=["stop", "censor", "drop"],
@@ -32,16 +38,25 @@ def _expansion(parser: Parser) -> None:
 
 
 def _method(parser: Parser, default: str = "nuts") -> None:
-    parser.add_argument("--method", choices=["nuts", "ml"], default=default, help=f"Bayesian, or maximum likelihood (default {default})")
+    parser.add_argument(
+        "--method",
+        choices=["nuts", "ml"],
+        default=default,
+        help=f"Bayesian, or maximum likelihood (default {default})",
+    )
 
 
 def _cohort(parser: Parser, seed: int | None) -> None:
     parser.add_argument("--women", type=int, default=5142, metavar="N", help="how many (default 5142)")
-    parser.add_argument("--seed", type=int, default=seed, metavar="S", help="the same seed gives the same result")
+    parser.add_argument(
+        "--seed", type=int, default=seed, metavar="S", help="the same seed gives the same result"
+    )
 
 
 def _model_commands(commands: Any) -> None:
-    demo = _command(commands, "demo", "fitting.demo", "simulate the paper's cohort, fit it, and show the true values")
+    demo = _command(
+        commands, "demo", "fitting.demo", "simulate the paper's cohort, fit it, and show the true values"
+    )
     _cohort(demo, seed=1)
     _method(demo)
 
@@ -53,10 +68,14 @@ def _model_commands(commands: Any) -> None:
     fit.add_argument("--independent", action="store_true", help="no correlation between any effects")
     fit.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same draws")
     _expansion(fit)
-    fit.add_argument("--draws", type=int, metavar="N", help="in each chain (default: as many as convergence takes)")
+    fit.add_argument(
+        "--draws", type=int, metavar="N", help="in each chain (default: as many as convergence takes)"
+    )
     fit.add_argument("--tune", type=int, metavar="N", help="tuning iterations in each chain (default 100)")
     fit.add_argument("--chains", type=int, metavar="N", help="default 4")
-    fit.add_argument("--target-accept", type=float, metavar="P", help="default: chosen, and raised after a divergence")
+    fit.add_argument(
+        "--target-accept", type=float, metavar="P", help="default: chosen, and raised after a divergence"
+    )
     fit.add_argument("--include-records", action="store_true", help="store the records in fit.nc")
 
     compare = _command(commands, "compare", "fitting.compare", "set fits side by side")
@@ -64,7 +83,10 @@ def _model_commands(commands: Any) -> None:
 
 
 def _data_commands(commands: Any) -> None:
-    _cohort(_command(commands, "simulate", "data.simulate", "write synthetic histories and their true values"), None)
+    _cohort(
+        _command(commands, "simulate", "data.simulate", "write synthetic histories and their true values"),
+        None,
+    )
 
     check = _command(commands, "check", "data.check", "report the problems and ties in histories", out=None)
     check.add_argument("data", metavar="DIR", help="a folder of histories")
@@ -78,7 +100,9 @@ def _study_command(commands: Any) -> None:
     study = _command(commands, "study", "study.study", "run or resume a simulation study")
     study.add_argument("file", metavar="FILE", help="a study file")
     where = study.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    where.add_argument(
+        "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
+    )
     where.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, to use its workers instead")
     study.add_argument("--replications", type=int, metavar="N", help="instead of the number in the file")
 

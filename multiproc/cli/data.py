@@ -34,7 +34,9 @@ def simulate(arguments: Namespace) -> None:
     truth = published.steele2005_parameters()
     histories = cohort.simulate(arguments.women, seed, parameters=truth)
     write_cohort(histories, truth, arguments.out)
-    print(f"Wrote synthetic histories of {count(arguments.women, 'woman', 'women')} to {arguments.out} (seed {seed}).")
+    print(
+        f"Wrote synthetic histories of {count(arguments.women, 'woman', 'women')} to {arguments.out} (seed {seed})."
+    )
 
 
 def check(arguments: Namespace) -> int:

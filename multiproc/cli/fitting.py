@@ -38,7 +38,9 @@ def fit(arguments: Namespace) -> None:
     model = Model.load(arguments.model)
     model = model.single_process() if arguments.single_process else model
     model = model.independent() if arguments.independent else model
-    result = model.fit(_records(arguments), **given(arguments, "method", "seed", "draws", "tune", "chains", "target_accept"))
+    result = model.fit(
+        _records(arguments), **given(arguments, "method", "seed", "draws", "tune", "chains", "target_accept")
+    )
     result.write(arguments.out, include_records=arguments.include_records)
     _finish(result, arguments.out)
 
@@ -56,8 +58,11 @@ def demo(arguments: Namespace) -> None:
 
 def compare(arguments: Namespace) -> None:
     paths = [Path(path).resolve() for path in arguments.fits]
+    if Path(arguments.out).resolve() in paths:
+        raise DataError("--out is one of the fits, whose tables would be overwritten. Choose another folder.")
     names = [path.name if path.is_dir() else path.stem for path in paths]
     names = [name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names, 1)]
     table = comparison.compare(**{name: load_fit(path) for name, path in zip(names, paths, strict=True)})
-    table.save(Path(arguments.out) / "coefficients.csv")
-    print(table)
+    table.write(arguments.out)
+    print(table, table.correlations(), table.shifts(), table.criteria(), sep="\n\n")
+    print(f"\nThe report is {Path(arguments.out) / 'report.html'}")

@@ -1,5 +1,6 @@
 """One door for reading a table, and one for writing it."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -62,3 +63,22 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     """Write a table whole or not at all."""
     with atomic_file(path) as scratch:
         frame.to_csv(scratch, index=False, lineterminator="\n")
+
+
+def write_results(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write a table for people to open. An apostrophe keeps a spreadsheet from running text as a formula."""
+
+    def guarded(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and re.match(r"[=@]|[+-].*[^\d.]", value) else value
+
+    texts = {
+        name: column.map(guarded)
+        for name, column in frame.items()
+        if not pd.api.types.is_numeric_dtype(column)
+    }
+    write_table(
+        pd.DataFrame({name: texts.get(name, column) for name, column in frame.items()}).rename(
+            columns=guarded
+        ),
+        path,
+    )

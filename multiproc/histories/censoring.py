@@ -113,8 +113,10 @@ def count_left_out(parsed: Parsed, cut: np.ndarray) -> dict[str, int]:
 
     unions, births = affected(parsed.unions), affected(parsed.births)
     # An undated end cannot have been observed if the union is known to have outlasted the observation.
-    begun = unions[["start", "marriage"]].replace(np.inf, np.nan)
-    ends = unions["end"].where(np.isfinite(unions["end"]) | ~(begun.max(axis=1) > unions["until"]), begun.max(axis=1))
+    begun = (unions[["start", "marriage"]] + [0, 1]).replace(np.inf, np.nan)
+    ends = unions["end"].where(
+        np.isfinite(unions["end"]) | ~(begun.max(axis=1) > unions["until"]), begun.max(axis=1)
+    )
     wed = (unions["married"] == 1) | unions["divorced"] | np.isfinite(unions["marriage"])
     wed &= unions["marriage"] != unions["start"]
     births = births[births["birth"].isna() | ~births.duplicated(["woman_id", "birth"])]

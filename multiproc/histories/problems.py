@@ -117,7 +117,9 @@ def _unions(parsed: Parsed) -> _Finder:
     claimed = (unions["married"] == 1) | (unions["divorced"] & ~denied)
     find.add("marriage_missing", claimed & unions["marriage"].isna(), "marriage", before)
     find.add_unusable("marriage", np.where(denied, EVERYTHING, before))
-    find.add("marriage_contradicted", denied & (np.isfinite(marriage) | unions["divorced"]), "married", before)
+    find.add(
+        "marriage_contradicted", denied & (np.isfinite(marriage) | unions["divorced"]), "married", before
+    )
 
     # With no end, the union is known to have lasted only up to the wedding.
     lasted = np.where(marriage > start, marriage, before)
@@ -128,13 +130,17 @@ def _unions(parsed: Parsed) -> _Finder:
 
     earliest = np.fmin(start, np.fmin(marriage, end)) - 1
     find.add("dates_out_of_order", end < start, "end", earliest)
-    find.add("dates_out_of_order", ~(end < start) & ((marriage < start) | (marriage > end)), "marriage", earliest)
+    find.add(
+        "dates_out_of_order", ~(end < start) & ((marriage < start) | (marriage > end)), "marriage", earliest
+    )
 
     spans = pd.DataFrame({"woman": woman, "start": start, "end": np.where(ongoing, np.inf, end)})
-    spans["end"] = spans["end"].fillna(spans["start"])
+    spans["end"] = spans["end"].fillna(pd.Series(np.fmax(start, marriage + 1)))  # it outlasted the wedding
     spans = spans.dropna().sort_values(["woman", "start", "end"])
     reach = spans.groupby("woman")["end"].cummax().groupby(spans["woman"]).shift()
-    find.add("overlap", (spans["start"] < reach).reindex(range(len(unions)), fill_value=False), "start", before)
+    find.add(
+        "overlap", (spans["start"] < reach).reindex(range(len(unions)), fill_value=False), "start", before
+    )
     twice = unions["union"].notna() & unions.duplicated(["woman", "union"], keep=False)
     find.add("duplicate_union", twice, "union", before)
     return find

@@ -67,7 +67,9 @@ def _files_in(folder: Path) -> dict[str, Path]:
         raise DataError(f"{folder} is not a folder. Name the folder that holds women, unions and births.")
     files = {}
     for name in TABLES:
-        found = [p for p in sorted(folder.iterdir()) if p.stem.lower() == name and p.suffix.lower() in SUFFIXES]
+        found = [
+            p for p in sorted(folder.iterdir()) if p.stem.lower() == name and p.suffix.lower() in SUFFIXES
+        ]
         if len(found) > 1:
             raise DataError(f"{folder} holds {listing(p.name for p in found)}. Keep one of them there.")
         if found:

@@ -143,5 +143,7 @@ def build_timeline(tables: Sound) -> Timeline:
         for table, date, found in ((unions, "start", union_ties), (children, "birth", birth_ties))
         for kind, rows in found.items()
     ]
-    until = np.minimum(_months(tables.women["observed_until"]), _months(tables.women["interview"]) - GESTATION)
+    until = np.minimum(
+        _months(tables.women["observed_until"]), _months(tables.women["interview"]) - GESTATION
+    )
     return Timeline(unions, children, until, pd.concat(ties, ignore_index=True))

@@ -34,7 +34,9 @@ def checking_rule(problem: Problem) -> Rule:
     return problem.corrected(problem.at_level(problem.level + 2), finer, [problem.centre])
 
 
-def posterior_error(whitening: Whitening, finer: Rule, draws: np.ndarray, probes: np.ndarray) -> IntegrationError:
+def posterior_error(
+    whitening: Whitening, finer: Rule, draws: np.ndarray, probes: np.ndarray
+) -> IntegrationError:
     """Estimate the effect of switching to `finer`, from draws in the whitened space and a few probes among them.
 
     To first order a mean moves by its covariance with the error in the log density. By Stein's identity

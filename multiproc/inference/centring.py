@@ -46,7 +46,11 @@ class _Conditional:
     def __call__(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Its value, gradient and minus its Hessian, by slot."""
         layout, (slots, n) = self.layout, u.shape
-        value, gradient, curvature = (layout.events * u).sum(axis=1), layout.events.copy(), np.zeros((slots, n, n))
+        value, gradient, curvature = (
+            (layout.events * u).sum(axis=1),
+            layout.events.copy(),
+            np.zeros((slots, n, n)),
+        )
         multiplier = np.vstack([np.exp(u.T.clip(-LARGEST_POWER, LARGEST_POWER)), np.ones(slots)])
         self.information = []
         for part, odds in zip(layout.parts, self.odds, strict=True):
@@ -80,7 +84,9 @@ class _Conditional:
         return anchors
 
 
-def fit_quadratics(layout: Layout, coefficients: np.ndarray, lower: np.ndarray, start: np.ndarray | None) -> Quadratics:
+def fit_quadratics(
+    layout: Layout, coefficients: np.ndarray, lower: np.ndarray, start: np.ndarray | None
+) -> Quadratics:
     """Newton's method for all subjects at once. `lower` is a factor of the effects' covariance."""
     eta, n = layout.patterns @ coefficients, len(lower)
     conditional = _Conditional(layout, eta)

@@ -21,7 +21,17 @@ class Chains:
     alone, and not on how the threads were scheduled.
     """
 
-    def __init__(self, density: Density, size: int, *, chains: int, tune: int, most_draws: int, seed: int, **tuning: Any) -> None:
+    def __init__(
+        self,
+        density: Density,
+        size: int,
+        *,
+        chains: int,
+        tune: int,
+        most_draws: int,
+        seed: int,
+        **tuning: Any,
+    ) -> None:
         from nutpie import sample
         from nutpie.compiled_pyfunc import from_pyfunc
 

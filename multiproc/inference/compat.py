@@ -47,3 +47,15 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(all="ignore"):
         found = arviz().ess(data, method="bulk"), arviz().rhat(data, method="rank")
     return found[0]["x"].to_numpy(), found[1]["x"].to_numpy()
+
+
+def psis_loo(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """ArviZ's pointwise elpd and Pareto k, for log-likelihoods of shape (draw, subject)."""
+    groups = {
+        "posterior": xr.Dataset({"unused": (("chain", "draw"), log_likelihood[None, :, 0])}),
+        "log_likelihood": xr.Dataset({"events": (("chain", "draw", "subject"), log_likelihood[None])}),
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the comparison counts the high values of k itself
+        found = arviz().loo(inference_data(groups), pointwise=True, reff=efficiency)
+    return (found.elpd_i if _is_new() else found.loo_i).to_numpy(), found.pareto_k.to_numpy()

@@ -71,7 +71,10 @@ class PosteriorCoordinates:
 
     def natural(self, theta: np.ndarray) -> np.ndarray:
         at, natural = self.problem, theta.copy()
-        natural[..., at.sds], natural[..., at.partials] = self._sd(theta[..., at.sds])[0], erf(theta[..., at.partials])
+        natural[..., at.sds], natural[..., at.partials] = (
+            self._sd(theta[..., at.sds])[0],
+            erf(theta[..., at.partials]),
+        )
         return natural
 
     def expand(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
@@ -79,13 +82,19 @@ class PosteriorCoordinates:
         at, natural = self.problem, theta.copy()
         log_slope, d_jacobian, c = np.zeros(at.size), np.zeros(at.size), theta[at.partials]
         natural[at.sds], log_slope[at.sds], d_jacobian[at.sds] = self._sd(theta[at.sds])
-        natural[at.partials], log_slope[at.partials], d_jacobian[at.partials] = erf(c), np.log(2 / np.sqrt(np.pi)) - c * c, -2 * c
+        natural[at.partials], log_slope[at.partials], d_jacobian[at.partials] = (
+            erf(c),
+            np.log(2 / np.sqrt(np.pi)) - c * c,
+            -2 * c,
+        )
         return natural, np.exp(log_slope), float(log_slope.sum()), d_jacobian
 
     def inverse(self, natural: np.ndarray) -> np.ndarray:
         at, theta = self.problem, natural.copy()
         targets = np.log(np.log1p(natural[at.sds] ** 2 / self.noise) / self.spread)
-        theta[at.sds] = [brentq(lambda a, y=y: _log_ramp(np.array(a)) - y, -40, 2 + np.exp(y)) for y in targets]
+        theta[at.sds] = [
+            brentq(lambda a, y=y: _log_ramp(np.array(a)) - y, -40, 2 + np.exp(y)) for y in targets
+        ]
         theta[at.partials] = erfinv(natural[at.partials])
         return theta
 
@@ -120,7 +129,9 @@ class LikelihoodCoordinates:
 
     def inverse(self, natural: np.ndarray) -> np.ndarray:
         theta = natural.copy()
-        theta[self.problem.partials] = np.arcsin(np.clip(natural[self.problem.partials] / LARGEST_PARTIAL, -1, 1))
+        theta[self.problem.partials] = np.arcsin(
+            np.clip(natural[self.problem.partials] / LARGEST_PARTIAL, -1, 1)
+        )
         return theta
 
     def density(self, of_natural: Density) -> Density:

@@ -66,7 +66,9 @@ def _split_columns(block: BlockDesign) -> tuple[list[np.ndarray], np.ndarray, np
     for equation in block.equations:
         mask = ~equation.binary
         for j in np.flatnonzero(mask):
-            pairs = distinct_rows([block.subject[sample], equation.matrix[equation.row[sample], j]], len(sample))[1]
+            pairs = distinct_rows(
+                [block.subject[sample], equation.matrix[equation.row[sample], j]], len(sample)
+            )[1]
             mask[j] = len(pairs) - subjects > _FAST_SHARE * (len(sample) - subjects)
         masks.append(mask)
         slow.append(distinct_rows(list(equation.matrix.T[~mask]), len(equation.matrix))[0][equation.row])
@@ -74,7 +76,9 @@ def _split_columns(block: BlockDesign) -> tuple[list[np.ndarray], np.ndarray, np
     return masks, distinct_rows(slow, len(block.subject))[0], distinct_rows(fast, len(block.subject))[0]
 
 
-def _pattern_matrix(block: BlockDesign, masks: list[np.ndarray], records: np.ndarray, size: int) -> sparse.csr_array:
+def _pattern_matrix(
+    block: BlockDesign, masks: list[np.ndarray], records: np.ndarray, size: int
+) -> sparse.csr_array:
     """The masked columns of these records, with a row for each record and equation."""
     values, rows, columns = [], [], []
     for k, (equation, mask) in enumerate(zip(block.equations, masks, strict=True)):
@@ -97,7 +101,9 @@ def _slots(design: Design) -> tuple[np.ndarray, list[tuple[slice, np.ndarray]]]:
     slot = np.empty(n, np.int64)
     exposure = np.sum([np.bincount(block.subject, block.exposure, n) for block in design.blocks], axis=0)
     slot[np.lexsort((exposure, group))] = np.arange(n) + np.repeat(starts - np.cumsum(sizes) + sizes, sizes)
-    return slot, [(slice(int(a), int(a + b)), counts[:, i] > 0) for a, b, i in zip(starts, padded, example, strict=True)]
+    return slot, [
+        (slice(int(a), int(a + b)), counts[:, i] > 0) for a, b, i in zip(starts, padded, example, strict=True)
+    ]
 
 
 class _Builder:
@@ -115,9 +121,13 @@ class _Builder:
             slot = self.slot[block.subject[used]]
             slow_pattern, slow_example = distinct_rows([slow[used]], len(used))
             fast_pattern, fast_example = distinct_rows([fast[used]], len(used))
-            self.matrices.append(_pattern_matrix(block, [~mask for mask in masks], used[slow_example], self.size))
+            self.matrices.append(
+                _pattern_matrix(block, [~mask for mask in masks], used[slow_example], self.size)
+            )
             self.matrices.append(_pattern_matrix(block, masks, used[fast_example], self.size))
-            merged, kept = distinct_rows([slot, slow_pattern, fast_pattern], len(used))  # sorted in that order
+            merged, kept = distinct_rows(
+                [slot, slow_pattern, fast_pattern], len(used)
+            )  # sorted in that order
             self._add_part(
                 kind,
                 np.array([equation.effect for equation in block.equations]),
@@ -126,7 +136,14 @@ class _Builder:
                 len(slow_example) + len(fast_example),
             )
 
-    def _add_part(self, kind: int, effects: np.ndarray, keys: tuple[np.ndarray, ...], exposure: np.ndarray, patterns: int) -> None:
+    def _add_part(
+        self,
+        kind: int,
+        effects: np.ndarray,
+        keys: tuple[np.ndarray, ...],
+        exposure: np.ndarray,
+        patterns: int,
+    ) -> None:
         slot, slow, fast = keys
         new_run = (np.diff(slot, prepend=-1) != 0) | (np.diff(slow, prepend=-1) != 0)
         letter, letters = distinct_rows([fast, exposure], len(slot))
@@ -143,18 +160,24 @@ class _Builder:
             last_step,
         )
         places = ((self.eta + pattern * len(effects)).astype(np.int32) for pattern in (slow, fast))
-        self.rows.append(Rows(np.searchsorted(slot, every) + self.records, next(places), next(places), exposure))
+        self.rows.append(
+            Rows(np.searchsorted(slot, every) + self.records, next(places), next(places), exposure)
+        )
         self.parts.append(Part(kind, effects, runs, slice(self.records, self.records + len(slot)), slot))
         self.eta += patterns * len(effects)
         self.records += len(slot)
 
 
 def _members(slots: slice, parts: dict[int, Part]) -> Members:
-    effects = np.unique([effect for part in parts.values() for effect in part.effects if effect >= 0]).astype(np.int64)
+    effects = np.unique([effect for part in parts.values() for effect in part.effects if effect >= 0]).astype(
+        np.int64
+    )
     table = np.zeros((len(parts), FIRST_ROW + max(len(part.effects) for part in parts.values())), np.int64)
     for row, (number, part) in zip(table, parts.items(), strict=True):
         row[:FIRST_ROW] = number, part.kind, len(part.effects)
-        row[FIRST_ROW:][: len(part.effects)] = np.where(part.effects >= 0, np.searchsorted(effects, part.effects), len(effects))
+        row[FIRST_ROW:][: len(part.effects)] = np.where(
+            part.effects >= 0, np.searchsorted(effects, part.effects), len(effects)
+        )
     return Members(slots, effects, table)
 
 
@@ -168,7 +191,9 @@ def build_layout(design: Design) -> Layout:
         block_of += [number] * (len(builder.parts) - len(block_of))
         for equation in block.equations:
             at = np.flatnonzero(equation.events)
-            chosen = sparse.csr_array((equation.events[at], (block.subject[at], np.arange(len(at)))), shape=(n, len(at)))
+            chosen = sparse.csr_array(
+                (equation.events[at], (block.subject[at], np.arange(len(at)))), shape=(n, len(at))
+            )
             totals[equation.name] = chosen @ sparse.csr_array(equation.matrix[equation.row[at]])
             if equation.effect >= 0:
                 events[slot, equation.effect] = chosen.sum(axis=1)
@@ -176,7 +201,10 @@ def build_layout(design: Design) -> Layout:
     return Layout(
         slot,
         slots,
-        [_members(s, {i: p for i, p in enumerate(builder.parts) if touched[block_of[i]]}) for s, touched in groups],
+        [
+            _members(s, {i: p for i, p in enumerate(builder.parts) if touched[block_of[i]]})
+            for s, touched in groups
+        ],
         builder.parts,
         Rows(np.array(start), *map(np.concatenate, rest)),
         sparse.vstack([*builder.matrices, sparse.csr_array((1, size))], format="csr"),

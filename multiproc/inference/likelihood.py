@@ -29,6 +29,12 @@ class Point(NamedTuple):
     sd: np.ndarray
     correlation: np.ndarray
 
+    @classmethod
+    def of(cls, coefficients: np.ndarray, covariance: np.ndarray) -> "Point":
+        """From a covariance matrix, which may be singular."""
+        sd = np.sqrt(np.diag(covariance).clip(0))
+        return cls(coefficients, sd, covariance / (np.outer(sd, sd) * (1 + 1e-9) + 1e-300))
+
     def covariance_factor(self) -> np.ndarray:
         return factor(self.sd, self.correlation, np.arange(len(self.sd)))[1]
 
@@ -38,20 +44,32 @@ class _Workspace:
 
     def __init__(self, layout: Layout, degree: int, rules: list[tuple[np.ndarray, np.ndarray]]) -> None:
         parts, effects = layout.parts, layout.events.shape[1]
-        powers, weights = zip(*(monomials(part.kind, len(part.effects), degree) for part in parts), strict=True)
+        powers, weights = zip(
+            *(monomials(part.kind, len(part.effects), degree) for part in parts), strict=True
+        )
         starts = np.cumsum([0, *map(len, weights)])
         used = [np.flatnonzero(each.any(axis=0)).max(initial=-1) + 1 for each in powers]
         self.terms, self.weights = np.column_stack([starts[:-1], used]), np.concatenate(weights)
 
         terms, nodes = len(self.weights), max(rule.shape[1] // LANES for rule, _ in rules)
         lanes = effects + 2 * max(len(part.effects) for part in parts) + 1
-        scratch = LANES * np.array([MATRICES * effects**2, nodes, nodes, nodes, nodes, terms, terms, lanes, nodes])
+        scratch = LANES * np.array(
+            [MATRICES * effects**2, nodes, nodes, nodes, nodes, terms, terms, lanes, nodes]
+        )
         tables = np.array([(part.runs.patterns, len(part.runs.step_parent)) for part in parts])
-        sizes = [layout.slots * terms, CHUNK * tables.sum(axis=1).max(), *scratch, *(tables * np.diff(starts)[:, None]).flat]
+        sizes = [
+            layout.slots * terms,
+            CHUNK * tables.sum(axis=1).max(),
+            *scratch,
+            *(tables * np.diff(starts)[:, None]).flat,
+        ]
         sums, self.adjoint, *arrays = aligned_zeros(sizes)
         self.sums = sums.reshape(layout.slots, terms)
         self.scratch = Scratch(*arrays[: len(scratch)])
-        self.by_series = [np.zeros(((each.slots.stop - each.slots.start) // LANES, len(each.parts)), bool) for each in layout.groups]
+        self.by_series = [
+            np.zeros(((each.slots.stop - each.slots.start) // LANES, len(each.parts)), bool)
+            for each in layout.groups
+        ]
         chunks, rest = (starts // CHUNK).tolist(), arrays[len(scratch) :]
         self.series = list(map(power_sums.Series, powers, weights, chunks, rest[::2], rest[1::2]))
 
@@ -136,13 +154,22 @@ class IntegratedLikelihood:
         yield work
         self._idle.append(work)
 
-    def _evaluate(self, at: Point, gradient: bool, draws: tuple[np.ndarray, np.ndarray] = _NO_DRAWS) -> tuple[np.ndarray, Point]:
+    def _evaluate(
+        self, at: Point, gradient: bool, draws: tuple[np.ndarray, np.ndarray] = _NO_DRAWS
+    ) -> tuple[np.ndarray, Point]:
         """Each subject's log-likelihood and their sum's gradient, without the events' linear predictors."""
         limits = self._limits
         with self._workspace() as work:
             return self._run(at, gradient, draws, limits, work)
 
-    def _run(self, at: Point, gradient: bool, draws: tuple[np.ndarray, np.ndarray], limits: list[np.ndarray], work: _Workspace) -> tuple[np.ndarray, Point]:
+    def _run(
+        self,
+        at: Point,
+        gradient: bool,
+        draws: tuple[np.ndarray, np.ndarray],
+        limits: list[np.ndarray],
+        work: _Workspace,
+    ) -> tuple[np.ndarray, Point]:
         layout = self.layout
         sd, correlation = np.array(at.sd, float), np.array(at.correlation, float, order="C")
         n = layout.events.shape[1]
@@ -151,12 +178,35 @@ class IntegratedLikelihood:
         eta = layout.patterns @ at.coefficients
         tables = [(part.runs, series) for part, series in zip(layout.parts, work.series, strict=True)]
         has_sums = np.array([power_sums.forward(runs, series, eta, work.sums) for runs, series in tables])
-        shared = Shared(eta, np.zeros(len(eta)), self.degree, work.terms, work.weights, work.sums, has_sums, np.empty(layout.slots))
+        shared = Shared(
+            eta,
+            np.zeros(len(eta)),
+            self.degree,
+            work.terms,
+            work.weights,
+            work.sums,
+            has_sums,
+            np.empty(layout.slots),
+        )
         d_sd, d_correlation = np.zeros_like(sd), np.zeros_like(correlation)
-        for group, rules, limit, by_series in zip(self._groups, self._rules, limits, work.by_series, strict=True):
+        for group, rules, limit, by_series in zip(
+            self._groups, self._rules, limits, work.by_series, strict=True
+        ):
             unit, lower = factor(sd, correlation, group.effects)
             d_lower = np.zeros_like(lower)
-            integrate(group, *rules, limit, by_series, lower, layout.rows, shared, work.scratch, d_lower, gradient, *draws)
+            integrate(
+                group,
+                *rules,
+                limit,
+                by_series,
+                lower,
+                layout.rows,
+                shared,
+                work.scratch,
+                d_lower,
+                gradient,
+                *draws,
+            )
             factor_gradient(sd, group.effects, unit, d_lower, d_sd, d_correlation)
         for (runs, series), summed in zip(tables, has_sums, strict=True):
             if gradient and summed:

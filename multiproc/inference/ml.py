@@ -35,13 +35,18 @@ def _intervals(estimate: np.ndarray, se: np.ndarray, kinds: np.ndarray, level: f
     with np.errstate(all="ignore"):
         variance = estimate * np.exp(z * se / estimate)
         correlation = np.tanh(np.arctanh(estimate) + z * se / (1 - estimate**2))
-    return np.select([kinds == "variance", kinds == "correlation"], [variance, correlation], estimate + z * se)
+    return np.select(
+        [kinds == "variance", kinds == "correlation"], [variance, correlation], estimate + z * se
+    )
 
 
 def _summary(problem: Problem, natural: np.ndarray, normal: Normal) -> tuple[pd.DataFrame, list[str]]:
     """The estimates. Those on the boundary get no standard error, and a caution."""
     estimate, se, p = reported(problem, natural), _standard_errors(normal), problem.coefficients.stop
-    keys, zero = covariance_frame(problem.design.spec), np.array(problem.design.spec.effects(), object)[normal.vanished]
+    keys, zero = (
+        covariance_frame(problem.design.spec),
+        np.array(problem.design.spec.effects(), object)[normal.vanished],
+    )
     kinds = np.array(["coefficient"] * p + list(keys["kind"].mask(keys["row"] == keys["column"], "variance")))
     vanished = np.append(np.zeros(p, bool), keys["row"].isin(zero) | keys["column"].isin(zero))
     estimate[vanished] = np.where(kinds[vanished] == "correlation", np.nan, 0.0)
@@ -104,6 +109,7 @@ def fit_ml(problem: Problem, seed: int, reporter: Reporter) -> Estimate:
         "log_likelihood": log_likelihood,
         "log_likelihood_error": gap,
         "parameters": problem.size,
+        "integration_level": problem.level,
         "integration_nodes": problem.at_level(correcting + 1).likelihood.nodes,
         "integration_shift": shift,
     }

@@ -22,15 +22,21 @@ def coefficient_scale(problem: Problem) -> np.ndarray:
     for equation in problem.design.equations:
         events, exposure = equation.events.sum(), equation.exposure.sum()
         information = max(events * (1 - events / exposure), 1.0)
-        blocks.append(solve_triangular(equation.triangle * np.sqrt(information), np.eye(len(equation.triangle))))
+        blocks.append(
+            solve_triangular(equation.triangle * np.sqrt(information), np.eye(len(equation.triangle)))
+        )
     return block_diag(*blocks)
 
 
-def climb(density: Density, start: np.ndarray, scale: np.ndarray, tolerance: float, steps: int) -> tuple[np.ndarray, float]:
+def climb(
+    density: Density, start: np.ndarray, scale: np.ndarray, tolerance: float, steps: int
+) -> tuple[np.ndarray, float]:
     """L-BFGS along the columns of `scale`. Returns the point reached, and the height gained."""
     base = density(start)[0]
     if not np.isfinite(base):
-        raise FitError("The likelihood is not finite at the starting values. Look for extreme covariate values.")
+        raise FitError(
+            "The likelihood is not finite at the starting values. Look for extreme covariate values."
+        )
 
     def descent(x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
@@ -62,7 +68,9 @@ class Search:
     scale: np.ndarray
 
     @classmethod
-    def begin(cls, problem: Problem, of_natural: Density, make: Callable[[Problem, np.ndarray], Coordinates]) -> "Search":
+    def begin(
+        cls, problem: Problem, of_natural: Density, make: Callable[[Problem, np.ndarray], Coordinates]
+    ) -> "Search":
         """Start from the fit without effects, then climb under the cheapest rule until it stops paying."""
         columns, natural = coefficient_scale(problem), problem.start()
         natural[problem.sds] = 1e-3  # all but none, so that the rule is exact wherever it was centred
@@ -76,8 +84,12 @@ class Search:
                 natural[problem.partials] = problem.vine.partials(problem.rule.likelihood.centre.correlation)
                 problem.recentre(natural)
             coordinates = make(problem, natural[problem.sds])
-            scale = block_diag(columns, np.diag(coordinates.typical_sds())) if problem.vine.effects else columns
-            theta, gain = climb(coordinates.density(of_natural), coordinates.inverse(natural), scale, 0.02, 40)
+            scale = (
+                block_diag(columns, np.diag(coordinates.typical_sds())) if problem.vine.effects else columns
+            )
+            theta, gain = climb(
+                coordinates.density(of_natural), coordinates.inverse(natural), scale, 0.02, 40
+            )
             natural = coordinates.natural(theta)
             if gain < 2 and rounds:
                 break

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from multiproc.inference.accuracy import MOST_SPREAD, IntegrationError, checking_rule, posterior_error, reported
+from multiproc.inference.accuracy import (
+    MOST_SHIFT,
+    MOST_SPREAD,
+    IntegrationError,
+    checking_rule,
+    posterior_error,
+    reported,
+)
 from multiproc.inference.chains import Chains
 from multiproc.inference.compat import ess_and_r_hat, quick_trajectories
 from multiproc.inference.coordinates import PosteriorCoordinates
@@ -98,7 +105,12 @@ def _attempts(settings: Sampling) -> list[dict[str, Any]]:
 def _sample(search: Search, whitening: Whitening, settings: Sampling, reporter: Reporter) -> _Run:
     problem, density = search.problem, whitening.density(search.of_natural)
     stages, attempts = STAGES if settings.draws is None else (settings.draws,), _attempts(settings)
-    options = {"chains": settings.chains, "tune": settings.tune, "most_draws": stages[-1], "seed": settings.seed}
+    options = {
+        "chains": settings.chains,
+        "tune": settings.tune,
+        "most_draws": stages[-1],
+        "seed": settings.seed,
+    }
     for tuning in attempts:
         with Chains(density, problem.size, **options, **tuning) as chains, reporter.chains(settings.chains):
             for draws in stages:
@@ -122,23 +134,36 @@ def _failures(problem: Problem, run: _Run, error: IntegrationError) -> list[str]
     failures = []
     if not (run.r_hat <= MOST_R_HAT).all():
         worst = int(np.argmax(run.r_hat))
-        failures.append(f"The chains disagree: R-hat is {run.r_hat[worst]:.3f} for {names[worst]} (at most {MOST_R_HAT} is needed). {more}")
+        failures.append(
+            f"The chains disagree: R-hat is {run.r_hat[worst]:.3f} for {names[worst]} (at most {MOST_R_HAT} is needed). {more}"
+        )
     if not (run.ess >= LEAST_ESS).all():
         worst = int(np.argmin(run.ess))
-        failures.append(f"Too few effective draws: bulk ESS is {run.ess[worst]:.0f} for {names[worst]} (at least {LEAST_ESS} is needed). {more}")
+        failures.append(
+            f"Too few effective draws: bulk ESS is {run.ess[worst]:.0f} for {names[worst]} (at least {LEAST_ESS} is needed). {more}"
+        )
     if run.divergences:
         failures.append(
             f"The sampler had {count(run.divergences, 'divergence')}, so part of the posterior may be missed. Raise "
             f"--target-accept above {run.target_accept}, tighten the priors, or drop an effect that the data say little about."
         )
-    return failures if error.within() else [*failures, integration_failure(max(error.shift, error.spread), "sd")]
+    return (
+        failures if error.within() else [*failures, integration_failure(max(error.shift, error.spread), "sd")]
+    )
 
 
 def _summary(run: _Run) -> pd.DataFrame:
     draws = run.quantities.reshape(-1, run.quantities.shape[-1])
     lower, upper, lower_99, upper_99 = np.quantile(draws, [0.025, 0.975, 0.005, 0.995], axis=0)
-    columns = {"estimate": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-    return pd.DataFrame({**columns, "ess": run.ess, "r_hat": run.r_hat, "lower_99": lower_99, "upper_99": upper_99})
+    columns = {
+        "estimate": draws.mean(axis=0),
+        "sd": draws.std(axis=0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame(
+        {**columns, "ess": run.ess, "r_hat": run.r_hat, "lower_99": lower_99, "upper_99": upper_99}
+    )
 
 
 def _prior_conflicts(problem: Problem, priors: ResolvedPriors, natural: np.ndarray) -> list[str]:
@@ -154,6 +179,17 @@ def _prior_conflicts(problem: Problem, priors: ResolvedPriors, natural: np.ndarr
     ]
 
 
+def _integration_error(whitening: Whitening, finer: Rule, run: _Run) -> IntegrationError:
+    """Few probes overstate the shift by their noise, so a close call is decided by more."""
+    draws = run.positions.reshape(-1, run.positions.shape[-1])
+    for probes in (_PROBES, 6 * _PROBES):
+        chosen = draws[np.linspace(0, len(draws) - 1, probes).astype(int)]
+        error = posterior_error(whitening, finer, draws[:: 1 + len(draws) // 2000], chosen)
+        if error.shift < 0.8 * MOST_SHIFT and error.spread < 0.8 * MOST_SPREAD:
+            break
+    return error
+
+
 def fit_nuts(problem: Problem, priors: ResolvedPriors, settings: Sampling, reporter: Reporter) -> Estimate:
     reporter.say("Finding the mode")
     search = find_mode(problem, priors)
@@ -161,9 +197,7 @@ def fit_nuts(problem: Problem, priors: ResolvedPriors, settings: Sampling, repor
         whitening, finer = prepare(search, reporter)
         reporter.say(f"Sampling {count(settings.chains, 'chain')}")
         run = _sample(search, whitening, settings, reporter)
-        draws = run.positions.reshape(-1, problem.size)
-        probes = draws[np.linspace(0, len(draws) - 1, _PROBES).astype(int)]
-        error = posterior_error(whitening, finer, draws[:: 1 + len(draws) // 2000], probes)
+        error = _integration_error(whitening, finer, run)
         if error.within() or not problem.refine():
             break
         reporter.say("Refining the integration rule, and sampling again")
@@ -175,9 +209,18 @@ def fit_nuts(problem: Problem, priors: ResolvedPriors, settings: Sampling, repor
         "draws": run.natural.shape[1],
         "tune": settings.tune,
         "target_accept": run.target_accept,
+        "integration_level": problem.level,
         "integration_nodes": problem.rule.likelihood.nodes,
         "integration_shift": error.shift,
         "integration_spread": error.spread,
     }
     cautions = _prior_conflicts(problem, priors, run.natural)
-    return Estimate(_summary(run), run.natural[..., problem.coefficients], problem.covariance(run.natural), checks, _failures(problem, run, error), cautions, run.statistics)
+    return Estimate(
+        _summary(run),
+        run.natural[..., problem.coefficients],
+        problem.covariance(run.natural),
+        checks,
+        _failures(problem, run, error),
+        cautions,
+        run.statistics,
+    )

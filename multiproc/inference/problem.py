@@ -17,7 +17,7 @@ from multiproc.machine import available_cores
 from multiproc.model.design import Design
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log density and its gradient
-_FREE_NODES = 12_000  # so few nodes in all cost less than the rest of a gradient does
+_FREE_NODES = 6_000  # so few nodes in all cost less than the rest of a gradient does
 _T, _R = TypeVar("_T"), TypeVar("_R")
 
 
@@ -70,7 +70,9 @@ class Problem:
 
     def total_nodes(self, level: int) -> int:
         groups = self.layout.groups
-        return sum((group.slots.stop - group.slots.start) * node_count(len(group.effects), level) for group in groups)
+        return sum(
+            (group.slots.stop - group.slots.start) * node_count(len(group.effects), level) for group in groups
+        )
 
     def start(self) -> np.ndarray:
         """Each equation at its overall rate, with no effects."""
@@ -85,7 +87,9 @@ class Problem:
         return natural
 
     def point(self, natural: np.ndarray) -> Point:
-        return Point(natural[self.coefficients], natural[self.sds], self.vine.correlation(natural[self.partials]))
+        return Point(
+            natural[self.coefficients], natural[self.sds], self.vine.correlation(natural[self.partials])
+        )
 
     def covariance(self, natural: np.ndarray) -> np.ndarray:
         """The effects' covariance matrix for one vector of parameters, or for many along the last axis."""
@@ -114,7 +118,11 @@ class Problem:
         """A rule with the current centre, uncorrected. The two cheapest make do with a cubic for the sums."""
         if degree is None:
             degree = ROUGH if level < 2 else CLOSE
-        return Rule(IntegratedLikelihood(self.layout, self.point(self.centre), self.quadratics, min(level, FINEST), degree))
+        return Rule(
+            IntegratedLikelihood(
+                self.layout, self.point(self.centre), self.quadratics, min(level, FINEST), degree
+            )
+        )
 
     def reference(self, level: int) -> Rule:
         """A fine rule, corrected at the centre for its polynomial, whose error a cheap rule can measure."""
@@ -124,11 +132,16 @@ class Problem:
     def corrected(self, rule: Rule, finer: Rule, at: Sequence[np.ndarray]) -> Rule:
         """`rule`, made to agree with `finer` in value and gradient, on average over some points."""
         plain = Rule(rule.likelihood)
-        gaps = in_parallel(lambda x: np.append(*self.log_likelihood(x, finer)) - np.append(*self.log_likelihood(x, plain)), at)
+        gaps = in_parallel(
+            lambda x: np.append(*self.log_likelihood(x, finer)) - np.append(*self.log_likelihood(x, plain)),
+            at,
+        )
         positions, slopes = np.array([self._straightened(x) for x in at]).swapaxes(0, 1)
         heights, slope = np.array(gaps)[:, 0], (np.array(gaps)[:, 1:] / slopes).mean(axis=0)
         spread = float(np.std(heights - positions @ slope))
-        return Rule(plain.likelihood, Correction(positions.mean(axis=0), float(heights.mean()), slope, spread))
+        return Rule(
+            plain.likelihood, Correction(positions.mean(axis=0), float(heights.mean()), slope, spread)
+        )
 
     def reorder(self, strength: np.ndarray) -> None:
         """Condition the partial correlations on the strongest effects first. The LKJ prior is the same in any order."""
@@ -144,7 +157,9 @@ class Problem:
     def recentre(self, natural: np.ndarray, corrected_by: int | None = None) -> None:
         """Centre the rule here; if a level is given, make it agree with that level here too."""
         at, self.centre = self.point(natural), natural.copy()
-        self.quadratics = fit_quadratics(self.layout, at.coefficients, at.covariance_factor(), self.quadratics.mode)
+        self.quadratics = fit_quadratics(
+            self.layout, at.coefficients, at.covariance_factor(), self.quadratics.mode
+        )
         self.rule = self.at_level(self.level)
         if corrected_by is not None:
             self.rule = self.corrected(self.rule, self.reference(corrected_by), [natural])

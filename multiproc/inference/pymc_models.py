@@ -58,11 +58,15 @@ def _priors(design: Design, priors: ResolvedPriors, vine: Vine) -> tuple[Any, An
     model, effects = pm.modelcontext(None), design.spec.effects()
     model.add_coord("coefficient", [f"{equation}: {term}" for equation, term in design.terms])
     # As data rather than constants, so that one compiled function serves every data set.
-    mean, spread = (pm.Data(f"prior_{name}", getattr(priors, name), dims="coefficient") for name in ("mean", "sd"))
+    mean, spread = (
+        pm.Data(f"prior_{name}", getattr(priors, name), dims="coefficient") for name in ("mean", "sd")
+    )
     coefficients = priors.uncentring() @ pm.Normal("centred", mean, spread, dims="coefficient")
     for equation in design.equations:
         model.add_coord(f"{equation.name}_term", equation.basis.columns)
-        pm.Deterministic(f"beta_{equation.name}", coefficients[equation.coefficients], dims=f"{equation.name}_term")
+        pm.Deterministic(
+            f"beta_{equation.name}", coefficients[equation.coefficients], dims=f"{equation.name}_term"
+        )
     if not effects:
         return coefficients, pt.zeros(0), pt.zeros(0), None
     model.add_coord("effect", effects)
@@ -72,7 +76,10 @@ def _priors(design: Design, priors: ResolvedPriors, vine: Vine) -> tuple[Any, An
         shapes = vine.beta_shapes(priors.lkj)
         partial = 2 * pm.Beta("vine", shapes, shapes) - 1
         root, correlation = _correlation(vine, partial)
-    for kind, dim, matrix in (("covariance", "entry", correlation * pt.outer(sd, sd)), ("correlation", "pair", correlation)):
+    for kind, dim, matrix in (
+        ("covariance", "entry", correlation * pt.outer(sd, sd)),
+        ("correlation", "pair", correlation),
+    ):
         places = [(i, j) for i, j, each in covariance_keys(design.spec) if each == kind]
         if places:
             model.add_coord(dim, [f"{effects[i]}, {effects[j]}" for i, j in places])
@@ -112,7 +119,11 @@ def sampled_model(design: Design, priors: ResolvedPriors) -> Any:
 
 def _free_values(problem: Problem, priors: ResolvedPriors, natural: np.ndarray) -> tuple[np.ndarray, ...]:
     """The values of `centred`, `sd` and `vine`. A model may lack the last, or the last two."""
-    return priors.centring @ natural[problem.coefficients], natural[problem.sds], (natural[problem.partials] + 1) / 2
+    return (
+        priors.centring @ natural[problem.coefficients],
+        natural[problem.sds],
+        (natural[problem.partials] + 1) / 2,
+    )
 
 
 def start_at(model: Any, problem: Problem, priors: ResolvedPriors, natural: np.ndarray) -> None:

@@ -43,7 +43,10 @@ def _product(n: int, points: int) -> tuple[np.ndarray, np.ndarray]:
 def _spheres(n: int, frames: tuple[int, ...], count: int, rng: np.random.Generator) -> Rule:
     """Gauss-Laguerre in the radius; on each sphere, both ends of the axes of random frames."""
     half_squares, masses = roots_genlaguerre(len(frames), n / 2 - 1)
-    radii, shares = np.repeat(np.sqrt(2 * half_squares), frames), np.repeat(masses / masses.sum() / frames, frames)
+    radii, shares = (
+        np.repeat(np.sqrt(2 * half_squares), frames),
+        np.repeat(masses / masses.sum() / frames, frames),
+    )
     half = np.concatenate([radius * _rotations(n, count, rng) for radius in radii], axis=1)
     return np.concatenate([half, -half], axis=1), np.tile(np.repeat(shares / (2 * n), n), (count, 2))
 

@@ -42,7 +42,9 @@ class Normal:
 
     def draws(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Draws as one chain, each covariance matrix moved to the nearest valid one."""
-        coefficients, covariance = self.split(self.mean + rng.standard_normal((1, count, len(self.mean))) @ self.scale.T)
+        coefficients, covariance = self.split(
+            self.mean + rng.standard_normal((1, count, len(self.mean))) @ self.scale.T
+        )
         values, vectors = np.linalg.eigh(covariance)
         return coefficients, (vectors * values.clip(0)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
@@ -81,4 +83,6 @@ def normal_approximation(problem: Problem, natural: np.ndarray) -> Normal:
     information = (gradients[which] - gradients[2:]) / STEP
     values, vectors = np.linalg.eigh(information)  # reads the lower triangle
     relative = vectors / np.sqrt(np.maximum(np.abs(values), _FLAT))
-    return Normal(problem, (rows, columns), vanished, mean, scale @ relative, np.linalg.norm(relative[:p], axis=1))
+    return Normal(
+        problem, (rows, columns), vanished, mean, scale @ relative, np.linalg.norm(relative[:p], axis=1)
+    )

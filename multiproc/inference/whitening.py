@@ -23,21 +23,28 @@ class Whitening:
         self.rest = slice(p, None)
         self.entries = tuple(np.vstack([np.tile(np.arange(n), (2, 1)).T, self.problem.vine.pairs]).T)
         lengths = np.linalg.norm(search.scale, axis=1)[:, None]
-        upper = lengths * rq(search.scale / lengths, mode="r")  # the covariance's rows need only its own columns
+        upper = lengths * rq(
+            search.scale / lengths, mode="r"
+        )  # the covariance's rows need only its own columns
         self.within = np.ascontiguousarray(upper[:p, :p])
         self.across = np.ascontiguousarray(upper[p:, p:])
         self.at_mode = self._covariance(self.coordinates.natural(self.mode))
         slopes = [
-            self._covariance(self.coordinates.natural(self.mode + np.append(np.zeros(p), 1e-5 * column))) - self.at_mode
+            self._covariance(self.coordinates.natural(self.mode + np.append(np.zeros(p), 1e-5 * column)))
+            - self.at_mode
             for column in self.across.T
         ]
-        self.shear = upper[:p, p:] @ np.linalg.pinv(np.array(slopes).reshape(self.across.shape).T / 1e-5, rtol=1e-8)
+        self.shear = upper[:p, p:] @ np.linalg.pinv(
+            np.array(slopes).reshape(self.across.shape).T / 1e-5, rtol=1e-8
+        )
 
     def _covariance(self, natural: np.ndarray) -> np.ndarray:
         return self.problem.covariance(natural)[..., *self.entries]
 
     def _theta(self, x: np.ndarray) -> np.ndarray:
-        return self.mode + np.concatenate([x[..., self.problem.coefficients] @ self.within.T, x[..., self.rest] @ self.across.T], axis=-1)
+        return self.mode + np.concatenate(
+            [x[..., self.problem.coefficients] @ self.within.T, x[..., self.rest] @ self.across.T], axis=-1
+        )
 
     def natural(self, x: np.ndarray) -> np.ndarray:
         """The natural parameters of one position, or of many along the last axis."""
@@ -59,6 +66,8 @@ class Whitening:
             gradient[at.sds] += ((d_covariance + d_covariance.T) * correlation) @ sd
             gradient[at.partials] += at.vine.pull_back(natural[at.partials], d_covariance * products)
             gradient = gradient * slope + d_jacobian
-            return value + jacobian, np.concatenate([gradient[at.coefficients] @ self.within, gradient[self.rest] @ self.across])
+            return value + jacobian, np.concatenate(
+                [gradient[at.coefficients] @ self.within, gradient[self.rest] @ self.across]
+            )
 
         return density

@@ -93,14 +93,20 @@ class Basis:
 
     def matrix(self, spec: ModelSpec, columns: Columns, rows: int) -> np.ndarray:
         """The columns for new rows. A category that the fit never saw is an error."""
-        frame = _inputs(spec, self.equation, columns, rows)
+        frame = formula_inputs(spec, self.equation, columns, rows)
         for name in frame.columns:
             if name in self.levels:
                 frame[name] = as_categories(frame[name], self.levels[name], name)
             elif not is_numeric_dtype(frame[name]):
-                raise ModelError(f"'{name}' must be a number, as it was in the fit, not '{frame[name].iloc[0]}'.")
-        encoders = {expr: (Factor.Kind.CATEGORICAL, {"categories": list(c)}) for expr, c in self.categories.items()}
-        full = _materialise(spec, self.equation, frame, transform_state=_restored(self.state), encoder_state=encoders)
+                raise ModelError(
+                    f"'{name}' must be a number, as it was in the fit, not '{frame[name].iloc[0]}'."
+                )
+        encoders = {
+            expr: (Factor.Kind.CATEGORICAL, {"categories": list(c)}) for expr, c in self.categories.items()
+        }
+        full = _materialise(
+            spec, self.equation, frame, transform_state=_restored(self.state), encoder_state=encoders
+        )
         names = list(full.columns)
         if names != [column for term in self.terms for column in term]:
             raise ModelError(f"Equation '{self.equation}': these rows give other terms than the fit has.")
@@ -114,7 +120,7 @@ class Basis:
         return values[:, [name not in self.empty for name in names]]
 
 
-def _inputs(spec: ModelSpec, equation: str, columns: Columns, rows: int) -> pd.DataFrame:
+def formula_inputs(spec: ModelSpec, equation: str, columns: Columns, rows: int) -> pd.DataFrame:
     """The formula's variables. Numbers become floats, since a power of a small integer type overflows."""
     parsed = spec.equations[equation].parsed(equation)
     coded = {name for factor in parsed.factors.values() if factor.categorised for name in factor.columns}
@@ -196,7 +202,9 @@ def _check_not_numbers(equation: str, name: str, values: pd.Series) -> None:
         )
 
 
-def learn_basis(spec: ModelSpec, equation: str, columns: Columns, rows: int) -> tuple[Basis, np.ndarray, np.ndarray]:
+def learn_basis(
+    spec: ModelSpec, equation: str, columns: Columns, rows: int
+) -> tuple[Basis, np.ndarray, np.ndarray]:
     """Build an equation's columns on its records.
 
     Returns the basis, the distinct rows of the design matrix, and each record's position among them.
@@ -206,7 +214,9 @@ def learn_basis(spec: ModelSpec, equation: str, columns: Columns, rows: int) -> 
     # A spline's knots and a mean depend on how often each row occurs; all else needs each row once.
     learns = any(factor.learns for factor in parsed.factors.values())
     used = np.arange(rows) if learns else example
-    frame = _inputs(spec, equation, {n: c.iloc[used].reset_index(drop=True) for n, c in columns.items()}, len(used))
+    frame = formula_inputs(
+        spec, equation, {n: c.iloc[used].reset_index(drop=True) for n, c in columns.items()}, len(used)
+    )
     coded = {name for factor in parsed.factors.values() if factor.categorised for name in factor.columns}
     levels = {}
     for name in frame.columns:
@@ -231,7 +241,11 @@ def learn_basis(spec: ModelSpec, equation: str, columns: Columns, rows: int) -> 
     basis = Basis(
         equation,
         levels,
-        {expr: _plain(list(state["categories"])) for expr, (_, state) in learned.encoder_state.items() if "categories" in state},
+        {
+            expr: _plain(list(state["categories"]))
+            for expr, (_, state) in learned.encoder_state.items()
+            if "categories" in state
+        },
         _plain({key: state for key, state in learned.transform_state.items() if state}),
         [list(term.columns) for term in learned.structure],
         [name for name, used_at_all in zip(full.columns, filled, strict=True) if not used_at_all],

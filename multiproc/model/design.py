@@ -69,14 +69,32 @@ class Design:
     subjects: pd.Index  # those at risk in at least one equation, sorted
     blocks: tuple[BlockDesign, ...]
     equations: tuple[EquationDesign, ...]  # in the model's order
+    read: dict[str, pd.Series]  # the columns that have been typed so far
 
     @property
     def terms(self) -> list[tuple[str, str]]:
         return [(equation.name, term) for equation in self.equations for term in equation.basis.columns]
 
-    def fingerprint(self) -> str:
+    def column(self, name: str) -> pd.Series:
+        if name not in self.read:
+            self.read[name] = self.source.covariate(name)
+        return self.read[name]
+
+    def column_digests(self) -> list[str]:
+        """A short digest for each coefficient's column. Where two agree, so do the columns and not just their names."""
+        sums = [
+            zip(each.row_exposure @ each.matrix, each.row_events @ each.matrix, strict=True)
+            for each in self.equations
+        ]
+        return [
+            hashlib.sha256(f"{round(a, 6) + 0:.8g} {round(b, 6) + 0:.8g}".encode()).hexdigest()[:8]
+            for pairs in sums
+            for a, b in pairs
+        ]
+
+    def fingerprint(self, salt: str = "") -> str:
         """A digest of each subject's events and exposure, which neither row order nor width changes."""
-        digest = hashlib.sha256("\0".join(map(str, self.subjects)).encode())
+        digest = hashlib.sha256("\0".join([salt, *map(str, self.subjects)]).encode())
         totals = [
             np.bincount(block.subject, values, len(self.subjects)).round(6).tobytes()
             for block in self.blocks
@@ -92,15 +110,17 @@ class _Records:
 
     def __init__(self, source: Source, spec: ModelSpec) -> None:
         self.source, self.spec = source, spec
-        self._read: dict[str, pd.Series] = {}
+        self.read: dict[str, pd.Series] = {}
 
     def column(self, name: str, where: str, rows: np.ndarray | None = None) -> pd.Series:
-        if name not in self._read:
+        if name not in self.read:
             known = self.source.frame.columns
             if find_column(known, name) is None:
-                raise ModelError(f"{where}: {self.source.name} has no column '{name}'. {suggestion(name, known)}")
-            self._read[name] = self.source.covariate(name)
-        values = self._read[name] if rows is None else self._read[name].iloc[rows]
+                raise ModelError(
+                    f"{where}: {self.source.name} has no column '{name}'. {suggestion(name, known)}"
+                )
+            self.read[name] = self.source.covariate(name)
+        values = self.read[name] if rows is None else self.read[name].iloc[rows]
         if values.isna().any():
             self.refuse(
                 values.isna(), rows, where, name, "is missing",
@@ -108,7 +128,9 @@ class _Records:
             )  # fmt: skip
         return values.reset_index(drop=True)
 
-    def refuse(self, wrong: np.ndarray, rows: np.ndarray | None, where: str, name: str, fault: str, remedy: str) -> None:
+    def refuse(
+        self, wrong: np.ndarray, rows: np.ndarray | None, where: str, name: str, fault: str, remedy: str
+    ) -> None:
         found = np.flatnonzero(wrong)
         if len(found):
             at = found[0] if rows is None else rows[found[0]]
@@ -122,7 +144,9 @@ class _Records:
         numbers = Source(name, values.to_frame(name), self.source.decimal_comma).floats(values)
         with np.errstate(invalid="ignore"):
             wrong = ~np.isfinite(numbers) | (numbers < 0) | (whole & (numbers % 1 != 0))
-        self.refuse(wrong, rows, where, name, f"is not a {'whole ' * whole}number of 0 or more", "Correct it.")
+        self.refuse(
+            wrong, rows, where, name, f"is not a {'whole ' * whole}number of 0 or more", "Correct it."
+        )
         return numbers
 
     def at_risk(self, name: str) -> np.ndarray:
@@ -133,10 +157,14 @@ class _Records:
         columns = {column: self.column(column, condition.where) for column in condition.columns}
         chosen = condition.evaluate(columns, rows)
         if chosen.dtype.kind not in "bif" or not np.isin(chosen, (0, 1)).all():
-            raise ModelError(f"{condition.where}: `{condition.text}` is not true or false. Make it a comparison.")
+            raise ModelError(
+                f"{condition.where}: `{condition.text}` is not true or false. Make it a comparison."
+            )
         if not chosen.any():
             seen = "; ".join(f"{n} has {list(map(str, c.unique()[:6]))}" for n, c in columns.items())
-            raise ModelError(f"{condition.where}: no row meets `{condition.text}` ({seen}). Check the condition.")
+            raise ModelError(
+                f"{condition.where}: no row meets `{condition.text}` ({seen}). Check the condition."
+            )
         for complaint in condition.unmatched:
             warn(complaint)
         return np.flatnonzero(chosen)
@@ -188,7 +216,9 @@ def build_design(spec: ModelSpec, source: Source) -> Design:
         place = slice(size, size := size + matrix.shape[1])
         equations[name] = EquationDesign(name, basis, matrix, row, events, exposures[names], place, effect)
     if size > MAX_PARAMETERS:
-        raise ModelError(f"The model has {size:,} coefficients; the limit is {MAX_PARAMETERS:,}. Use fewer terms.")
+        raise ModelError(
+            f"The model has {size:,} coefficients; the limit is {MAX_PARAMETERS:,}. Use fewer terms."
+        )
 
     blocks = []
     for names, rows in rows_of.items():
@@ -199,5 +229,7 @@ def build_design(spec: ModelSpec, source: Source) -> Design:
             " + ".join(spec.equations[name].event for name in names), "counts more events than the exposure",
             "Correct it." if spec.exposure else "Each row is one period unless the model names its `exposure`.",
         )  # fmt: skip
-        blocks.append(BlockDesign(members, spec.equations[names[0]].link, rows, subject[rows], exposures[names]))
-    return Design(spec, source, pd.Index(subjects), tuple(blocks), tuple(equations.values()))
+        blocks.append(
+            BlockDesign(members, spec.equations[names[0]].link, rows, subject[rows], exposures[names])
+        )
+    return Design(spec, source, pd.Index(subjects), tuple(blocks), tuple(equations.values()), records.read)

@@ -24,7 +24,20 @@ from multiproc.words import listing, loose
 _ARITY = {"minimum": 2, "maximum": 2, "clip": 3, "where": 3}
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
-    for name in ("abs", "ceil", "cos", "exp", "floor", "log", "log10", "log1p", "log2", "sin", "sqrt", *_ARITY)
+    for name in (
+        "abs",
+        "ceil",
+        "cos",
+        "exp",
+        "floor",
+        "log",
+        "log10",
+        "log1p",
+        "log2",
+        "sin",
+        "sqrt",
+        *_ARITY,
+    )
 }
 TRANSFORMS = ("bs", "cc", "cr", "cs", "poly", "center", "scale")  # these learn from the data
 _CODINGS = {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")}
@@ -78,7 +91,9 @@ class Expression:
         except (SyntaxError, tokenize.TokenError, RecursionError, MemoryError, ValueError) as error:
             if isinstance(error, ModelError):
                 raise
-            raise self._refusal("cannot be read. Check its brackets and quotes, and compare with ==.") from None
+            raise self._refusal(
+                "cannot be read. Check its brackets and quotes, and compare with ==."
+            ) from None
 
     def _refusal(self, complaint: str) -> ModelError:
         return ModelError(f"{self.where}: `{self.text}` {complaint}")
@@ -112,7 +127,9 @@ class Expression:
             self._check_call(node)
         elif isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp) and type(node.op) in _ARITHMETIC:
             operands = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
-            if any(_is_literal(each) and not isinstance(ast.literal_eval(each), int | float) for each in operands):
+            if any(
+                _is_literal(each) and not isinstance(ast.literal_eval(each), int | float) for each in operands
+            ):
                 raise self._refusal("does arithmetic on text or a list. Put each comparison in brackets.")
             constant = not any(isinstance(child, ast.Name) for child in ast.walk(node))
             small = all(_is_literal(each) and abs(ast.literal_eval(each)) <= 100 for each in operands)
@@ -145,7 +162,9 @@ class Expression:
             return
         allowed = ("I", "C", *TRANSFORMS) if self._in_formula else ()
         if name not in allowed or not node.args:
-            raise self._refusal(f"calls {name}(), which is not allowed. Use: {listing([*allowed, *FUNCTIONS], 40)}.")
+            raise self._refusal(
+                f"calls {name}(), which is not allowed. Use: {listing([*allowed, *FUNCTIONS], 40)}."
+            )
         self.learns |= name in TRANSFORMS
         if name == "C":
             self.categorised.append(node.args[0])
@@ -153,21 +172,27 @@ class Expression:
         self._check_options(name, node.args[1:], node.keywords)
 
     def _check_options(self, name: str, args: list[ast.expr], keywords: list[ast.keyword]) -> None:
-        for key, value in [(None, arg) for arg in args] + [(word.arg or "_", word.value) for word in keywords]:
+        for key, value in [(None, arg) for arg in args] + [
+            (word.arg or "_", word.value) for word in keywords
+        ]:
             coding = value.func if isinstance(value, ast.Call) else value
             if name == "C" and ast.unparse(coding) in _CODINGS:
                 if isinstance(value, ast.Call):
                     self._check_options("coding", value.args, value.keywords)
                 continue
             if not _is_literal(value) or (key or "").startswith("_"):
-                raise self._refusal(f"gives {name}() the option `{ast.unparse(value)}`, which is not allowed.")
+                raise self._refusal(
+                    f"gives {name}() the option `{ast.unparse(value)}`, which is not allowed."
+                )
             self._check_texts(value)
             size = ast.literal_eval(value)
             sized = name in TRANSFORMS[:5] and key in (None, "df", "degree")
             if sized and isinstance(size, int | float) and size > _MOST_DEGREES:
                 raise self._refusal(f"asks for more than the limit of {_MOST_DEGREES} degrees of freedom.")
 
-    def evaluate(self, columns: Mapping[str, pd.Series], rows: int, node: ast.expr | None = None) -> np.ndarray:
+    def evaluate(
+        self, columns: Mapping[str, pd.Series], rows: int, node: ast.expr | None = None
+    ) -> np.ndarray:
         """The value in every row. Text is compared without regard to case or spacing."""
         try:
             with np.errstate(all="ignore"):

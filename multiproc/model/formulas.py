@@ -73,7 +73,7 @@ def parse_formula(text: str, where: str) -> ParsedFormula:
         raise ModelError(f"{where}: `{plain}` cannot be read: {reason}") from None
     if not isinstance(formula, SimpleFormula) or not len(formula):
         raise ModelError(
-            f"{where}: give only the covariates, as in \"x + z\". The event has its own setting, and the "
+            f'{where}: give only the covariates, as in "x + z". The event has its own setting, and the '
             "random effect is added for you."
         )
     factors = {}

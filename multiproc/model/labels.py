@@ -20,6 +20,10 @@ class TermLabel:
     label: str
     reference: str | None = None  # the category that it is compared with
 
+    def in_full(self) -> str:
+        """The label for where it stands without its heading."""
+        return f"{self.heading.split(' (ref. = ')[0]}: {self.label}" if self.heading else self.label
+
 
 def _pretty(expression: str) -> str:
     """`I(t ** 2)` as t²."""
@@ -56,7 +60,11 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
         ([factor.expr for factor in term.factors if factor.expr in parsed.factors], columns)
         for term, columns in zip(parsed.formula, basis.terms, strict=True)
     ]
-    numeric = [(factors[0], columns) for factors, columns in terms if len(factors) == 1 and factors[0] not in basis.categories]
+    numeric = [
+        (factors[0], columns)
+        for factors, columns in terms
+        if len(factors) == 1 and factors[0] not in basis.categories
+    ]
     rows_of = Counter(variable(factor)[0] for factor, columns in numeric for _ in columns)
 
     labels, constant = [], []
@@ -73,7 +81,8 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
             if len(factors) > 1:
                 section = "Interactions" if any(variable(f)[1].section for f in factors) else ""
                 label = " × ".join(
-                    title(f) if each is None else f"{title(f)}: {variable(f)[1].level_label(each)}" for f, each in pieces
+                    title(f) if each is None else f"{title(f)}: {variable(f)[1].level_label(each)}"
+                    for f, each in pieces
                 )
             elif factors[0] in basis.categories:
                 shown = {parts(each, factors)[0][1] for each in columns}

@@ -56,10 +56,18 @@ class Parameters:
     _bases: Mapping[str, Basis]
 
     @classmethod
-    def _of(cls, spec: ModelSpec, bases: Mapping[str, Basis], coefficients: Any, covariance: Any, width: int) -> "Parameters":
+    def _of(
+        cls, spec: ModelSpec, bases: Mapping[str, Basis], coefficients: Any, covariance: Any, width: int
+    ) -> "Parameters":
         keys = [(name, term) for name, basis in bases.items() for term in basis.columns]
         index, names = pd.MultiIndex.from_tuples(keys, names=["equation", "term"]), spec.effects()
-        return cls(spec, pd.Series(np.array(coefficients, float), index), pd.DataFrame(np.array(covariance, float), names, names), width, bases)
+        return cls(
+            spec,
+            pd.Series(np.array(coefficients, float), index),
+            pd.DataFrame(np.array(covariance, float), names, names),
+            width,
+            bases,
+        )
 
     def __repr__(self) -> str:
         return f"{self.coefficients.to_string()}\n\n{self.covariance.to_string()}"
@@ -76,9 +84,13 @@ class Parameters:
             terms = {term.replace(" ", ""): term for term in self._bases[equation].columns}
             for term, value in values.items():
                 if term.replace(" ", "") not in terms:
-                    raise ModelError(f"Equation '{equation}' has no term '{term}'. {suggestion(term, terms.values())}")
+                    raise ModelError(
+                        f"Equation '{equation}' has no term '{term}'. {suggestion(term, terms.values())}"
+                    )
                 if not is_kind(value, float):
-                    raise ModelError(f"Equation '{equation}', term '{term}': {value!r} is not a finite number.")
+                    raise ModelError(
+                        f"Equation '{equation}', term '{term}': {value!r} is not a finite number."
+                    )
                 coefficients[equation, terms[term.replace(" ", "")]] = value
         return replace(self, coefficients=coefficients)
 
@@ -92,7 +104,9 @@ class Parameters:
         except (TypeError, ValueError):
             matrix = np.zeros(0)
         if matrix.shape != (len(names),) * 2 or not np.isfinite(matrix).all():
-            raise ModelError(f"The covariance matrix needs a row and a column of numbers for each of: {', '.join(names)}.")
+            raise ModelError(
+                f"The covariance matrix needs a row and a column of numbers for each of: {', '.join(names)}."
+            )
         if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix).min(initial=0) < -1e-10:
             raise ModelError(
                 "The covariance matrix must be symmetric and positive semi-definite. Weaken its largest correlations."

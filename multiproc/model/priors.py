@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 
 from multiproc.errors import ModelError
 from multiproc.model.design import Design, EquationDesign
+from multiproc.model.spec import ModelSpec
 from multiproc.words import suggestion
 
 
@@ -39,6 +40,12 @@ def _own_spread(equation: EquationDesign) -> np.ndarray:
     return lengths / np.linalg.norm(inverse, axis=1)
 
 
+def effect_scales(spec: ModelSpec) -> np.ndarray:
+    return np.array(
+        [spec.equations[name].effect_sd or spec.priors.effect_sd for name in spec.effects()], float
+    )
+
+
 def resolve_priors(design: Design) -> ResolvedPriors:
     spec, size = design.spec, len(design.terms)
     mean, sd, centring = np.zeros(size), np.zeros(size), np.eye(size)
@@ -56,11 +63,12 @@ def resolve_priors(design: Design) -> ResolvedPriors:
         keys = [name.replace(" ", "") for name in names]
         for key, prior in own.items():
             if key not in keys:
-                raise ModelError(f"Equation '{equation.name}' has a prior for '{key}', which is no term. {suggestion(key, names)}")
+                raise ModelError(
+                    f"Equation '{equation.name}' has a prior for '{key}', which is no term. {suggestion(key, names)}"
+                )
             at = place.start + keys.index(key)
             mean[at], sd[at] = prior.get("mean", 0.0), prior["sd"]
-    scales = [spec.equations[name].effect_sd or spec.priors.effect_sd for name in spec.effects()]
-    return ResolvedPriors(mean, sd, centring, np.array(scales, float), spec.priors.lkj)
+    return ResolvedPriors(mean, sd, centring, effect_scales(spec), spec.priors.lkj)
 
 
 def prior_table(design: Design, priors: ResolvedPriors) -> pd.DataFrame:
@@ -71,7 +79,10 @@ def prior_table(design: Design, priors: ResolvedPriors) -> pd.DataFrame:
         for (name, term), moved, mean, sd in zip(design.terms, centred, priors.mean, priors.sd, strict=True)
     ]
     effects = design.spec.effects()
-    rows += [(name, "sd of the effect", f"HalfNormal({s:.3g})") for name, s in zip(effects, priors.effect_sd, strict=True)]
+    rows += [
+        (name, "sd of the effect", f"HalfNormal({s:.3g})")
+        for name, s in zip(effects, priors.effect_sd, strict=True)
+    ]
     rows += [
         (", ".join(effects[i] for i in group), "correlations", f"LKJ({priors.lkj:.3g})")
         for group in design.spec.correlated_groups()

@@ -114,7 +114,11 @@ class Equation:
         self.condition(name)
         scales = [1.0 if self.effect_sd is None else self.effect_sd]
         for term, prior in self.priors.items():
-            scales.append(checked(prior, f"{where}, prior of '{term}'", ModelError, {"sd": float}, {"mean": float})["sd"])
+            scales.append(
+                checked(prior, f"{where}, prior of '{term}'", ModelError, {"sd": float}, {"mean": float})[
+                    "sd"
+                ]
+            )
         if min(scales) <= 0:
             raise ModelError(f"{where}: the sd of a prior must be above 0.")
 
@@ -162,7 +166,9 @@ class ModelSpec:
                 raise ModelError('`competing` must hold lists of two or more equations, as in [["a", "b"]].')
             for name in group:
                 if not isinstance(name, str) or name not in self.equations:
-                    raise ModelError(f"`competing` names '{name}', which is no equation. {suggestion(name, self.equations)}")
+                    raise ModelError(
+                        f"`competing` names '{name}', which is no equation. {suggestion(name, self.equations)}"
+                    )
                 if name in seen:
                     raise ModelError(f"`competing` names '{name}' twice. An equation belongs to one list.")
                 seen.add(name)
@@ -218,7 +224,11 @@ class ModelSpec:
         for variable in settings.get("variables", {}).values():
             if isinstance(variable.get("levels"), Mapping):
                 variable["levels"] = {str(key): text for key, text in variable["levels"].items()}
-        return {**settings, "competing": [list(group) for group in self.competing], "priors": _given(self.priors)}
+        return {
+            **settings,
+            "competing": [list(group) for group in self.competing],
+            "priors": _given(self.priors),
+        }
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> Self:

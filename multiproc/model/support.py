@@ -72,7 +72,7 @@ def cautions(design: Design) -> list[str]:
         ]
         for name, levels in equation.basis.levels.items():
             if name not in spec.variables:
-                absent = set(map(str, design.source.covariate(name).dropna().unique())) - set(levels)
+                absent = set(map(str, design.column(name).dropna().unique())) - set(levels)
                 found += [
                     f"Equation '{equation.name}', term '{name}': the category '{level}' is empty among the rows "
                     "at risk, so it is left out."

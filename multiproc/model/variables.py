@@ -47,7 +47,9 @@ class Variable:
 
     def check(self, name: str) -> None:
         where = f"Variable '{name}'"
-        checked({k: v for k, v in vars(self).items() if v is not None}, where, ModelError, None, VARIABLE_KEYS)
+        checked(
+            {k: v for k, v in vars(self).items() if v is not None}, where, ModelError, None, VARIABLE_KEYS
+        )
         self.source(name)
         if self.breaks is not None:
             numbers = all(is_kind(each, float) for each in self.breaks)
@@ -80,7 +82,9 @@ class Variable:
 
     def values(self, name: str, columns: Mapping[str, pd.Series], rows: int) -> pd.Series:
         """Compute it. Categories come back as a pandas Categorical whose first level is the reference."""
-        values = columns[name]if self.expression is None else pd.Series(self.source(name).evaluate(columns, rows))
+        values = (
+            columns[name] if self.expression is None else pd.Series(self.source(name).evaluate(columns, rows))
+        )
         if pd.api.types.is_bool_dtype(values):
             values = values.astype(np.int64)
         if pd.api.types.is_float_dtype(values) and not np.isfinite(values).all():
@@ -90,12 +94,16 @@ class Variable:
             return values
         if self.breaks is not None and levels is not None:
             if not pd.api.types.is_numeric_dtype(values):
-                raise ModelError(f"Variable '{name}' has `breaks`, but holds text such as '{values.iloc[0]}'.")
+                raise ModelError(
+                    f"Variable '{name}' has `breaks`, but holds text such as '{values.iloc[0]}'."
+                )
             values = pd.Series(np.array(levels, object)[np.searchsorted(self.breaks, values, side="right")])
         levels = levels or natural_levels(values)
         reference = match_level(self.reference, levels) if self.reference is not None else levels[0]
         if reference is None:
-            raise ModelError(f"Variable '{name}': the reference '{self.reference}' is not among: {listing(levels)}.")
+            raise ModelError(
+                f"Variable '{name}': the reference '{self.reference}' is not among: {listing(levels)}."
+            )
         return as_categories(values, [reference, *(level for level in levels if level != reference)], name)
 
 

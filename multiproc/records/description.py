@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from multiproc.files.source import Source
+from multiproc.records.partnerships import COLUMNS as PARTNERSHIP_COLUMNS
+
 _AGES = {"<20": 0, "20-24": 20, "25-29": 25, "30-34": 30, "35+": 35}
 _SEQUENCES = {
     "1 marriage, 1 cohabitation": {
@@ -24,14 +27,23 @@ COLUMNS = ["heading", "label", "column", "value"]
 
 def episodes_of(records: pd.DataFrame) -> pd.DataFrame:
     """One row for each cohabitation and marriage, in order of time."""
-    first = ("first_month", "age_at_start", "previously_married", "previously_cohabited", "premarital_cohabitation")
-    summary = {**dict.fromkeys(first, "min"), **dict.fromkeys(("months", "separated", "married", "conceived"), "sum")}
+    first = (
+        "first_month",
+        "age_at_start",
+        "previously_married",
+        "previously_cohabited",
+        "premarital_cohabitation",
+    )
+    summary = {
+        **dict.fromkeys(first, "min"),
+        **dict.fromkeys(("months", "separated", "married", "conceived"), "sum"),
+    }
     episodes = records.groupby(["woman_id", "union", "state"], observed=True).agg(summary).reset_index()
     return episodes.sort_values(["woman_id", "first_month"], ignore_index=True)
 
 
 def _percent(rows: pd.Series) -> float:
-    return 100 * float(rows.mean()) if len(rows) else np.nan
+    return 100 * float(rows.mean()) if len(rows) >= 5 else np.nan
 
 
 def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
@@ -40,26 +52,36 @@ def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
     for state in ("marriage", "cohabitation"):
         own = episodes[episodes["state"] == state]
         group = pd.Series(np.searchsorted(list(_AGES.values()), own["age_at_start"], side="right") - 1)
-        rows += [("Age at start of partnership", label, state, _percent(group == i)) for i, label in enumerate(_AGES)]
+        rows += [
+            ("Age at start of partnership", label, state, _percent(group == i))
+            for i, label in enumerate(_AGES)
+        ]
         rows.append(("", "Previously married", state, _percent(own["previously_married"])))
         if state == "cohabitation":
             rows.append(("", "Previously cohabited", state, _percent(own["previously_cohabited"])))
         else:
             kind = own["premarital_cohabitation"] + 2 * own["previously_cohabited"]
             labels = ("No one", "Current partner", "Previous partner(s)", "Both")
-            rows += [("Previously cohabited with", label, state, _percent(kind == i)) for i, label in enumerate(labels)]
+            rows += [
+                ("Previously cohabited with", label, state, _percent(kind == i))
+                for i, label in enumerate(labels)
+            ]
     rows += [("", "Episodes (number)", state, n) for state, n in episodes["state"].value_counts().items()]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def partnership_sequences(episodes: pd.DataFrame) -> pd.DataFrame:
     """The order of episodes in the commonest kinds of history, in percent (Table 2)."""
-    letters = np.where(episodes["state"] == "marriage", np.where(episodes["premarital_cohabitation"], "M", " M"), " C")
+    letters = np.where(
+        episodes["state"] == "marriage", np.where(episodes["premarital_cohabitation"], "M", " M"), " C"
+    )
     history = pd.Series(letters, dtype=object).groupby(episodes["woman_id"].to_numpy()).sum().str.strip()
     rows = []
     for heading, orders in _SEQUENCES.items():
         example = next(iter(orders))
-        alike = history[(history.str.count("M") == example.count("M")) & (history.str.count("C") == example.count("C"))]
+        alike = history[
+            (history.str.count("M") == example.count("M")) & (history.str.count("C") == example.count("C"))
+        ]
         rows += [(heading, label, "women", _percent(alike == order)) for order, label in orders.items()]
         rows.append((heading, "Women (number)", "women", len(alike)))
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -68,7 +90,12 @@ def partnership_sequences(episodes: pd.DataFrame) -> pd.DataFrame:
 def conceptions_per_episode(episodes: pd.DataFrame) -> pd.DataFrame:
     """Percentages of episodes by their number of conceptions (Table 3)."""
     rows = [
-        ("Conceptions", label, state, _percent(episodes["conceived"][episodes["state"] == state].clip(upper=3) == i))
+        (
+            "Conceptions",
+            label,
+            state,
+            _percent(episodes["conceived"][episodes["state"] == state].clip(upper=3) == i),
+        )
         for state in ("marriage", "cohabitation")
         for i, label in enumerate(("0", "1", "2", "3+"))
     ]
@@ -79,16 +106,34 @@ def children_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (30, 40)) ->
     """Children at home, in percent of the women in a union on each birthday (Table 4)."""
     rows = []
     for age in ages:
-        birthday = (records["age_in_months"] <= 12 * age) & (records["age_in_months"] + records["months"] > 12 * age)
+        birthday = (records["age_in_months"] <= 12 * age) & (
+            records["age_in_months"] + records["months"] > 12 * age
+        )
         for state in ("marriage", "cohabitation"):
             own, column = records[birthday & (records["state"] == state)], f"{state} at {age}"
             for kind in ("preschool", "older"):
-                heading, number = f"{kind.title()} children with current partner", own[f"{kind}_current"].clip(upper=2)
-                rows += [(heading, label, column, _percent(number == i)) for i, label in enumerate(("0", "1", "2+"))]
+                heading, number = (
+                    f"{kind.title()} children with current partner",
+                    own[f"{kind}_current"].clip(upper=2),
+                )
+                rows += [
+                    (heading, label, column, _percent(number == i))
+                    for i, label in enumerate(("0", "1", "2+"))
+                ]
             rows += [
-                ("", "Preschool child with previous partner", column, _percent(own["preschool_previous"] > 0)),
+                (
+                    "",
+                    "Preschool child with previous partner",
+                    column,
+                    _percent(own["preschool_previous"] > 0),
+                ),
                 ("", "Older child with previous partner", column, _percent(own["older_previous"] > 0)),
-                ("", "Child with non co-resident partner", column, _percent(own["children_noncoresident"] > 0)),
+                (
+                    "",
+                    "Child with non co-resident partner",
+                    column,
+                    _percent(own["children_noncoresident"] > 0),
+                ),
                 ("", "Women (number)", column, len(own)),
             ]
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -103,3 +148,12 @@ def describe_partnerships(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "Conceptions in each episode (%)": conceptions_per_episode(episodes),
         "Children at home, by age (%)": children_at_ages(records),
     }
+
+
+def describe_if_partnerships(source: Source) -> pd.DataFrame | None:
+    """The four tables in one frame, if these are records as `expand` makes them."""
+    needed = [*PARTNERSHIP_COLUMNS, "first_month", "age_in_months"]
+    if not set(needed) <= set(source.frame.columns):
+        return None
+    tables = describe_partnerships(source.covariates(needed))
+    return pd.concat(tables, names=["table"]).reset_index(level=0).reset_index(drop=True)

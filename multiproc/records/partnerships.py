@@ -39,10 +39,16 @@ def _episodes(timeline: Timeline) -> pd.DataFrame:
     until = timeline.until[unions["woman"]]
     separation = np.where(unions["separated"], "separated", "censored")
     wed = unions["wedding"] < NEVER
-    shared = unions[["woman", "union", *_UNION_COVARIATES]].assign(**{_KEY: unions.index, _START: unions["start"]})
+    shared = unions[["woman", "union", *_UNION_COVARIATES]].assign(
+        **{_KEY: unions.index, _START: unions["start"]}
+    )
 
     def episode(state: str, entry: pd.Series, end: pd.Series, outcome: np.ndarray) -> pd.DataFrame:
-        columns = {_ENTRY: entry, _END: np.minimum(end, until), _OUTCOME: np.where(end <= until, outcome, "censored")}
+        columns = {
+            _ENTRY: entry,
+            _END: np.minimum(end, until),
+            _OUTCOME: np.where(end <= until, outcome, "censored"),
+        }
         lived_together = ~unions["direct"] & (state == "marriage")
         return shared.assign(state=state, premarital_cohabitation=lived_together.astype(np.int64), **columns)
 
@@ -93,6 +99,11 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
     if not isinstance(histories, Histories):
         raise DataError("`expand` needs the result of `read_histories` or `simulate`.")
     timeline = build_timeline(histories)
+    unions = timeline.unions
+    if (unions["entry"] <= unions.groupby("woman")["end"].shift()).any():
+        raise DataError(
+            "The histories were edited, and now hold unions that overlap. Read them again with read_histories."
+        )
     episodes = _episodes(timeline)
     if episodes.empty:
         raise DataError(
@@ -103,7 +114,9 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
     varying = histories.changes.drop(columns=["woman_id", "month"])
     renamed = free_names([*fixed.columns, *varying.columns], [*COLUMNS, *MADE_COLUMNS, "age_in_months"])
     women = pd.concat([histories.women["woman_id"], fixed.rename(columns=renamed)], axis=1)
-    spells = pd.concat([episodes.drop(columns="woman"), women.iloc[episodes["woman"]].reset_index(drop=True)], axis=1)
+    spells = pd.concat(
+        [episodes.drop(columns="woman"), women.iloc[episodes["woman"]].reset_index(drop=True)], axis=1
+    )
     spells[["pregnant", *CHILD_COUNTS]] = 0
 
     unions = pd.DataFrame({"woman": episodes["woman"], _KEY: episodes[_KEY]}).drop_duplicates()

@@ -59,7 +59,9 @@ class _Track:
         """The changes' values followed by each spell's own, which holds until the first change."""
         if initial is None:
             return self.values.reindex(range(len(self.values) + spells))
-        return pd.concat([part for part in (self.values, initial) if len(part)] or [initial], ignore_index=True)
+        return pd.concat(
+            [part for part in (self.values, initial) if len(part)] or [initial], ignore_index=True
+        )
 
     def position(self, moments: np.ndarray, spell: np.ndarray) -> np.ndarray:
         """Where in `pooled` the value of each moment stands."""
@@ -129,7 +131,9 @@ def _event_names(source: Source, column: str) -> np.ndarray:
     values = source.column(column)
     source.refuse(values.isna(), column, "is not allowed. Write 'censored' where no event was seen.")
     if values.nunique() > _MOST_OUTCOMES:
-        raise DataError(f"{source.name}: '{column}' has over {_MOST_OUTCOMES} values. Is it the right column?")
+        raise DataError(
+            f"{source.name}: '{column}' has over {_MOST_OUTCOMES} values. Is it the right column?"
+        )
 
     def name(value: object) -> str:
         text = as_text(value) if source.typed else loose(as_text(value))

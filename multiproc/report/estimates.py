@@ -24,7 +24,11 @@ def stars(row: Any) -> str:
 
 def distrust(fits: Fits) -> list[str]:
     """A note for each fit that failed its checks, so that no table of it travels without one."""
-    return [f"{name}: {fit.verdict()}" if name else fit.verdict() for name, fit in fits.items() if not fit.converged]
+    return [
+        f"{name}: {fit.verdict()}" if name else fit.verdict()
+        for name, fit in fits.items()
+        if not fit.converged
+    ]
 
 
 def _method_note(fits: Fits) -> str:
@@ -63,7 +67,9 @@ def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None) -> P
     estimates = {}
     for name, fit in having.items():
         by_term = {row.term: row for row in fit.tables["coefficients"][fit.places(equation)].itertuples()}
-        estimates[name] = {term_key(label): by_term[label.term] for label in term_labels(fit.spec, fit.bases[equation])}
+        estimates[name] = {
+            term_key(label): by_term[label.term] for label in term_labels(fit.spec, fit.bases[equation])
+        }
     rows, section, heading = [], "", ""
     for label in merged_labels(having, equation):
         if label.section and label.section != section:
@@ -75,7 +81,10 @@ def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None) -> P
         places = decimals(*(each.sd for each in found if each))
         cells = []
         for each in found:
-            pair = each and (Cell(number(each.estimate, places), stars(each)), Cell(f"({number(each.sd, places)})"))
+            pair = each and (
+                Cell(number(each.estimate, places), stars(each)),
+                Cell(f"({number(each.sd, places)})"),
+            )
             cells += pair or (Cell(ABSENT), Cell(""))
         if truth is not None:
             cells.append(Cell(number(truth.coefficients[equation, label.term], places)))
@@ -89,7 +98,13 @@ def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None) -> P
     )
     extra = [] if truth is None else ["True"]
     spans = [(name, 2) for name in having] + [("", 1)] * len(extra) if any(having) else []
-    return Panel(first.spec.label_of(equation), ["Coeff.", "(SE)"] * len(having) + extra, rows, spans, [*distrust(having), note])
+    return Panel(
+        first.spec.label_of(equation),
+        ["Coeff.", "(SE)"] * len(having) + extra,
+        rows,
+        spans,
+        [*distrust(having), note],
+    )
 
 
 def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -98,14 +113,19 @@ def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames, names=["fit"]).reset_index(level=0).reset_index(drop=True)
 
 
-def coefficient_table(fits: Fits, equations: str | Sequence[str] | None = None, truth: Parameters | None = None) -> Table:
+def coefficient_table(
+    fits: Fits, equations: str | Sequence[str] | None = None, truth: Parameters | None = None
+) -> Table:
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.bases))
     chosen = known if equations is None else [equations] if isinstance(equations, str) else list(equations)
     for name in chosen:
         if name not in known:
             raise ModelError(f"There is no equation '{name}'. {suggestion(name, known)}")
     tables = {name: fit.tables["coefficients"] for name, fit in fits.items()}
-    frames = {name: t.loc[t["equation"].isin(chosen), ["equation", "term", *SUMMARY_COLUMNS]] for name, t in tables.items()}
+    frames = {
+        name: t.loc[t["equation"].isin(chosen), ["equation", "term", *SUMMARY_COLUMNS]]
+        for name, t in tables.items()
+    }
     return Table(_stacked(frames), [_coefficient_panel(fits, name, truth) for name in chosen])
 
 
@@ -118,13 +138,27 @@ def _covariance_panel(name: str, fit: FitRecord, truth: Parameters | None) -> Pa
         places = [decimals(10 * each.sd) if each else 3 for each in entries]
         pairs = list(zip(entries, places, strict=True))
         label = fit.spec.label_of(effect)
-        rows.append(Row(label, [Cell(number(e.estimate, n), stars(e)[:1]) if e else Cell("0") for e, n in pairs]))
-        rows.append(Row("", [Cell(f"({number(e.lower, n)}, {number(e.upper, n)})" if e else "") for e, n in pairs]))
+        rows.append(
+            Row(label, [Cell(number(e.estimate, n), stars(e)[:1]) if e else Cell("0") for e, n in pairs])
+        )
+        rows.append(
+            Row("", [Cell(f"({number(e.lower, n)}, {number(e.upper, n)})" if e else "") for e, n in pairs])
+        )
         if truth is not None:
-            rows.append(Row("", [Cell(f"true {number(truth.covariance.loc[effect, other])}") for other in effects[: i + 1]]))
+            rows.append(
+                Row(
+                    "",
+                    [
+                        Cell(f"true {number(truth.covariance.loc[effect, other])}")
+                        for other in effects[: i + 1]
+                    ],
+                )
+            )
         correlations = [found.get((effect, other, "correlation")) for other in effects[:i]]
         if any(correlations):
-            rows.append(Row("", [Cell(number(each.estimate) if each else "") for each in correlations], "bold"))
+            rows.append(
+                Row("", [Cell(number(each.estimate) if each else "") for each in correlations], "bold")
+            )
     point = "posterior mean" if fit.bayesian else "estimate"
     note = f"Each cell gives the {point} and its 95% interval. * The interval excludes zero, as a variance's always does."
     if len(found) > len(effects):
@@ -140,5 +174,8 @@ def _covariance_panel(name: str, fit: FitRecord, truth: Parameters | None) -> Pa
 
 
 def covariance_table(fits: Fits, truth: Parameters | None = None) -> Table:
-    frames = {name: fit.tables["covariance"][["row", "column", "kind", *SUMMARY_COLUMNS]] for name, fit in fits.items()}
+    frames = {
+        name: fit.tables["covariance"][["row", "column", "kind", *SUMMARY_COLUMNS]]
+        for name, fit in fits.items()
+    }
     return Table(_stacked(frames), [_covariance_panel(name, fit, truth) for name, fit in fits.items()])

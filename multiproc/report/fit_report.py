@@ -1,9 +1,17 @@
-"""report.html for one fit."""
+"""report.html for one fit, and for a comparison."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from multiproc.histories.check import describe_left_out
-from multiproc.report.estimates import coefficient_table, covariance_table
+from multiproc.report import diagnostics, drawing, style
+from multiproc.report.estimates import Fits, coefficient_table, covariance_table
 from multiproc.report.page import Page
 from multiproc.report.panels import frame_panel
+from multiproc.report.table import Table
+from multiproc.results.prior_checks import prior_against_posterior
 from multiproc.results.record import FitRecord
 from multiproc.words import count
 
@@ -13,7 +21,9 @@ def data_notes(fit: FitRecord) -> list[str]:
     data, origin = fit.about["data"], fit.about["data"]["origin"]
     notes = [f"{count(data['subjects'], 'subject')} at risk, in {count(data['records'], 'record')}."]
     if "width" in origin:
-        notes.append(f"Each interval of t is {count(origin['width'], 'month')}; the scheme is '{origin['scheme']}'.")
+        notes.append(
+            f"Each interval of t is {count(origin['width'], 'month')}; the scheme is '{origin['scheme']}'."
+        )
     if "histories" in origin:
         notes.append(describe_left_out(origin["histories"]))
     if origin.get("altered"):
@@ -31,17 +41,84 @@ def add_data(page: Page, fit: FitRecord) -> None:
     for note in data_notes(fit):
         page.text(note)
     sizes = fit.tables["equations"]
-    page.panels(frame_panel("At risk", sizes.assign(equation=sizes["equation"].map(fit.spec.label_of)), places=0))
+    page.panels(
+        frame_panel("At risk", sizes.assign(equation=sizes["equation"].map(fit.spec.label_of)), places=0)
+    )
+    if "described" in fit.tables:
+        page.panels(*diagnostics.descriptive_panels(fit.tables["described"]))
 
 
 def add_model(page: Page, fit: FitRecord, name: str = "") -> None:
     about, prefix = fit.about, f"{name}: " if name else ""
     method = "NUTS" if fit.bayesian else "maximum likelihood"
     versions = ", ".join(f"{library} {number}" for library, number in about["versions"].items())
-    page.text(f"{prefix}Fitted by {method} with seed {about['seed']}, in {about['seconds']:,.0f} s. {versions}.")
+    page.text(
+        f"{prefix}Fitted by {method} with seed {about['seed']}, in {about['seconds']:,.0f} s. {versions}."
+    )
     page.folded(f"{prefix}The model file", fit.spec.to_toml())
     if "priors" in fit.tables:
         page.folded(f"{prefix}The priors", frame_panel("Priors", fit.tables["priors"]))
+
+
+def _axes(width: float, height: float) -> Any:
+    return style.grid(1, 1, (width, height))[0, 0]
+
+
+def _add_correlations(page: Page, fit: FitRecord, name: str = "") -> None:
+    table = diagnostics.correlation_table({name: fit})
+    pairs, prefix = len(table._frame), f"{name}: " if name else ""
+    if not pairs:
+        return
+    page.panels(*table._panels)
+    if fit.bayesian:
+        drawing.correlation_densities(fit, ax := _axes(7.5, 1.2 + 0.45 * pairs))
+        page.figure(
+            ax.figure,
+            f"{prefix}Each correlation's posterior over its prior. Where they coincide, the data say nothing.",
+        )
+    else:
+        drawing.correlation_matrix(fit, ax := _axes(7.5, 1 + 0.7 * len(fit.spec.effects())))
+        page.figure(ax.figure, f"{prefix}The correlations, with their 95% intervals.")
+
+
+def _add_checks(page: Page, fit: FitRecord) -> None:
+    page.section("Checks")
+    if "life_table" in fit.tables:
+        names = [name for name in fit.spec.equations if name in set(fit.tables["life_table"]["equation"])]
+        axes = style.panels(len(names), 2.8)
+        for name, ax in zip(names, axes, strict=True):
+            drawing.life_table(fit, name, ax)
+        caption = "Each transition's life table against the model's replicates. Points outside the band suggest a wrong shape in t."
+        page.figure(axes[0].figure, caption)
+    if "expected" in fit.tables:
+        for panel in diagnostics.expected_table(fit)._panels:
+            outside = sum(bool(row.cells and row.cells[0].stars) for row in panel.rows)
+            page.folded(
+                f"{panel.title}: {outside} of {sum(bool(row.cells) for row in panel.rows)} groups outside the 95% range",
+                panel,
+            )
+    if fit.bayesian:
+        if fit.spec.effects():
+            page.panels(*diagnostics.prior_posterior_table(fit, prior_against_posterior(fit))._panels)
+        page.panels(*diagnostics.prior_hazard_table(fit)._panels)
+        worst = list(drawing.traced(fit).items())[:4]
+        axes = style.panels(len(worst), 2.2)
+        for (name, draws), ax in zip(worst, axes, strict=True):
+            drawing.trace(name, draws, ax)
+        page.figure(
+            axes[0].figure,
+            "The chains of the quantities with the fewest effective draws. They should overlap, with no drift.",
+        )
+
+
+def write_journal_tables(fits: Fits, folder: Path) -> None:
+    coefficients, covariance = coefficient_table(fits), covariance_table(fits)
+    both = Table(
+        pd.concat([coefficients._frame, covariance._frame], ignore_index=True),
+        [*covariance._panels, *coefficients._panels],
+    )
+    for suffix in ("docx", "xlsx", "tex", "md"):
+        both.save(folder / f"tables.{suffix}")
 
 
 def fit_page(fit: FitRecord) -> Page:
@@ -51,8 +128,34 @@ def fit_page(fit: FitRecord) -> Page:
     add_data(page, fit)
     page.section("Random effects")
     page.panels(*covariance_table({"": fit})._panels)
+    _add_correlations(page, fit)
     page.section("Coefficients")
     page.panels(*coefficient_table({"": fit})._panels)
+    _add_checks(page, fit)
     page.section("Model")
     add_model(page, fit)
+    return page
+
+
+def comparison_page(fits: Fits) -> Page:
+    page = Page("Comparison of " + " and ".join(fits))
+    page.section("Can they be trusted?")
+    for name, fit in fits.items():
+        add_verdict(page, fit, name)
+    add_data(page, next(iter(fits.values())))
+    page.section("Which fits better?")
+    page.panels(*diagnostics.criteria_table(fits)._panels, *diagnostics.shift_table(fits)._panels)
+    page.section("Random effects")
+    for name, fit in fits.items():
+        page.panels(*covariance_table({name: fit})._panels)
+        _add_correlations(page, fit, name)
+    page.section("Coefficients")
+    for equation in dict.fromkeys(name for fit in fits.values() for name in fit.bases):
+        panel = coefficient_table(fits, equation)._panels[0]
+        page.panels(panel)
+        drawing.forest(fits, equation, None, ax := _axes(8, 1.3 + 0.2 * len(panel.rows)))
+        page.figure(ax.figure, f"{panel.title}: the coefficients of each fit.")
+    page.section("Models")
+    for name, fit in fits.items():
+        add_model(page, fit, name)
     return page

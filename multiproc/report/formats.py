@@ -56,8 +56,14 @@ def _has_stars(panel: Panel, column: int) -> bool:
 
 def as_text(panel: Panel) -> str:
     starred = [2 * _has_stars(panel, j) for j in range(len(panel.columns))]
-    body = [[one_line(c.text) + c.stars.ljust(n) for c, n in zip(panel.padded(row), starred, strict=True)] for row in panel.rows]
-    widths = [max([len(cells[j]) for cells in body] + [*map(len, name.split()), min(len(name), 14)]) for j, name in enumerate(panel.columns)]
+    body = [
+        [one_line(c.text) + c.stars.ljust(n) for c, n in zip(panel.padded(row), starred, strict=True)]
+        for row in panel.rows
+    ]
+    widths = [
+        max([len(cells[j]) for cells in body] + [*map(len, name.split()), min(len(name), 14)])
+        for j, name in enumerate(panel.columns)
+    ]
     at, spanning = 0, []
     for name, span in panel.spans:
         widths[at] += max(0, len(name) - sum(widths[at : at + span]) - 2 * (span - 1))
@@ -67,16 +73,30 @@ def as_text(panel: Panel) -> str:
     left = max((len(label) for label, row in zip(labels, panel.rows, strict=True) if row.cells), default=0)
 
     def line(label: str, cells: list[str]) -> str:
-        fitted = (c.ljust(w) if _is_text(panel, j) else c.rjust(w) for j, (c, w) in enumerate(zip(cells, widths, strict=True)))
+        fitted = (
+            c.ljust(w) if _is_text(panel, j) else c.rjust(w)
+            for j, (c, w) in enumerate(zip(cells, widths, strict=True))
+        )
         return "  ".join([label.ljust(left), *fitted]).rstrip()
 
-    wrapped = [textwrap.wrap(one_line(name), max(width, 1)) for name, width in zip(panel.columns, widths, strict=True)]
+    wrapped = [
+        textwrap.wrap(one_line(name), max(width, 1))
+        for name, width in zip(panel.columns, widths, strict=True)
+    ]
     depth = max(map(len, wrapped), default=0)
     header = [line("", [([""] * depth + parts)[i - depth] for parts in wrapped]) for i in range(depth)]
     rule = "-" * (left + sum(widths) + 2 * len(widths))
-    lines = [one_line(panel.title), rule, *(["  ".join([" " * left, *spanning])] if spanning else []), *header, rule]
+    lines = [
+        one_line(panel.title),
+        rule,
+        *(["  ".join([" " * left, *spanning])] if spanning else []),
+        *header,
+        rule,
+    ]
     lines += [line(label, cells) for label, cells in zip(labels, body, strict=True)]
-    return "\n".join([*lines, rule, *(textwrap.fill(one_line(note), max(len(rule), 80)) for note in panel.notes)])
+    return "\n".join(
+        [*lines, rule, *(textwrap.fill(one_line(note), max(len(rule), 80)) for note in panel.notes)]
+    )
 
 
 def as_markdown(panel: Panel) -> str:
@@ -87,7 +107,11 @@ def as_markdown(panel: Panel) -> str:
         mark = {"section": "**", "heading": "*"}.get(row.style, "") if row.label.strip() else ""
         cells = [text(cell.text + cell.stars) for cell in panel.padded(row)]
         cells = [f"**{cell}**" if cell and row.style == "bold" else cell for cell in cells]
-        return "| " + " | ".join(["&emsp;" * row.indented + mark + text(row.label.strip()) + mark, *cells]) + " |"
+        return (
+            "| "
+            + " | ".join(["&emsp;" * row.indented + mark + text(row.label.strip()) + mark, *cells])
+            + " |"
+        )
 
     header = "| | " + " | ".join(map(text, panel.flat_columns())) + " |"
     alignment = "|---|" + "".join("---|" if _is_text(panel, j) else "--:|" for j in range(len(panel.columns)))
@@ -101,7 +125,9 @@ def as_html(panel: Panel) -> str:
 
     def cell(j: int, each: Cell) -> str:
         stars = f'<span class="stars">{each.stars}</span>' if _has_stars(panel, j) else ""
-        return f"<td{kinds[j]}>{escape(each.text.replace('-', '−') if each.numeric else each.text)}{stars}</td>"
+        return (
+            f"<td{kinds[j]}>{escape(each.text.replace('-', '−') if each.numeric else each.text)}{stars}</td>"
+        )
 
     def line(row: Row) -> str:
         style = row.style + " indented" * row.indented
@@ -128,14 +154,19 @@ def as_latex(panel: Panel) -> str:
 
     def cell(each: Cell, bold: bool) -> str:
         body = re.sub(r"(?<![\w-])-(?=\d)", "$-$", text(each.text)) if each.numeric else text(each.text)
-        return (rf"\textbf{{{body}}}" if bold and body else body) + (rf"\rlap{{$^{{{each.stars}}}$}}" if each.stars else "")
+        return (rf"\textbf{{{body}}}" if bold and body else body) + (
+            rf"\rlap{{$^{{{each.stars}}}$}}" if each.stars else ""
+        )
 
     def line(row: Row) -> str:
         if not row.cells:
             face = "textbf" if row.style == "section" else "textit"
             return rf"\multicolumn{{{len(panel.columns) + 1}}}{{l}}{{\{face}{{{text(row.label)}}}}} \\"
         cells = [cell(each, row.style == "bold") for each in panel.padded(row)]
-        return " & ".join([r"\quad " * row.indented + stacked(row.label, "l", 20 if wide else 99), *cells]) + r" \\"
+        return (
+            " & ".join([r"\quad " * row.indented + stacked(row.label, "l", 20 if wide else 99), *cells])
+            + r" \\"
+        )
 
     def stacked(name: str, side: str, width: int) -> str:
         parts = textwrap.wrap(one_line(name), width, break_long_words=False)
@@ -143,12 +174,25 @@ def as_latex(panel: Panel) -> str:
             return text(name)
         return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}" + r"\\".join(map(text, parts)) + r"\end{tabular}"
 
-    wide = sum(max((len(panel.padded(row)[j].text) for row in panel.rows), default=0) for j in range(len(panel.columns))) > 55
+    wide = (
+        sum(
+            max((len(panel.padded(row)[j].text) for row in panel.rows), default=0)
+            for j in range(len(panel.columns))
+        )
+        > 55
+    )
     kinds = "".join("l" if _is_text(panel, j) else "r" for j in range(len(panel.columns)))
-    lines = [r"\begin{table}[htbp]", rf"\caption{{{text(panel.title)}}}", r"\centering" + (r"\scriptsize" if wide else r"\footnotesize")]
+    lines = [
+        r"\begin{table}[htbp]",
+        rf"\caption{{{text(panel.title)}}}",
+        r"\centering" + (r"\scriptsize" if wide else r"\footnotesize"),
+    ]
     lines += [r"\setlength{\tabcolsep}{3pt}"] * wide + [rf"\begin{{tabular}}{{l{kinds}}}", r"\toprule"]
     if panel.spans:
-        lines.append(" & ".join(["", *(rf"\multicolumn{{{n}}}{{c}}{{{text(name)}}}" for name, n in panel.spans)]) + r" \\")
+        lines.append(
+            " & ".join(["", *(rf"\multicolumn{{{n}}}{{c}}{{{text(name)}}}" for name, n in panel.spans)])
+            + r" \\"
+        )
     lines += [" & ".join(["", *(stacked(name, "r", 14) for name in panel.columns)]) + r" \\", r"\midrule"]
     lines += [*map(line, panel.rows), r"\bottomrule", r"\end{tabular}"]
     lines += [rf"\par\smallskip\parbox{{\linewidth}}{{{text(note)}}}" for note in panel.notes]

@@ -59,7 +59,9 @@ class Page:
         )
 
     def write(self, path: Path) -> None:
-        links = " ".join(f'<a href="#part-{i}">{escape(name)}</a>' for i, name in enumerate(self._sections, 1))
+        links = " ".join(
+            f'<a href="#part-{i}">{escape(name)}</a>' for i, name in enumerate(self._sections, 1)
+        )
         head = (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'

@@ -65,5 +65,8 @@ def frame_panel(title: str, frame: pd.DataFrame, places: int = 3, notes: Sequenc
             return Cell("" if pd.isna(value) else str(value), numeric=False)
         return Cell(number(value, 0 if isinstance(value, int) else places))
 
-    rows = [Row(str(values[0]), [cell(value) for value in values[1:]]) for values in frame.astype(object).to_numpy()]
+    rows = [
+        Row(str(values[0]), [cell(value) for value in values[1:]])
+        for values in frame.astype(object).to_numpy()
+    ]
     return Panel(title, [str(name) for name in frame.columns[1:]], rows, notes=notes)

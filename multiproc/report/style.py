@@ -9,7 +9,11 @@ _MARKERS = "os^DvPX*"
 
 
 def line(number: int) -> dict[str, Any]:
-    return {"color": COLOURS[number % len(COLOURS)], "linestyle": _DASHES[number % len(_DASHES)], "linewidth": 1.5}
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "linestyle": _DASHES[number % len(_DASHES)],
+        "linewidth": 1.5,
+    }
 
 
 def band(number: int) -> dict[str, Any]:
@@ -17,7 +21,11 @@ def band(number: int) -> dict[str, Any]:
 
 
 def marker(number: int) -> dict[str, Any]:
-    return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)], "markersize": 4}
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "markersize": 4,
+    }
 
 
 def plain(text: object) -> str:
@@ -48,6 +56,16 @@ def grid(rows: int, columns: int, size: tuple[float, float], on_screen: bool = F
     for ax in axes.flat:
         styled(ax)
     return axes
+
+
+def panels(count: int, height: float) -> list[Any]:
+    """So many axes, in rows of up to three."""
+    columns = min(count, 3 if count != 4 else 2)
+    rows = -(-count // columns)
+    axes = list(grid(rows, columns, (max(3.2 * columns, 8), height * rows)).flat)
+    for spare in axes[count:]:
+        spare.set_visible(False)
+    return axes[:count]
 
 
 def legend(ax: Any, **options: Any) -> None:

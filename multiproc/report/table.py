@@ -7,8 +7,8 @@ import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike, atomic_file
-from multiproc.files.tables import write_table
-from multiproc.report import formats
+from multiproc.files.tables import write_results
+from multiproc.report import formats, office
 from multiproc.report.panels import Panel
 
 
@@ -36,7 +36,7 @@ class Table:
         return "\n\n".join(map(formats.as_latex, self._panels))
 
     def save(self, path: PathLike) -> None:
-        """Write it in the format that the name ends in: .txt, .md, .html, .tex or .csv."""
+        """Write it in the format that the name ends in: .txt, .md, .html, .tex, .docx, .xlsx or .csv."""
         texts = {
             ".txt": self.to_text,
             ".md": self.to_markdown,
@@ -45,12 +45,20 @@ class Table:
         }
         suffix = Path(path).suffix.lower()
         if suffix == ".csv":
-            write_table(self._frame, path)
+            write_results(self._frame, path)
+        elif suffix == ".docx":
+            with atomic_file(path) as scratch:
+                office.write_word(self._panels, scratch)
+        elif suffix == ".xlsx":
+            with atomic_file(path) as scratch:
+                office.write_excel(self._panels, self._frame, scratch)
         elif suffix in texts:
             with atomic_file(path) as scratch:
                 scratch.write_text(texts[suffix]() + "\n", encoding="utf-8")
         else:
-            raise DataError(f"Cannot write a table as {path}. End the name in one of: {', '.join(texts)}, .csv.")
+            raise DataError(
+                f"Cannot write a table as {path}. End the name in one of: {', '.join(texts)}, .docx, .xlsx, .csv."
+            )
 
     def __repr__(self) -> str:
         return self.to_text()

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from multiproc.inference.estimate import Estimate
-from multiproc.model.basis import Basis
+from multiproc.model.basis import Basis, raw_columns
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_entries, covariance_frame, covariance_keys
 from multiproc.model.spec import ModelSpec
@@ -19,6 +19,8 @@ from multiproc.version import __version__
 from multiproc.words import count
 
 SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
+DURATION = "t"
+LEAST_SUBJECTS = 5  # nothing is stored of a smaller group, since fits are taken out of secure labs
 _LIBRARIES = ("pymc", "nutpie", "arviz", "formulaic", "numba", "numpy", "pandas")
 
 
@@ -66,7 +68,9 @@ class FitRecord:
     def estimated_covariance(self) -> np.ndarray:
         """The point estimate of the covariance matrix."""
         matrix = np.zeros(self.covariance_draws.shape[2:])
-        for (i, j, kind), value in zip(covariance_keys(self.spec), self.tables["covariance"]["estimate"], strict=True):
+        for (i, j, kind), value in zip(
+            covariance_keys(self.spec), self.tables["covariance"]["estimate"], strict=True
+        ):
             if kind == "covariance":
                 matrix[i, j] = matrix[j, i] = value
         return matrix
@@ -75,9 +79,14 @@ class FitRecord:
         """The draws with named dimensions, under the names that the PyMC model gives them."""
         first, effects = ("chain", "draw"), self.spec.effects()
         variables: dict[str, Any] = {}
-        coords: dict[str, Any] = {name: np.arange(n) for name, n in zip(first, self.coefficient_draws.shape, strict=False)}
+        coords: dict[str, Any] = {
+            name: np.arange(n) for name, n in zip(first, self.coefficient_draws.shape, strict=False)
+        }
         for name, basis in self.bases.items():
-            variables[f"beta_{name}"] = ((*first, f"{name}_term"), self.coefficient_draws[..., self.places(name)])
+            variables[f"beta_{name}"] = (
+                (*first, f"{name}_term"),
+                self.coefficient_draws[..., self.places(name)],
+            )
             coords[f"{name}_term"] = basis.columns
         if effects:
             variables["sd"] = ((*first, "effect"), np.sqrt(np.einsum("...ii->...i", self.covariance_draws)))
@@ -91,8 +100,14 @@ class FitRecord:
         return xr.Dataset(variables, coords)
 
     def sample_stats(self) -> xr.Dataset:
-        names = {"logp": "lp", "depth": "tree_depth", "mean_tree_accept": "acceptance_rate"}  # as ArviZ calls them
-        variables = {names.get(name, name): (("chain", "draw"), values) for name, values in self.statistics.items()}
+        names = {
+            "logp": "lp",
+            "depth": "tree_depth",
+            "mean_tree_accept": "acceptance_rate",
+        }  # as ArviZ calls them
+        variables = {
+            names.get(name, name): (("chain", "draw"), values) for name, values in self.statistics.items()
+        }
         chains, draws = self.coefficient_draws.shape[:2]
         return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws)})
 
@@ -115,10 +130,49 @@ class FitRecord:
         )
 
 
-def make_record(design: Design, estimate: Estimate, priors: pd.DataFrame | None, cautions: list[str], **about: Any) -> FitRecord:
+def _typical(values: pd.Series) -> Any:
+    """The commonest value, or a rounded median of a number that takes many."""
+    if pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
+        median = float(f"{values.median():.4g}")
+        return int(median) if median.is_integer() else median
+    value = values.mode().iloc[0]
+    return (
+        value.item()
+        if isinstance(value, np.generic)
+        else value
+        if isinstance(value, int | float)
+        else str(value)
+    )
+
+
+def _covariate_facts(design: Design) -> dict[str, Any]:
+    """What predictions and tests need to know of the records: nothing about any one subject."""
+    spec, typical, longest = design.spec, {}, {}
+    t = design.source.floats(design.source.column(DURATION)) if design.source.has(DURATION) else None
+    for block in sorted(design.blocks, key=lambda each: -len(each.records)):
+        entering = block.records
+        if t is not None and np.isfinite(t[entering]).all():
+            last = np.sort(pd.Series(t[entering]).groupby(block.subject).max())
+            longest |= {each.name: float(last[-min(LEAST_SUBJECTS, len(last))]) for each in block.equations}
+            entering = entering[t[entering] == t[entering].min()]
+        for equation in block.equations:
+            for name in raw_columns(spec, spec.equations[equation.name].parsed(equation.name).names):
+                if name not in typical:
+                    typical[name] = _typical(design.column(name).iloc[entering])
+    return {"typical": typical, "longest": longest, "columns": design.column_digests()}
+
+
+def make_record(
+    design: Design, estimate: Estimate, priors: pd.DataFrame | None, cautions: list[str], **about: Any
+) -> FitRecord:
     spec, p = design.spec, len(design.terms)
     sizes = {
-        equation.name: (len(np.unique(block.subject)), len(block.subject), block.exposure.sum(), int(equation.events.sum()))
+        equation.name: (
+            len(np.unique(block.subject)),
+            len(block.subject),
+            block.exposure.sum(),
+            int(equation.events.sum()),
+        )
         for block in design.blocks
         for equation in block.equations
     }
@@ -126,11 +180,15 @@ def make_record(design: Design, estimate: Estimate, priors: pd.DataFrame | None,
         "coefficients": pd.DataFrame(design.terms, columns=["equation", "term"]).join(estimate.summary),
         "covariance": covariance_frame(spec).join(estimate.summary.iloc[p:].reset_index(drop=True)),
         "equations": pd.DataFrame(
-            [(name, *sizes[name]) for name in spec.equations], columns=["equation", "subjects", "records", "exposure", "events"]
+            [(name, *sizes[name]) for name in spec.equations],
+            columns=["equation", "subjects", "records", "exposure", "events"],
         ),
     }
     about |= {
-        "checks": {key: value.item() if isinstance(value, np.generic) else value for key, value in estimate.checks.items()},
+        "checks": {
+            key: value.item() if isinstance(value, np.generic) else value
+            for key, value in estimate.checks.items()
+        },
         "failures": estimate.failures,
         "cautions": [*cautions, *estimate.cautions],
         "data": {
@@ -139,7 +197,12 @@ def make_record(design: Design, estimate: Estimate, priors: pd.DataFrame | None,
             "fingerprint": design.fingerprint(),
             "origin": origin_of(design.source.frame),
         },
-        "versions": {"multiproc": __version__, "python": python_version(), **{name: version(name) for name in _LIBRARIES}},
+        **_covariate_facts(design),
+        "versions": {
+            "multiproc": __version__,
+            "python": python_version(),
+            **{name: version(name) for name in _LIBRARIES},
+        },
     }
     return FitRecord(
         spec,

@@ -29,10 +29,16 @@ def _as_dataset(frame: pd.DataFrame) -> xr.Dataset:
     for number, (name, column) in enumerate(frame.items()):
         attrs: dict[str, Any] = {"name": str(name)}
         if pd.api.types.is_numeric_dtype(column):
-            values = column.to_numpy(float, na_value=np.nan) if column.hasnans else np.asarray(column.tolist() or np.zeros(0))
+            values = (
+                column.to_numpy(float, na_value=np.nan)
+                if column.hasnans
+                else np.asarray(column.tolist() or np.zeros(0))
+            )
         else:
             ordered = isinstance(column.dtype, pd.CategoricalDtype)
-            texts = list(dict.fromkeys(map(str, column.cat.categories if ordered else column.dropna().unique())))
+            texts = list(
+                dict.fromkeys(map(str, column.cat.categories if ordered else column.dropna().unique()))
+            )
             position = {text: i for i, text in enumerate(texts)}
             values = per_value(column, lambda value, position=position: position[str(value)], float)  # type: ignore[misc]
             attrs |= {"texts": json.dumps(texts), "categorical": int(ordered)}
@@ -46,7 +52,9 @@ def _as_frame(dataset: xr.Dataset) -> pd.DataFrame:
         variable = dataset[f"column_{number}"]
         column = pd.Series(variable.to_numpy())
         if "texts" in variable.attrs:
-            column = pd.Series(pd.Categorical.from_codes(column.fillna(-1).astype(int), json.loads(variable.attrs["texts"])))
+            column = pd.Series(
+                pd.Categorical.from_codes(column.fillna(-1).astype(int), json.loads(variable.attrs["texts"]))
+            )
             column = column if variable.attrs["categorical"] else column.astype(object).infer_objects()
         columns[variable.attrs["name"]] = column
     frame = pd.DataFrame(columns)
@@ -61,7 +69,10 @@ def save_record(record: FitRecord, path: PathLike, records: pd.DataFrame | None 
         "bases": json.dumps([asdict(basis) for basis in record.bases.values()]),
         "about": json.dumps(record.about),
     }
-    groups = {"/": xr.Dataset(attrs=described), "posterior" if record.bayesian else "approximation": record.posterior()}
+    groups = {
+        "/": xr.Dataset(attrs=described),
+        "posterior" if record.bayesian else "approximation": record.posterior(),
+    }
     if record.bayesian:
         groups["sample_stats"] = record.sample_stats()
     groups |= {f"table_{name}": _as_dataset(table) for name, table in record.tables.items()}
@@ -81,9 +92,15 @@ def _read(tree: Any) -> tuple[FitRecord, pd.DataFrame | None]:
         if kind == "covariance":
             covariance[..., i, j] = covariance[..., j, i] = draws["covariance"][..., k].to_numpy()
     groups = {name: node.to_dataset() for name, node in tree.children.items()}
-    tables = {name.removeprefix("table_"): _as_frame(group) for name, group in groups.items() if name.startswith("table_")}
+    tables = {
+        name.removeprefix("table_"): _as_frame(group)
+        for name, group in groups.items()
+        if name.startswith("table_")
+    }
     statistics = {str(name): values.to_numpy() for name, values in groups.get("sample_stats", {}).items()}
-    if len(tables["coefficients"]) != coefficients.shape[-1] or len(tables["covariance"]) != len(covariance_keys(spec)):
+    if len(tables["coefficients"]) != coefficients.shape[-1] or len(tables["covariance"]) != len(
+        covariance_keys(spec)
+    ):
         raise KeyError("its tables do not match its draws")
     records = _as_frame(groups["records"]) if "records" in groups else None
     return FitRecord(spec, bases, tables, coefficients, covariance, statistics, about), records
@@ -100,10 +117,14 @@ def load_record(path: PathLike) -> tuple[FitRecord, pd.DataFrame | None]:
             if found is None:
                 raise FitError("it is a NetCDF file, but not a saved fit. Check the path.")
             if found > FORMAT_VERSION:
-                raise FitError(f"it has format version {found}, and this release reads up to {FORMAT_VERSION}. Upgrade multiproc.")
+                raise FitError(
+                    f"it has format version {found}, and this release reads up to {FORMAT_VERSION}. Upgrade multiproc."
+                )
             require_memory(tree.nbytes, "this fit", "Open it on a larger machine.")
             return _read(tree.load())
     except MultiprocError as error:
         raise FitError(f"Cannot load {file}: {error}") from None
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-        raise FitError(f"Cannot load {file}: it is damaged, or not a saved fit ({error}). Copy it again.") from None
+        raise FitError(
+            f"Cannot load {file}: it is damaged, or not a saved fit ({error}). Copy it again."
+        ) from None

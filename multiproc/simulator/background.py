@@ -16,7 +16,13 @@ INTERVIEW_AT_33, INTERVIEW_AT_42 = BORN + 33 * 12 + 9, BORN + 42 * 12 + 9  # so 
 LAST_SEEN_AT_33 = 0.12
 MOST_EDUCATION = 8
 
-_SOCIAL_CLASS = {"professional": 0.170, "skilled": 0.583, "unskilled": 0.209, "no_father": 0.025, "unknown": 0.013}
+_SOCIAL_CLASS = {
+    "professional": 0.170,
+    "skilled": 0.583,
+    "unskilled": 0.209,
+    "no_father": 0.025,
+    "unknown": 0.013,
+}
 _FAMILY_DISRUPTION = 0.102
 _EDUCATION = (0.558, 0.136, 0.123, 0.030, 0.028, 0.055, 0.045, 0.015, 0.010)  # 0 to 8 years by age 33
 _RETURNS_TO_STUDY = 0.2

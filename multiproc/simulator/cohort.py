@@ -24,7 +24,9 @@ class _UnionLog:
 
     def __init__(self, courses: Courses) -> None:
         self.courses = courses
-        self.entries: dict[str, list[np.ndarray]] = {name: [] for name in ("start", "marriage", "separation", "widowhood")}
+        self.entries: dict[str, list[np.ndarray]] = {
+            name: [] for name in ("start", "marriage", "separation", "widowhood")
+        }
 
     def note(self, what: str, who: np.ndarray, month: int) -> None:
         self.entries[what].append(np.column_stack([who, self.courses.union[who], np.full(len(who), month)]))
@@ -40,16 +42,26 @@ class _UnionLog:
         return unions.assign(end=ends[0].fillna(ends[1]), end_reason=reasons)
 
 
-def _live(courses: Courses, education: pd.DataFrame, first_union: np.ndarray, formation: Formation, rng: np.random.Generator) -> _UnionLog:
+def _live(
+    courses: Courses,
+    education: pd.DataFrame,
+    first_union: np.ndarray,
+    formation: Formation,
+    rng: np.random.Generator,
+) -> _UnionLog:
     n, log = len(first_union), _UnionLog(courses)
-    studied = {month: rows.to_numpy().T for month, rows in education.groupby("month")[["woman_id", "education"]]}
+    studied = {
+        month: rows.to_numpy().T for month, rows in education.groupby("month")[["woman_id", "education"]]
+    }
     for month in range(SIXTEEN, INTERVIEW_AT_42 + 1):
         age = (month - BORN) / 12
         if month in studied:
             courses.codes["education"][studied[month][0] - 1] = studied[month][1]
         again = (first_union < month) & (rng.random(n) < background.chance_repartnering(age, formation))
         starting = np.flatnonzero((courses.union == NO_UNION) & (again | (first_union == month)))
-        direct = rng.random(n)[starting] < background.chance_direct(age, first_union[starting] == month, formation)
+        direct = rng.random(n)[starting] < background.chance_direct(
+            age, first_union[starting] == month, formation
+        )
         courses.begin_unions(starting, month, direct)
         log.note("start", starting, month)
         log.note("marriage", starting[direct], month)
@@ -57,14 +69,22 @@ def _live(courses: Courses, education: pd.DataFrame, first_union: np.ndarray, fo
         courses.open_month(month)
         events = courses.draw_events(month, rng)
         single = courses.union == NO_UNION
-        alone = single & (courses.codes["pregnant"] == 0) & (rng.random(n) < background.chance_single_conception(age, formation))
+        alone = (
+            single
+            & (courses.codes["pregnant"] == 0)
+            & (rng.random(n) < background.chance_single_conception(age, formation))
+        )
         mothers = background.with_twins(np.flatnonzero(events["conceived"] | alone), rng)
-        courses.add_children(mothers, month + GESTATION, month + GESTATION + background.months_at_home(len(mothers), rng))
+        courses.add_children(
+            mothers, month + GESTATION, month + GESTATION + background.months_at_home(len(mothers), rng)
+        )
 
         brides = np.flatnonzero(events["married"])
         log.note("marriage", brides, month)
         courses.wed(brides)
-        widows = background.widowed(n, rng) & ~(single | events["separated"] | events["married"] | courses.promised)
+        widows = background.widowed(n, rng) & ~(
+            single | events["separated"] | events["married"] | courses.promised
+        )
         for reason, ending in (("separation", events["separated"]), ("widowhood", widows)):
             log.note(reason, np.flatnonzero(ending), month)
             courses.end_unions(np.flatnonzero(ending))
@@ -72,11 +92,17 @@ def _live(courses: Courses, education: pd.DataFrame, first_union: np.ndarray, fo
 
 
 def simulate_tables(
-    n: int, parameters: Parameters, covariates: pd.DataFrame | None, formation: Formation, rng: np.random.Generator
+    n: int,
+    parameters: Parameters,
+    covariates: pd.DataFrame | None,
+    formation: Formation,
+    rng: np.random.Generator,
 ) -> dict[str, pd.DataFrame]:
     """The history tables, as a survey would have recorded them."""
     women, education = background.draw_women(n, rng), background.draw_education(n, rng)
-    first_union = background.first_union_month(education.groupby("woman_id")["education"].max().to_numpy(), formation, rng)
+    first_union = background.first_union_month(
+        education.groupby("woman_id")["education"].max().to_numpy(), formation, rng
+    )
     if covariates is not None:
         source = Source.of(covariates, "covariates")
         if covariates.empty:
@@ -123,4 +149,6 @@ def simulate(
         raise ModelError("`parameters` must come from steele2005_parameters() or from a fit's parameters().")
     require_memory(women * 4_000, f"Simulating {women:,} women", "Simulate fewer.")
     rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
-    return read_histories(simulate_tables(women, parameters or steele2005_parameters(), covariates, Formation(), rng))
+    return read_histories(
+        simulate_tables(women, parameters or steele2005_parameters(), covariates, Formation(), rng)
+    )

@@ -60,16 +60,24 @@ class Courses:
         self.codes = {name: np.zeros(n, np.int64) for name in values}
         for name, (codes, known) in covariates.items():
             if name in values:
-                raise ModelError(f"'{name}' follows from the life course, so it cannot be a covariate. Remove it.")
+                raise ModelError(
+                    f"'{name}' follows from the life course, so it cannot be a covariate. Remove it."
+                )
             self.codes[name], values[name] = codes.copy(), known
         for name, equation in spec.equations.items():
             if equation.event not in EVENTS:
-                raise ModelError(f"Equation '{name}': the simulator knows the events {EVENTS}, not '{equation.event}'.")
-        self.predictors = {name: Predictor(parameters, name, values, draws and draws[0]) for name in spec.equations}
+                raise ModelError(
+                    f"Equation '{name}': the simulator knows the events {EVENTS}, not '{equation.event}'."
+                )
+        self.predictors = {
+            name: Predictor(parameters, name, values, draws and draws[0]) for name in spec.equations
+        }
         self.draw = draws[1] if draws else np.zeros(n, np.int64)
         self.union, self.start = np.full(n, NO_UNION), np.zeros(n, np.int64)
         self.promised = np.zeros(n, bool)
-        self.children = {name: np.zeros(0, np.int64) for name in ("woman", "conception", "birth", "gone", "father")}
+        self.children = {
+            name: np.zeros(0, np.int64) for name in ("woman", "conception", "birth", "gone", "father")
+        }
 
     def begin_unions(self, who: np.ndarray, month: int, direct: np.ndarray) -> None:
         codes = self.codes
@@ -87,7 +95,13 @@ class Courses:
         self.codes["previously_cohabited"][who] |= ~married | self.codes["premarital_cohabitation"][who]
         self.union[who] = NO_UNION
 
-    def add_children(self, who: np.ndarray, birth: np.ndarray | int, gone: np.ndarray | int = NEVER, father: np.ndarray | int | None = None) -> None:
+    def add_children(
+        self,
+        who: np.ndarray,
+        birth: np.ndarray | int,
+        gone: np.ndarray | int = NEVER,
+        father: np.ndarray | int | None = None,
+    ) -> None:
         """Add children, by default to her current partner. Name a woman twice for twins."""
         new = {
             "woman": who,
@@ -106,14 +120,20 @@ class Courses:
         n = len(self.born)
         for name, member in child_counts(month, birth, gone, father, self.union[woman]).items():
             self.codes[name] = np.bincount(woman[member], minlength=n).clip(max=MOST_CHILDREN)
-        self.codes["pregnant"] = np.bincount(woman[is_pregnant(month, conception, birth)], minlength=n).clip(max=1)
-        self.codes["t"] = np.where(self.union == NO_UNION, 0, interval(month - self.start, self.parameters.width))
+        self.codes["pregnant"] = np.bincount(woman[is_pregnant(month, conception, birth)], minlength=n).clip(
+            max=1
+        )
+        self.codes["t"] = np.where(
+            self.union == NO_UNION, 0, interval(month - self.start, self.parameters.width)
+        )
 
     def chances(self) -> list[tuple[np.ndarray, list[str], np.ndarray]]:
         """For each block: the women at risk this month, its events, and their chances."""
         spec, found = self.parameters.model, []
         for block in spec.blocks():
-            who = np.flatnonzero((self.union != NO_UNION) & self.predictors[block[0]].at_risk(self.codes, len(self.born)))
+            who = np.flatnonzero(
+                (self.union != NO_UNION) & self.predictors[block[0]].at_risk(self.codes, len(self.born))
+            )
             eta = np.array([self.predictors[name](self.codes, who, self.draw[who]) for name in block])
             for row, name in zip(eta, block, strict=True):
                 if spec.equations[name].random_effect:

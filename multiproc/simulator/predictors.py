@@ -35,7 +35,9 @@ class _Table:
         return cell
 
     def codes(self, cells: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(self.columns, np.unravel_index(cells, self.shape), strict=True)) if self.columns else {}
+        return (
+            dict(zip(self.columns, np.unravel_index(cells, self.shape), strict=True)) if self.columns else {}
+        )
 
 
 class Predictor:
@@ -45,8 +47,19 @@ class Predictor:
         draws: Other coefficients for the whole model, a row a draw, to use instead of the parameters' own.
     """
 
-    def __init__(self, parameters: Parameters, name: str, values: Mapping[str, np.ndarray], draws: np.ndarray | None = None) -> None:
-        self.spec, self.basis, self.values, self.name = parameters.model, parameters._bases[name], values, name
+    def __init__(
+        self,
+        parameters: Parameters,
+        name: str,
+        values: Mapping[str, np.ndarray],
+        draws: np.ndarray | None = None,
+    ) -> None:
+        self.spec, self.basis, self.values, self.name = (
+            parameters.model,
+            parameters._bases[name],
+            values,
+            name,
+        )
         own = parameters.coefficients.index.get_level_values("equation") == name
         self.coefficients = (parameters.coefficients.to_numpy()[None] if draws is None else draws)[:, own]
         equation = self.spec.equations[name]
@@ -55,9 +68,13 @@ class Predictor:
         places: dict[tuple[str, ...], list[int]] = {}
         for term, made in zip(parsed.formula, self.basis.terms, strict=True):
             key = tuple(sorted(raw_columns(self.spec, parsed.names_in(term))))
-            places.setdefault(key, []).extend(self.basis.columns.index(c) for c in made if c not in self.basis.empty)
+            places.setdefault(key, []).extend(
+                self.basis.columns.index(c) for c in made if c not in self.basis.empty
+            )
         self.terms = [(self._table(list(key)), place) for key, place in places.items()]
-        self.known = [np.full((math.prod(table.shape), len(self.coefficients)), np.nan) for table, _ in self.terms]
+        self.known = [
+            np.full((math.prod(table.shape), len(self.coefficients)), np.nan) for table, _ in self.terms
+        ]
         self._looked_ahead = False
 
         self.risk = self._table(condition.columns if condition else [])
@@ -74,7 +91,9 @@ class Predictor:
                 )
         table = _Table(columns, tuple(len(self.values[column]) for column in columns))
         if math.prod(table.shape) > _MOST_CELLS:
-            raise ModelError(f"Equation '{self.name}': a term in {columns} takes too many values. Round them.")
+            raise ModelError(
+                f"Equation '{self.name}': a term in {columns} takes too many values. Round them."
+            )
         return table
 
     def _decoded(self, codes: Codes) -> dict[str, pd.Series]:
@@ -95,7 +114,9 @@ class Predictor:
         for table, _ in self.terms:
             cells = np.arange(size := math.prod(table.shape))
             if size <= _AHEAD_CELLS and table.columns:
-                blocks.append({column: np.full(size, codes[column][0]) for column in self.columns} | table.codes(cells))
+                blocks.append(
+                    {column: np.full(size, codes[column][0]) for column in self.columns} | table.codes(cells)
+                )
         if blocks:
             grid = {column: np.concatenate([block[column] for block in blocks]) for column in self.columns}
             # A value that the model refuses is an error only if a woman comes to have it.

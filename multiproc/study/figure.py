@@ -1,6 +1,5 @@
 """A study's plot."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,22 +10,20 @@ from multiproc.report import style
 from multiproc.study.summary import CELL, PARAMETER, RANK_BINS, rank_counts
 
 
-def _panels(count: int, height: float = 2.8) -> list[Any]:
-    columns = min(count, 3 if count != 4 else 2)
-    rows = math.ceil(count / columns)
-    axes = list(style.grid(rows, columns, (max(3.6 * columns, 8), height * rows)).flat)
-    for spare in axes[count:]:
-        spare.set_visible(False)
-    return axes[:count]
-
-
 def ranks(estimates: pd.DataFrame) -> Any:
     """The rank of each truth among its draws, against the range that holds 99% of uniform counts."""
     groups = list(estimates.groupby(PARAMETER, sort=False)["rank"])[:24]
-    for ax, ((kind, equation, term), values) in zip(_panels(len(groups), 2.1), groups, strict=True):
+    for ax, ((kind, equation, term), values) in zip(style.panels(len(groups), 2.1), groups, strict=True):
         ax.axhspan(*binom.interval(0.99, len(values), 1 / RANK_BINS), color="#dddddd")
         ax.bar(np.arange(RANK_BINS) * 10, rank_counts(values), 9, align="edge", color=style.COLOURS[0])
-        ax.set_title(style.plain(f"{equation}\n{term}" if kind == "coefficient" else f"{kind}: {equation}\n{term * (term != equation)}"), fontsize=9)
+        ax.set_title(
+            style.plain(
+                f"{equation}\n{term}"
+                if kind == "coefficient"
+                else f"{kind}: {equation}\n{term * (term != equation)}"
+            ),
+            fontsize=9,
+        )
     ax.figure.supxlabel("Rank of the true value among 99 draws (grey: 99% range if calibrated)", fontsize=10)
     return ax.figure
 
@@ -35,18 +32,38 @@ def chosen_biases(summary: pd.DataFrame, names: list[str]) -> Any:
     """The bias of a few coefficients, by scenario if there are several, and by analysis."""
     across, series = CELL if summary["scenario"].nunique() > 1 else CELL[::-1]
     places = list(summary[across].unique())
-    for ax, name in zip(axes := _panels(len(names), 3.2), names, strict=True):
-        own = summary[(summary["kind"] == "coefficient") & (summary["equation"] + ": " + summary["term"] == name)]
+    for ax, name in zip(axes := style.panels(len(names), 3.2), names, strict=True):
+        own = summary[
+            (summary["kind"] == "coefficient") & (summary["equation"] + ": " + summary["term"] == name)
+        ]
         for number, label in enumerate(summary[series].unique()):
             rows = own[own[series] == label]
             x = rows[across].map(places.index) + 0.07 * (number - summary[series].nunique() / 2 + 0.5)
-            ax.errorbar(x, rows["bias"], 1.96 * rows["bias_mcse"], label=style.plain(label), linestyle="", **style.marker(number))
+            ax.errorbar(
+                x,
+                rows["bias"],
+                1.96 * rows["bias_mcse"],
+                label=style.plain(label),
+                linestyle="",
+                **style.marker(number),
+            )
         ax.axhline(0, color=style.GREY, linewidth=0.8)
-        ax.set_xticks(range(len(places)), map(style.plain, places), rotation=30 * (len(places) > 4), ha="right" if len(places) > 4 else "center")
+        ax.set_xticks(
+            range(len(places)),
+            map(style.plain, places),
+            rotation=30 * (len(places) > 4),
+            ha="right" if len(places) > 4 else "center",
+        )
         ax.set_title(style.plain(name), fontsize=9)
     ax.figure.supylabel("Bias, with its 95% Monte Carlo interval", fontsize=10)
     if summary[series].nunique() > 1:
-        ax.figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+        ax.figure.legend(
+            *axes[0].get_legend_handles_labels(),
+            loc="outside lower center",
+            ncols=2,
+            frameon=False,
+            fontsize=9,
+        )
     return ax.figure
 
 
@@ -60,6 +77,8 @@ def recovery(summary: pd.DataFrame) -> Any:
     above.axhspan(-1.96 / np.sqrt(n), 1.96 / np.sqrt(n), color="#dddddd")
     below.axhspan(*np.array(binom.interval(0.95, n, 0.95)) / n, color="#dddddd")
     above.set_ylabel("Bias / RMSE")
-    below.set(ylabel="Coverage of 95% intervals", xlabel="Row of summary.csv (grey: the 95% range of chance alone)")
+    below.set(
+        ylabel="Coverage of 95% intervals", xlabel="Row of summary.csv (grey: the 95% range of chance alone)"
+    )
     style.legend(above, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     return above.figure

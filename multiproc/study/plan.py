@@ -26,8 +26,20 @@ from multiproc.simulator.cohort import PAPER_WOMEN, simulate
 from multiproc.simulator.published import WIDTH, steele2005_parameters
 
 _STUDY: dict[str, Kind] = {"seed": int, "scenarios": dict, "analyses": dict, "plot": list}
-_SCENARIO: dict[str, Kind] = {"women": int, "fit": str, "prior": str, "coefficients": dict, "covariance": list}
-_ANALYSIS: dict[str, Kind] = {"model": str, "method": str, "single_process": bool, "width": int, "scheme": str}
+_SCENARIO: dict[str, Kind] = {
+    "women": int,
+    "fit": str,
+    "prior": str,
+    "coefficients": dict,
+    "covariance": list,
+}
+_ANALYSIS: dict[str, Kind] = {
+    "model": str,
+    "method": str,
+    "single_process": bool,
+    "width": int,
+    "scheme": str,
+}
 
 
 @dataclass(frozen=True)
@@ -58,10 +70,19 @@ class Plan:
     def fingerprint(self) -> str:
         """A digest of all that decides a replication's result, so that a study resumes only as itself."""
         scenarios = [
-            (name, s.women, s.parameters.model.to_dict(), s.parameters.coefficients.tolist(), s.parameters.covariance.to_numpy().tolist(), s.priors is None)
+            (
+                name,
+                s.women,
+                s.parameters.model.to_dict(),
+                s.parameters.coefficients.tolist(),
+                s.parameters.covariance.to_numpy().tolist(),
+                s.priors is None,
+            )
             for name, s in self.scenarios.items()
         ]
-        analyses = [(name, a.model.to_dict(), a.method, a.width, a.scheme) for name, a in self.analyses.items()]
+        analyses = [
+            (name, a.model.to_dict(), a.method, a.width, a.scheme) for name, a in self.analyses.items()
+        ]
         return hashlib.sha256(json.dumps([self.seed, scenarios, analyses]).encode()).hexdigest()
 
 
@@ -93,9 +114,13 @@ def _scenario(name: str, table: Any, folder: Path) -> Scenario:
         if set(settings) - {"prior", "women"}:
             raise ModelError(f"Scenario '{name}' draws its values from `prior`, so it can set only `women`.")
         return Scenario(women, *_from_priors(_model(settings["prior"], folder)))
-    parameters = load_fit(folder / settings["fit"]).parameters() if "fit" in settings else steele2005_parameters()
+    parameters = (
+        load_fit(folder / settings["fit"]).parameters() if "fit" in settings else steele2005_parameters()
+    )
     parameters = parameters.with_coefficients(settings.get("coefficients", {}))
-    return Scenario(women, parameters.with_covariance(settings.get("covariance", parameters.covariance)), None)
+    return Scenario(
+        women, parameters.with_covariance(settings.get("covariance", parameters.covariance)), None
+    )
 
 
 def _analysis(name: str, table: Any, folder: Path) -> Analysis:
@@ -117,18 +142,30 @@ def read_plan(path: PathLike, replications: int | None = None) -> Plan:
     table, folder = read_toml(path, ModelError), Path(path).parent
     try:
         settings = checked(table, "The study", ModelError, {"replications": int}, _STUDY)
-        scenarios, analyses = settings.get("scenarios") or {"paper": {}}, settings.get("analyses") or {"fit": {}}
+        scenarios, analyses = (
+            settings.get("scenarios") or {"paper": {}},
+            settings.get("analyses") or {"fit": {}},
+        )
         for name in [*scenarios, *analyses]:
             if not re.fullmatch(r"\w[\w .=+-]*", name):
                 raise ModelError(f"The name '{name}' may hold only letters, digits, spaces and . = + - _")
         plan = Plan(
-            whole_number(settings["replications"] if replications is None else replications, "replications", 1, ModelError),
+            whole_number(
+                settings["replications"] if replications is None else replications,
+                "replications",
+                1,
+                ModelError,
+            ),
             whole_number(settings.get("seed", 1), "seed", 0, ModelError),
             {name: _scenario(name, each, folder) for name, each in scenarios.items()},
             {name: _analysis(name, each, folder) for name, each in analyses.items()},
             [str(each) for each in settings.get("plot", [])],
         )
-        known = [f"{equation}: {term}" for each in plan.scenarios.values() for equation, term in each.parameters.coefficients.index]
+        known = [
+            f"{equation}: {term}"
+            for each in plan.scenarios.values()
+            for equation, term in each.parameters.coefficients.index
+        ]
         for each in plan.plot:
             one_of(each, "plot", known, ModelError)
         return plan

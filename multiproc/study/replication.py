@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from multiproc.api.fit import Fit
-from multiproc.inference.vine import Vine
 from multiproc.model.basis import raw_columns
 from multiproc.model.parameters import Parameters, covariance_entries
 from multiproc.records.partnerships import expand
+from multiproc.results.prior_checks import prior_covariances
 from multiproc.simulator.cohort import simulate
 from multiproc.study.plan import Analysis, Scenario
 
@@ -21,10 +21,10 @@ def _truth(scenario: Scenario, rng: np.random.Generator) -> Parameters:
     priors, parameters = scenario.priors, scenario.parameters
     if priors is None:
         return parameters
-    vine, sd = Vine(parameters.model.correlated_groups()), np.abs(rng.normal(0, priors.effect_sd))
-    shapes = vine.beta_shapes(priors.lkj)
-    covariance = vine.correlation(2 * rng.beta(shapes, shapes) - 1) * np.outer(sd, sd)
-    return Parameters._of(parameters.model, parameters._bases, rng.normal(priors.mean, priors.sd), covariance, parameters.width)
+    covariance = prior_covariances(parameters.model, 1, rng)[0]
+    return Parameters._of(
+        parameters.model, parameters._bases, rng.normal(priors.mean, priors.sd), covariance, parameters.width
+    )
 
 
 def _on_another_scale(fit: Fit) -> set[tuple[str, str]]:
@@ -42,16 +42,30 @@ def _estimates(fit: Fit, truth: Parameters, width: int) -> list[dict[str, Any]]:
     true_coefficients, true_covariance = truth.tables()
     coefficients = fit.coefficients().to_frame().merge(true_coefficients, how="left")
     if width != truth.width:
-        coefficients.loc[pd.MultiIndex.from_frame(coefficients[["equation", "term"]]).isin(_on_another_scale(fit)), "value"] = np.nan
+        coefficients.loc[
+            pd.MultiIndex.from_frame(coefficients[["equation", "term"]]).isin(_on_another_scale(fit)), "value"
+        ] = np.nan
     covariance = fit.covariance().to_frame()
     lookup = {(kind, *sorted((a, b))): value for a, b, kind, value in true_covariance.to_numpy()}
-    covariance["value"] = [lookup.get((kind, *sorted((a, b))), np.nan) for a, b, kind in covariance[["row", "column", "kind"]].to_numpy()]
+    covariance["value"] = [
+        lookup.get((kind, *sorted((a, b))), np.nan)
+        for a, b, kind in covariance[["row", "column", "kind"]].to_numpy()
+    ]
     covariance["kind"] = covariance["kind"].mask(covariance["row"] == covariance["column"], "variance")
-    table = pd.concat([coefficients.assign(kind="coefficient"), covariance.rename(columns={"row": "equation", "column": "term"})])
-    table = table.rename(columns={"value": "truth"})[["kind", "equation", "term", "truth", "estimate", "sd", "lower", "upper"]]
+    table = pd.concat(
+        [
+            coefficients.assign(kind="coefficient"),
+            covariance.rename(columns={"row": "equation", "column": "term"}),
+        ]
+    )
+    table = table.rename(columns={"value": "truth"})[
+        ["kind", "equation", "term", "truth", "estimate", "sd", "lower", "upper"]
+    ]
     if fit._record.bayesian:
         draws, matrices = fit._record.thinned(RANK_DRAWS)
-        table["rank"] = (np.hstack([draws, covariance_entries(fit.model, matrices)]) < table["truth"].to_numpy()).sum(axis=0)
+        table["rank"] = (
+            np.hstack([draws, covariance_entries(fit.model, matrices)]) < table["truth"].to_numpy()
+        ).sum(axis=0)
     return table.to_dict("records")
 
 
@@ -70,8 +84,19 @@ def replicate(scenario: Scenario, analyses: dict[str, Analysis], seed: int, numb
                     histories = simulate(scenario.women, cohort_seed, parameters=truth)
                 records = expand(histories, analysis.width, scheme=analysis.scheme)
                 fit = analysis.model.fit(records, method=analysis.method, seed=fit_seed, progress=False)
-            status, message = "converged" if fit.converged else "not converged", " ".join(fit._record.about["failures"])
-            results[name] = {"status": status, "message": message, "estimates": _estimates(fit, truth, analysis.width)}
+            status, message = (
+                "converged" if fit.converged else "not converged",
+                " ".join(fit._record.about["failures"]),
+            )
+            results[name] = {
+                "status": status,
+                "message": message,
+                "estimates": _estimates(fit, truth, analysis.width),
+            }
         except Exception as error:
-            results[name] = {"status": "failed", "message": f"{type(error).__name__}: {error}", "estimates": []}
+            results[name] = {
+                "status": "failed",
+                "message": f"{type(error).__name__}: {error}",
+                "estimates": [],
+            }
     return results

@@ -9,7 +9,7 @@ import pandas as pd
 from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
 from multiproc.files.settings import whole_number
-from multiproc.files.tables import write_table
+from multiproc.files.tables import write_results
 from multiproc.inference.progress import Reporter
 from multiproc.machine import available_cores
 from multiproc.report.formats import as_text
@@ -51,7 +51,9 @@ class StudyResult:
 def _claim(folder: Path, plan: Plan) -> None:
     mark = folder / "study.txt"
     if mark.exists() and mark.read_text().strip() != plan.fingerprint():
-        raise FitError(f"{folder} holds replications of another study. Choose another folder, or delete that one.")
+        raise FitError(
+            f"{folder} holds replications of another study. Choose another folder, or delete that one."
+        )
     with atomic_file(mark) as scratch:
         scratch.write_text(plan.fingerprint() + "\n")
 
@@ -68,22 +70,28 @@ def _gather(files: dict[tuple[str, int], Path], plan: Plan) -> StudyResult:
             outcomes.append({**keys, "message": result["message"]})
             rows += [{**keys, **row} for row in result["estimates"]]
     fates = pd.DataFrame(outcomes)
-    estimates = pd.DataFrame(rows, columns=_KEYS + summary.PARAMETER + _NUMBERS).astype(dict.fromkeys(_NUMBERS, float))
+    estimates = pd.DataFrame(rows, columns=_KEYS + summary.PARAMETER + _NUMBERS).astype(
+        dict.fromkeys(_NUMBERS, float)
+    )
     calibrating = [name for name, scenario in plan.scenarios.items() if scenario.priors is not None]
     failures = fates[fates["status"] != "converged"].reset_index(drop=True)
-    return StudyResult(summary.overall(estimates, fates), summary.by_parameter(estimates, calibrating), failures, estimates)
+    return StudyResult(
+        summary.overall(estimates, fates), summary.by_parameter(estimates, calibrating), failures, estimates
+    )
 
 
 def _write(result: StudyResult, plan: Plan, out: PathLike) -> None:
     with atomic_folder(out, obsolete=["study.png"]) as scratch:
         for name, table in vars(result).items():
-            write_table(table, scratch / f"{name}.csv")
+            write_results(table, scratch / f"{name}.csv")
         if result.summary.empty:
             return
         if plan.plot:
             drawn = figure.chosen_biases(result.summary, plan.plot)
         elif "uniform_p" in result.summary:
-            drawn = figure.ranks(result.estimates.query("status == 'converged'").dropna(subset=["rank", "truth"]))
+            drawn = figure.ranks(
+                result.estimates.query("status == 'converged'").dropna(subset=["rank", "truth"])
+            )
         else:
             drawn = figure.recovery(result.summary)
         drawn.savefig(scratch / "study.png", dpi=110)
@@ -115,13 +123,23 @@ def run_study(
         for number in range(1, plan.replications + 1)
         for place, name in enumerate(plan.scenarios, 1)
     }
-    jobs = {key: (plan.scenarios[key[0]], plan.analyses, plan.seed, key[1]) for key, path in files.items() if not path.exists()}
+    jobs = {
+        key: (plan.scenarios[key[0]], plan.analyses, plan.seed, key[1])
+        for key, path in files.items()
+        if not path.exists()
+    }
     reporter.say(f"{len(files) - len(jobs):,} of {len(files):,} replications are done already")
-    finished = on_dask(replicate, jobs, scheduler) if scheduler else locally(replicate, jobs, max(1, min(workers, len(jobs))))
+    finished = (
+        on_dask(replicate, jobs, scheduler)
+        if scheduler
+        else locally(replicate, jobs, max(1, min(workers, len(jobs))))
+    )
     for done, (key, results) in enumerate(finished, len(files) - len(jobs) + 1):
         with atomic_file(files[key]) as scratch:
             scratch.write_text(json.dumps(results), encoding="utf-8")
-        troubles = "".join(f"; {name} {each['status']}" for name, each in results.items() if each["status"] != "converged")
+        troubles = "".join(
+            f"; {name} {each['status']}" for name, each in results.items() if each["status"] != "converged"
+        )
         reporter.say(f"{done:,} of {len(files):,}: {key[0]}, replication {key[1]}{troubles}")
     result = _gather(files, plan)
     _write(result, plan, out)

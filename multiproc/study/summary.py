@@ -41,7 +41,9 @@ def by_parameter(estimates: pd.DataFrame, calibrating: list[str]) -> pd.DataFram
     }
     ranked = used[used["scenario"].isin(calibrating) & used["rank"].notna()]
     if len(ranked):
-        uniform = ranked.groupby(CELL + PARAMETER, sort=False)["rank"].agg(lambda ranks: chisquare(rank_counts(ranks)).pvalue)
+        uniform = ranked.groupby(CELL + PARAMETER, sort=False)["rank"].agg(
+            lambda ranks: chisquare(rank_counts(ranks)).pvalue
+        )
         table["uniform_p"] = uniform.reindex(n.index)
     return pd.DataFrame(table).reset_index()
 

@@ -62,5 +62,7 @@ def on_dask(work: Callable[..., Any], jobs: Jobs, address: str) -> Iterator[tupl
             try:
                 result = future.result()
             except Exception as error:
-                raise FitError(f"The cluster lost a job ({error}). Each worker needs multiproc installed. {_RESUME}") from None
+                raise FitError(
+                    f"The cluster lost a job ({error}). Each worker needs multiproc installed. {_RESUME}"
+                ) from None
             yield futures[future], result

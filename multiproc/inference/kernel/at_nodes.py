@@ -24,7 +24,9 @@ class Rows(NamedTuple):
 
 
 @compiled
-def series_value(terms: np.ndarray, at: int, degree: int, rows: np.ndarray, nodes: int, odds: np.ndarray, value: np.ndarray) -> None:
+def series_value(
+    terms: np.ndarray, at: int, degree: int, rows: np.ndarray, nodes: int, odds: np.ndarray, value: np.ndarray
+) -> None:
     """Subtract the polynomial whose coefficients begin at `terms[at]`."""
     first, second = rows[0] * nodes, rows[-1] * nodes
     if len(rows) == 1:
@@ -47,7 +49,15 @@ def series_value(terms: np.ndarray, at: int, degree: int, rows: np.ndarray, node
 
 @compiled
 def series_gradient(
-    terms: np.ndarray, d_terms: np.ndarray, at: int, degree: int, rows: np.ndarray, nodes: int, odds: np.ndarray, weight: np.ndarray, d_u: np.ndarray
+    terms: np.ndarray,
+    d_terms: np.ndarray,
+    at: int,
+    degree: int,
+    rows: np.ndarray,
+    nodes: int,
+    odds: np.ndarray,
+    weight: np.ndarray,
+    d_u: np.ndarray,
 ) -> None:
     """Also add each coefficient's gradient to `d_terms`."""
     first, second = rows[0] * nodes, rows[-1] * nodes

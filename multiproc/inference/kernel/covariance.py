@@ -24,7 +24,12 @@ def factor(sd: np.ndarray, correlation: np.ndarray, effects: np.ndarray) -> tupl
 
 @allocating
 def factor_gradient(
-    sd: np.ndarray, effects: np.ndarray, unit: np.ndarray, d_lower: np.ndarray, d_sd: np.ndarray, d_correlation: np.ndarray
+    sd: np.ndarray,
+    effects: np.ndarray,
+    unit: np.ndarray,
+    d_lower: np.ndarray,
+    d_sd: np.ndarray,
+    d_correlation: np.ndarray,
 ) -> None:
     """Add to the gradients for the sds and for the correlations below the diagonal. Overwrites `d_lower`."""
     n = len(effects)

@@ -107,7 +107,9 @@ def _turn(n: int, nodes: int, rotation: np.ndarray, rule: np.ndarray, turned: np
 
 
 @compiled
-def _at_nodes(n: int, nodes: int, lower: np.ndarray, events: np.ndarray, rule: np.ndarray, scratch: Scratch) -> None:
+def _at_nodes(
+    n: int, nodes: int, lower: np.ndarray, events: np.ndarray, rule: np.ndarray, scratch: Scratch
+) -> None:
     """Place the nodes, and start each one's log-integrand with its weight, the prior and the events."""
     small, z, odds, value = scratch.small, scratch.z, scratch.odds, scratch.value
     _, _, t, m, _, _, _, _, _ = places(n)
@@ -161,7 +163,9 @@ def _load_series(part: np.ndarray, subject: int, limit: float, shared: Shared, s
         highest = get(terms, at + (shared.degree if k == 0 else count - 1))
         # A cubic is only ever a first approximation, so it may go by the powers' mean, not their sum.
         periods = get(terms, at) + 1e-300 if shared.degree == ROUGH else full(1.0)
-        largest += exp(log(highest / periods + 1e-300) * (1 / shared.degree) + get(scratch.lanes, part[FIRST_ROW + k]))
+        largest += exp(
+            log(highest / periods + 1e-300) * (1 / shared.degree) + get(scratch.lanes, part[FIRST_ROW + k])
+        )
     for k in range(at, at + count):
         put(terms, k, get(terms, k) * shared.weights[k])
         put(d_terms, k, full(0.0))
@@ -263,10 +267,27 @@ def integrate(
 
         for backwards in range(2 if gradient else 1):
             for p in range(len(parts)):
-                at, rows = shared.terms[parts[p, PART], 0], parts[p, FIRST_ROW : FIRST_ROW + parts[p, EQUATIONS]]
+                at, rows = (
+                    shared.terms[parts[p, PART], 0],
+                    parts[p, FIRST_ROW : FIRST_ROW + parts[p, EQUATIONS]],
+                )
                 if not by_series[batch, p]:
                     part, kind = parts[p, PART], parts[p, KIND]
-                    exact(records, part, kind, subject, eta, rows, nodes, odds, value, d_u, d_eta, lanes, backwards == 1)
+                    exact(
+                        records,
+                        part,
+                        kind,
+                        subject,
+                        eta,
+                        rows,
+                        nodes,
+                        odds,
+                        value,
+                        d_u,
+                        d_eta,
+                        lanes,
+                        backwards == 1,
+                    )
                 elif backwards:
                     series_gradient(terms, d_terms, at, shared.degree, rows, nodes, odds, value, d_u)
                 else:

@@ -9,7 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.inference.kernel.simd import CHUNK, add_to, allocating, compiled, exp, full_chunk, get_chunk, put, total
+from multiproc.inference.kernel.simd import (
+    CHUNK,
+    add_to,
+    allocating,
+    compiled,
+    exp,
+    full_chunk,
+    get_chunk,
+    put,
+    total,
+)
 
 LARGEST_ETA = 45.0  # beyond this, the seventh power of a product of two factors could overflow
 
@@ -83,7 +93,11 @@ def forward(runs: Runs, series: Series, eta: np.ndarray, sums: np.ndarray) -> bo
             put(factors, table + p, exp(power))
         put(paths, tree, full_chunk(0.0))
         for s in range(1, steps):
-            put(paths, tree + s, get_chunk(paths, tree + parent[s]) + get_chunk(factors, table + pattern[s]) * exposure[s])
+            put(
+                paths,
+                tree + s,
+                get_chunk(paths, tree + parent[s]) + get_chunk(factors, table + pattern[s]) * exposure[s],
+            )
         for subject in range(len(run_start) - 1):
             subtotal = full_chunk(0.0)
             for r in range(run_start[subject], run_start[subject + 1]):
@@ -93,9 +107,7 @@ def forward(runs: Runs, series: Series, eta: np.ndarray, sums: np.ndarray) -> bo
 
 
 @compiled
-def backward(
-    runs: Runs, series: Series, d_sums: np.ndarray, scratch: np.ndarray, d_eta: np.ndarray
-) -> None:
+def backward(runs: Runs, series: Series, d_sums: np.ndarray, scratch: np.ndarray, d_eta: np.ndarray) -> None:
     """Carry the gradient from the sums back to the linear predictors."""
     powers, weights, sums_start, factors, paths = series
     eta_start, patterns, parent, pattern, exposure, run_start, run_pattern, run_step = runs
@@ -110,7 +122,9 @@ def backward(
                 d_sum = get_chunk(d_sums, subject * stride + sums_start + c) * get_chunk(weights, c)
                 for r in range(run_start[subject], run_start[subject + 1]):
                     add_to(scratch, run_pattern[r], d_sum * get_chunk(paths, tree + run_step[r]))
-                    add_to(scratch, patterns + run_step[r], d_sum * get_chunk(factors, table + run_pattern[r]))
+                    add_to(
+                        scratch, patterns + run_step[r], d_sum * get_chunk(factors, table + run_pattern[r])
+                    )
         for s in range(steps - 1, 0, -1):
             d_step = get_chunk(scratch, patterns + s)
             add_to(scratch, patterns + parent[s], d_step)

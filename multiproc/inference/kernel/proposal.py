@@ -38,7 +38,9 @@ def place_nodes(n: int, lower: np.ndarray, small: np.ndarray, log_det: np.ndarra
                 entry += get(small, wl + k * n + j) * lower[k, i]
             for k in range(j):
                 entry -= get(small, root + i * n + k) * get(small, root + j * n + k)
-            put(small, root + i * n + j, 1.0 / sqrt(entry) if i == j else entry * get(small, root + j * n + j))
+            put(
+                small, root + i * n + j, 1.0 / sqrt(entry) if i == j else entry * get(small, root + j * n + j)
+            )
         determinant *= get(small, root + j * n + j)
     put(log_det, 0, log(determinant))
     for j in range(n):  # T is the transposed inverse of that factor

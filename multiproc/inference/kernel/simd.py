@@ -55,7 +55,9 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, width: int) -> An
     if isinstance(kind, Vector):
         return value
     empty = ir.Constant(ir.VectorType(ir.DoubleType(), width), ir.Undefined)
-    first = builder.insert_element(empty, context.cast(builder, value, kind, types.float64), ir.IntType(32)(0))
+    first = builder.insert_element(
+        empty, context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
+    )
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), width), None))
 
 
@@ -152,7 +154,9 @@ smaller = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<
 @intrinsic
 def where_below(_: Any, value: Any, limit: Any, below: Any, otherwise: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b, c, d = (_spread(context, builder, *pair, value.width) for pair in zip(args, signature.args, strict=True))
+        a, b, c, d = (
+            _spread(context, builder, *pair, value.width) for pair in zip(args, signature.args, strict=True)
+        )
         return builder.select(builder.fcmp_ordered("<", a, b), c, d)
 
     return value(value, limit, below, otherwise), build
@@ -177,7 +181,9 @@ def total(_: Any, vector: Any) -> Any:
 def sqrt(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(args[0].type, [args[0].type])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{vector.width}f64"), args)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{vector.width}f64"), args
+        )
 
     return vector(vector), build
 
@@ -234,5 +240,7 @@ def log(x: Any) -> Any:
     mantissa = _mantissa(x)
     s = (mantissa - 1.0) / (mantissa + 1.0)
     q = s * s
-    series = ((((((q * (2 / 15) + 2 / 13) * q + 2 / 11) * q + 2 / 9) * q + 2 / 7) * q + 2 / 5) * q + 2 / 3) * q + 2.0
+    series = (
+        (((((q * (2 / 15) + 2 / 13) * q + 2 / 11) * q + 2 / 9) * q + 2 / 7) * q + 2 / 5) * q + 2 / 3
+    ) * q + 2.0
     return (_exponent(x) - (2.0**52 + 1023)) * _LN2 + (s * series + (x - x))

@@ -1,0 +1,141 @@
+"""The questions that a fit answers about other subjects than its own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from multiproc.errors import ModelError
+from multiproc.files.settings import checked, one_of, whole_number
+from multiproc.limits import MAX_SPELL_MONTHS
+from multiproc.model.design import Design
+from multiproc.model.parameters import Parameters
+from multiproc.report.curves import CurveDraws, Curves
+from multiproc.report.estimates import distrust
+from multiproc.results import prediction
+from multiproc.results.record import FitRecord
+from multiproc.simulator import what_if
+from multiproc.simulator.courses import OWN_COLUMNS
+from multiproc.words import listing, suggestion
+
+_CURVE_DRAWS, _COURSE_DRAWS = 400, 200
+
+
+def _months(months: Any) -> int:
+    if whole_number(months, "months", 1, ModelError) > MAX_SPELL_MONTHS:
+        raise ModelError(f"`months` is above the limit of {MAX_SPELL_MONTHS:,}.")
+    return int(months)
+
+
+def _named(profiles: Mapping[str, Any] | None) -> dict[str, Mapping[str, Any]]:
+    nested = [isinstance(value, Mapping) for value in (profiles or {}).values()]
+    if any(nested) and not all(nested):
+        raise ModelError(
+            'Give one profile, as {"pregnant": 1}, or several by name, as {"a": {...}, "b": {...}}.'
+        )
+    return dict(profiles) if profiles and all(nested) else {"": profiles or {}}
+
+
+def predicted_curves(
+    fit: FitRecord,
+    equation: str,
+    profiles: Mapping[str, Any] | None,
+    sample: Design | None,
+    effects: Mapping[str, float] | None,
+    months: int,
+    width: int,
+    duration: str,
+) -> Curves:
+    one_of(equation, "equation", list(fit.spec.equations), ModelError)
+    block = next(block for block in fit.spec.blocks() if equation in block)
+    if effects is not None:
+        effects = checked(effects, "`effects`", ModelError, None, dict.fromkeys(fit.spec.effects(), float))
+    columns, named = (
+        [name for name in prediction.block_columns(fit, block) if name != duration],
+        _named(profiles),
+    )
+    covariates = None if sample is None else prediction.entry_covariates(sample, block, columns, duration)
+    question = prediction.Question(block, _months(months), width, duration, effects, covariates)
+    coefficients, covariance = fit.thinned(_CURVE_DRAWS)
+    if not fit.bayesian:
+        coefficients[0], covariance[0] = fit.tables["coefficients"]["estimate"], fit.estimated_covariance()
+    draws = {
+        (name, *key): values
+        for name, profile in named.items()
+        for key, values in prediction.predict(fit, question, profile, coefficients, covariance).items()
+    }
+
+    notes = [
+        *distrust({"": fit}),
+        "Estimates with 95% bands, "
+        + ("averaged over the random effects." if effects is None else "for a subject with given effects."),
+    ]
+    unset = [name for name in columns if not all(name in profile for profile in named.values())]
+    if unset and sample is None:
+        values = listing((f"{name} = {fit.about['typical'][name]}" for name in unset), 40)
+        notes.append(
+            f"Covariates that a profile does not set are held at their typical values on entry: {values}."
+        )
+    elif unset:
+        notes.append(
+            "Covariates that a profile does not set are averaged over the sample, held at each subject's values on entry."
+        )
+    longest = fit.about["longest"].get(equation, np.inf) * width if duration == "t" else np.inf
+    if months > longest:
+        notes.append(
+            f"Beyond month {longest:,.0f} fewer than five subjects were observed, so the curves are extrapolated."
+        )
+    labels = {name: fit.spec.label_of(name) for name in block} | {"no event": "No event"}
+    return Curves(CurveDraws(np.arange(1, months + 1), draws, plug_in=not fit.bayesian), labels, notes)
+
+
+def life_courses(
+    fit: FitRecord,
+    parameters: Parameters,
+    scenarios: Mapping[str, Mapping[str, int]],
+    profile: Mapping[str, Any],
+    start: str,
+    months: int,
+    women: int,
+) -> Curves:
+    one_of(start, "start", ("cohabitation", "marriage"), ModelError)
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise ModelError(
+            'Give scenarios by name, as in {"conception": {"conceive_in": 6}, "as it comes": {}}.'
+        )
+    values = {
+        name: value
+        for name, value in fit.about["typical"].items()
+        if name not in OWN_COLUMNS or name in what_if.STARTING_VALUES
+    }
+    for name in profile:
+        if name not in values:
+            raise ModelError(f"The profile cannot set '{name}'. {suggestion(name, values)}")
+    values |= profile
+    if "age_at_start" in values and "age_at_start" not in profile:
+        values["age_at_start"] = round(values["age_at_start"])
+    draws, halves = {}, {}
+    options: dict[str, Any] = {"married": start == "marriage", "months": _months(months)}
+    options["women"] = max(1, whole_number(women, "women", 1000, ModelError) // (2 * _COURSE_DRAWS))
+    for scenario in scenarios.items():
+        first, second = (
+            what_if.follow(
+                parameters,
+                fit.thinned(_COURSE_DRAWS),
+                values,
+                scenario,
+                seed=fit.about["seed"] + half,
+                **options,
+            )
+            for half in (0, 1)
+        )
+        for state, a, b in zip(what_if.STATES, first, second, strict=True):
+            draws[scenario[0], "share", state], halves[scenario[0], "share", state] = (a + b) / 2, (a - b) / 2
+    given = listing((f"{name} = {value}" for name, value in values.items()), 40)
+    notes = [
+        *distrust({"": fit}),
+        f"Shares of {women:,} simulated women who start a {start} with {given}; 95% bands.",
+        what_if.ASSUMPTIONS,
+    ]
+    labels = {state: state.capitalize() for state in what_if.STATES}
+    return Curves(CurveDraws(np.arange(1, months + 1), draws, False, halves), labels, notes)

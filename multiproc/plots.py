@@ -1,0 +1,87 @@
+"""Plots in one colour-blind-safe style. Each takes matplotlib axes, or makes them, and returns them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from multiproc.api.comparison import Comparison
+from multiproc.api.fit import Fit
+from multiproc.errors import FitError
+from multiproc.files.settings import one_of
+from multiproc.report import drawing, style
+from multiproc.report.curves import Curves
+
+__all__ = ["correlation_densities", "correlation_matrix", "curves", "forest", "life_table", "trace"]
+
+
+def _correlations(fit: Fit) -> int:
+    count = len(fit.correlations().to_frame())
+    if not count:
+        raise FitError("This model has no correlations to plot.")
+    return count
+
+
+def correlation_matrix(fit: Fit, ax: Any = None) -> Any:
+    """The correlations between the effects, with their 95% intervals."""
+    _correlations(fit)
+    drawing.correlation_matrix(fit._record, ax := style.styled(ax, (7, 4.2)))
+    return ax
+
+
+def correlation_densities(fit: Fit, ax: Any = None) -> Any:
+    """Each correlation's posterior over its prior. Where the two coincide, the data said nothing."""
+    fit._require_posterior()
+    drawing.correlation_densities(fit._record, ax := style.styled(ax, (7, 1.2 + 0.45 * _correlations(fit))))
+    return ax
+
+
+def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = None, ax: Any = None) -> Any:
+    """One equation's coefficients in one fit or several; by default all but the constant."""
+    records = fits._fits if isinstance(fits, Comparison) else {"": fits._record}
+    known = fits.coefficients(equation).to_frame()["term"].unique()
+    for term in terms or ():
+        one_of(term, "terms", known, FitError)
+    ax = style.styled(ax, (7.5, 1.3 + 0.25 * len(terms or known)))
+    drawing.forest(records, equation, list(terms or ()), ax)
+    return ax
+
+
+def curves(
+    found: Curves, quantity: str | None = None, outcomes: Sequence[str] | None = None, ax: Any = None
+) -> Any:
+    """Curves with their bands. `quantity` is such as "hazard", "incidence" (the default) or "survival"."""
+    frame = found.to_frame()
+    known = list(frame["quantity"].unique())
+    one_of(
+        quantity := quantity or ("incidence" if "incidence" in known else known[0]),
+        "quantity",
+        known,
+        FitError,
+    )
+    frame = frame[frame["quantity"] == quantity]
+    for outcome in outcomes or ():
+        one_of(outcome, "outcomes", list(frame["outcome"].unique()), FitError)
+    drawing.curves(
+        frame[frame["outcome"].isin(outcomes)] if outcomes else frame,
+        found._labels,
+        found._unit,
+        ax := style.styled(ax),
+    )
+    return ax
+
+
+def trace(fit: Fit, name: str | None = None, ax: Any = None) -> Any:
+    """The chains of one quantity, such as "marriage_separation: pregnant"; by default the one with the least ESS."""
+    fit._require_posterior()
+    draws = drawing.traced(fit._record)
+    one_of(name := name or next(iter(draws)), "name", list(draws), FitError)
+    drawing.trace(name, draws[name], ax := style.styled(ax, (6.4, 2.6)))
+    return ax
+
+
+def life_table(fit: Fit, equation: str, ax: Any = None) -> Any:
+    """A transition's observed life table over the band of the model's replicates."""
+    one_of(equation, "equation", list(fit.model.equations), FitError)
+    if "life_table" not in fit._checked().tables:
+        raise FitError("The records have no duration `t`, so there is no life table.")
+    drawing.life_table(fit._record, equation, ax := style.styled(ax))
+    return ax

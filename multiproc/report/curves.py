@@ -1,0 +1,98 @@
+"""Curves with uncertainty, as predictions and what-if life courses give them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import ModelError
+from multiproc.report.panels import Cell, Panel, Row, decimals, number
+from multiproc.report.table import Table
+from multiproc.words import suggestion
+
+Key = tuple[str, str, str]  # profile, quantity, outcome
+
+
+@dataclass(frozen=True)
+class CurveDraws:
+    """`draws` holds (draws, times) for each curve. With `plug_in`, the first draw is the point estimate.
+
+    Curves that were simulated carry `halves`: half the difference between two independent runs, whose
+    variance is the simulation's own. The bands are narrowed by it.
+    """
+
+    times: np.ndarray
+    draws: Mapping[Key, np.ndarray]
+    plug_in: bool
+    halves: Mapping[Key, np.ndarray] = field(default_factory=dict)
+
+    def summarise(self) -> pd.DataFrame:
+        tables = []
+        for key, values in self.draws.items():
+            estimate = values[0] if self.plug_in else values.mean(axis=0)
+            if key in self.halves:
+                total = values.var(axis=0)
+                noise = np.divide(
+                    (self.halves[key] ** 2).mean(axis=0), total, out=np.ones_like(total), where=total > 0
+                )
+                values = estimate + (values - estimate) * np.sqrt((1 - noise).clip(0))
+            lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
+            names = dict(zip(("profile", "quantity", "outcome"), key, strict=True))
+            tables.append(
+                pd.DataFrame(
+                    {**names, "time": self.times, "estimate": estimate, "lower": lower, "upper": upper}
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def difference(self, first: str, second: str) -> "CurveDraws":
+        def subtract(curves: Mapping[Key, np.ndarray]) -> dict[Key, np.ndarray]:
+            return {
+                (f"{first} − {second}", q, o): values - curves[second, q, o]
+                for (p, q, o), values in curves.items()
+                if p == first
+            }
+
+        return replace(self, draws=subtract(self.draws), halves=subtract(self.halves))
+
+
+class Curves(Table):
+    """Curves by duration with 95% bands. It prints a few times; `to_frame()` and `plots.curves` give them all."""
+
+    def __init__(
+        self, draws: CurveDraws, labels: Mapping[str, str], notes: Sequence[str], unit: str = "Months"
+    ) -> None:
+        self._draws, self._labels, self._notes, self._unit = draws, labels, notes, unit
+        frame = draws.summarise()
+        yearly = draws.times[draws.times % 12 == 0]
+        shown = yearly if len(yearly) else draws.times
+        shown = np.union1d(shown[:: -(-len(shown) // 10)], draws.times[-1:])
+        groups = list(frame[frame["time"].isin(shown)].groupby(["quantity", "profile"], sort=False))
+        panels = [self._panel(quantity, profile, rows) for (quantity, profile), rows in groups]
+        super().__init__(frame, [*panels[:-1], replace(panels[-1], notes=notes)])
+
+    def _panel(self, quantity: str, profile: str, frame: pd.DataFrame) -> Panel:
+        places = min(decimals(frame["estimate"].abs().max()), 6)
+        rows = [
+            Row(
+                f"{time:g}",
+                [
+                    Cell(
+                        f"{number(r.estimate, places)} ({number(r.lower, places)}, {number(r.upper, places)})"
+                    )
+                    for r in each.itertuples()
+                ],
+            )
+            for time, each in frame.groupby("time")
+        ]
+        title = f"{quantity.capitalize()} by {self._unit.lower()}" + (f": {profile}" if profile else "")
+        return Panel(title, [self._labels.get(name, name) for name in frame["outcome"].unique()], rows)
+
+    def contrast(self, first: str, second: str) -> "Curves":
+        """The first profile's curves minus the second's, with bands for the difference."""
+        known = list(self._frame["profile"].unique())
+        for name in (first, second):
+            if name not in known:
+                raise ModelError(f"There is no profile '{name}'. {suggestion(name, known)}")
+        return Curves(self._draws.difference(first, second), self._labels, self._notes, self._unit)

@@ -1,0 +1,244 @@
+"""Tables of the checks, the descriptive figures and the comparisons."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from multiproc.model.labels import term_labels
+from multiproc.model.variables import Variable
+from multiproc.report.estimates import Fits, distrust
+from multiproc.report.panels import Cell, Panel, Row, decimals, frame_panel, number
+from multiproc.report.table import Table
+from multiproc.results import contrasts
+from multiproc.results.record import FitRecord
+
+
+def grouped_rows(rows: list[tuple[str, str, list[Cell]]]) -> list[Row]:
+    """Rows from (heading, label, cells), with each heading shown once."""
+    made, last = [], ""
+    for heading, label, cells in rows:
+        if heading and heading != last:
+            made.append(Row(heading, style="heading"))
+        made.append(Row(label, cells, indented=bool(heading)))
+        last = heading
+    return made
+
+
+def descriptive_panels(described: pd.DataFrame) -> list[Panel]:
+    panels = []
+    for title, table in described.groupby("table", sort=False):
+        columns, rows = list(table["column"].unique()), []
+        for (heading, label), each in table.groupby(["heading", "label"], sort=False):
+            values = dict(zip(each["column"], each["value"], strict=True))
+            rows.append(
+                (
+                    heading,
+                    label,
+                    [
+                        Cell(number(values[c], 0 if "(number)" in label else 1) if c in values else "")
+                        for c in columns
+                    ],
+                )
+            )
+        panels.append(Panel(str(title), [name.capitalize() for name in columns], grouped_rows(rows)))
+    return panels
+
+
+def expected_table(fit: FitRecord) -> Table:
+    frame, panels = fit.tables["expected"], []
+    frame = frame.assign(variable=frame["variable"].replace("", "t, each interval"))
+    for equation in fit.spec.equations:
+        rows = []
+        for row in frame[frame["equation"] == equation].itertuples():
+            declared = fit.spec.variables.get(row.variable, Variable())
+            flag = "*" * (not row.lower <= row.observed <= row.upper)
+            cells = [
+                Cell(number(row.observed, 0), flag),
+                Cell(number(row.expected, 1)),
+                Cell(f"({row.lower:,.0f}, {row.upper:,.0f})"),
+            ]
+            rows.append((declared.label or row.variable, declared.level_label(row.level), cells))
+        note = (
+            "* Outside the range of 95% of the replicates. Groups of fewer than five subjects are not shown."
+        )
+        panels.append(
+            Panel(
+                f"Events: {fit.spec.label_of(equation)}",
+                ["Observed", "Expected", "95% range"],
+                grouped_rows(rows),
+                notes=[note],
+            )
+        )
+    return Table(frame, panels)
+
+
+def _pair(fit: FitRecord, row: str, column: str) -> str:
+    return fit.spec.label_of(row) + ("" if row == column else f" with {fit.spec.label_of(column)}")
+
+
+def prior_posterior_table(fit: FitRecord, frame: pd.DataFrame) -> Table:
+    headings = {"sd": "Standard deviation", "correlation": "Correlation"}
+    rows = [
+        (
+            headings[r.kind],
+            _pair(fit, r.row, r.column),
+            [
+                Cell(number(r.prior_sd)),
+                Cell(number(r.posterior_sd)),
+                Cell("" if r.informed else "mostly prior", numeric=False),
+            ],
+        )
+        for r in frame.itertuples()
+    ]
+    note = "Mostly prior: the data narrowed it by less than a fifth, so it says little about them."
+    return Table(
+        frame,
+        [
+            Panel(
+                "Prior against posterior", ["Prior sd", "Posterior sd", ""], grouped_rows(rows), notes=[note]
+            )
+        ],
+    )
+
+
+def prior_hazard_table(fit: FitRecord) -> Table:
+    frame = fit.tables["prior_hazards"]
+    rows = [
+        Row(fit.spec.label_of(name), [Cell(f"{value:.2g}") for value in values])
+        for name, *values in frame.to_numpy()
+    ]
+    note = "Quantiles of the hazard in one period under the priors alone. They should cover the observed rate with room to spare."
+    return Table(
+        frame,
+        [
+            Panel(
+                "Prior predictive hazards",
+                [name.capitalize() for name in frame.columns[1:]],
+                rows,
+                notes=[note],
+            )
+        ],
+    )
+
+
+def correlation_table(fits: Fits) -> Table:
+    frames, panels = {name: contrasts.correlations(fit) for name, fit in fits.items()}, []
+    for name, frame in frames.items():
+        rows = [
+            (
+                f"{r.processes.capitalize()} processes",
+                _pair(fits[name], r.row, r.column),
+                [
+                    Cell(number(r.estimate)),
+                    Cell(f"({number(r.lower)}, {number(r.upper)})"),
+                    Cell(number(r.probability_of_sign)),
+                ],
+            )
+            for r in frame.sort_values("processes", kind="stable").itertuples()
+        ]
+        note = "P(sign) is the probability that the correlation has the sign of its estimate" + (
+            "." if fits[name].bayesian else ", by the normal approximation."
+        )
+        title, columns = (
+            "Correlations" + (f": {name}" if name else ""),
+            ["Estimate", "95% interval", "P(sign)"],
+        )
+        panels.append(
+            Panel(
+                title,
+                columns,
+                grouped_rows(rows),
+                notes=[*distrust({name: fits[name]}), note if rows else "The model has none."],
+            )
+        )
+    return Table(
+        frames[""]
+        if "" in frames
+        else pd.concat(frames, names=["fit"]).reset_index(level=0).reset_index(drop=True),
+        panels,
+    )
+
+
+def shift_table(fits: Fits, most: int = 15) -> Table:
+    frame, panels = contrasts.shifts(fits), []
+    for (first, name), own in frame.groupby(["from", "to"], sort=False):
+        fit, rows = fits[name], []
+        labels = {
+            (e, each.term): each.in_full()
+            for e, basis in fit.bases.items()
+            for each in term_labels(fit.spec, basis)
+        }
+        largest = own.loc[own["shift_in_se"].abs().nlargest(most).index].sort_index()
+        for r in largest.itertuples():
+            places = decimals(10 * r.shift / r.shift_in_se if r.shift_in_se else 1)
+            cells = [
+                Cell(number(r.estimate_from, places)),
+                Cell(number(r.estimate_to, places)),
+                Cell(number(r.shift_in_se, 2)),
+            ]
+            rows.append((fit.spec.label_of(r.equation), labels[r.equation, r.term], cells))
+        note = f"The {len(rows)} that move most, of {len(own)} shared coefficients, in standard errors of '{name}'."
+        panels.append(
+            Panel(
+                "How far the coefficients move",
+                [first, name, "Shift in SEs"],
+                grouped_rows(rows),
+                notes=[*distrust(fits), note],
+            )
+        )
+    return Table(frame, panels)
+
+
+def _loo_verdict(frame: pd.DataFrame) -> list[str]:
+    ranked = frame.sort_values("elpd", ascending=False)
+    best, second = ranked.iloc[0], ranked.iloc[1]
+    clear = -second["difference"] > max(2 * second["difference_se"], 4)
+    notes = [
+        f"'{best['fit']}' predicts a new subject better than '{second['fit']}'."
+        if clear
+        else f"The data do not clearly prefer '{best['fit']}' to '{second['fit']}': the gap is under 4, or under twice its standard error."
+    ]
+    if frame["unreliable"].any():
+        notes.append(
+            f"For the subjects counted as unreliable, Pareto's k is above {contrasts.RELIABLE_K}, so their terms may be too high."
+        )
+    return notes
+
+
+def criteria_table(fits: Fits) -> Table:
+    methods = {fit.bayesian for fit in fits.values()}
+    if len(methods) > 1:
+        frame = pd.DataFrame({"fit": list(fits), "method": [fit.about["method"] for fit in fits.values()]})
+        return Table(
+            frame,
+            [
+                frame_panel(
+                    "Which fits better?", frame, notes=["Fits by different methods share no criterion."]
+                )
+            ],
+        )
+    if methods == {True}:
+        frame = contrasts.loo(fits)
+        panel = frame_panel(
+            "Leave-one-subject-out cross-validation (PSIS)", frame, 1, [*distrust(fits), *_loo_verdict(frame)]
+        )
+        return Table(
+            frame, [replace(panel, columns=["elpd", "SE", "p_loo", "Difference", "SE", "Unreliable"])]
+        )
+    frame = contrasts.likelihood_tests(fits)
+    rows = [
+        Row(
+            r.fit,
+            [Cell(number(value, n)) for value, n in zip(r[2:7], (2, 0, 1, 2, 0), strict=True)]
+            + [Cell("<0.001" if r.p < 0.001 else number(r.p))],
+        )
+        for r in frame.itertuples()
+    ]
+    note = (
+        "Each test is against the largest model, where that one contains the other. It is conservative when the "
+        "smaller model lacks a random effect, since a variance of 0 is on the boundary."
+    )
+    columns = ["Log-likelihood", "Parameters", "AIC", "Chi-square", "df", "p"]
+    return Table(
+        frame, [Panel("Likelihood-ratio test and AIC", columns, rows, notes=[*distrust(fits), note])]
+    )

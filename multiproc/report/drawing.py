@@ -1,0 +1,170 @@
+"""The plots of a fit. Each draws on the axes that it is given."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multiproc.model.labels import term_labels
+from multiproc.model.parameters import covariance_entries
+from multiproc.report import style
+from multiproc.report.estimates import Fits, merged_labels, term_key
+from multiproc.results.prior_checks import covariance_draws
+from multiproc.results.record import FitRecord
+
+
+def _wrapped(text: str, width: int) -> str:
+    return style.plain(textwrap.fill(text, width, break_long_words=False))
+
+
+def correlation_matrix(fit: FitRecord, ax: Any) -> None:
+    names = fit.spec.effects()
+    matrix = np.full((len(names),) * 2, np.nan)
+    for row in fit.tables["covariance"].query("kind == 'correlation'").itertuples():
+        i, j = names.index(row.row), names.index(row.column)
+        matrix[i, j] = row.estimate
+        text = f"{row.estimate:.2f}\n({row.lower:.2f}, {row.upper:.2f})".replace("-", "−")
+        ax.text(
+            j,
+            i - 1,
+            text,
+            ha="center",
+            va="center",
+            fontsize=8,
+            color="white" if abs(row.estimate) > 0.6 else "black",
+        )
+    image = ax.imshow(matrix[1:, :-1], cmap="PuOr_r", vmin=-1, vmax=1, aspect="auto")
+    labels = [_wrapped(fit.spec.label_of(name), 14) for name in names]
+    ax.set_xticks(range(len(names) - 1), labels[:-1])
+    ax.set_yticks(range(len(names) - 1), labels[1:])
+    ax.spines[:].set_visible(False)
+    ax.tick_params(length=0)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Correlation")
+
+
+def _density(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A kernel estimate that is reflected at both ends of `x`."""
+    from scipy.stats import gaussian_kde
+
+    kernel = gaussian_kde(values[:: 1 + len(values) // 2000])
+    return kernel(x) + kernel(2 * x[0] - x) + kernel(2 * x[-1] - x)
+
+
+def correlation_densities(fit: FitRecord, ax: Any) -> None:
+    """One ridge for each correlation: the posterior, over the prior."""
+    keys, prior, posterior = covariance_draws(fit)
+    x, pairs, shown = np.linspace(-1, 1, 201), keys[keys["kind"] == "correlation"], set()
+    heights = {k: (_density(prior[:, k], x), _density(posterior[:, k], x)) for k in pairs.index}
+    scale = 0.95 / max(each.max() for both in heights.values() for each in both)
+    for place, row in enumerate(pairs.itertuples()):
+        across = fit.spec.process_of(row.row) != fit.spec.process_of(row.column)
+        label = "Across processes" if across else "Within a process"
+        before, after = heights[row.Index]
+        fill = style.band(across) | {"alpha": 0.55, "hatch": "////" if across else None, "edgecolor": "white"}
+        ax.fill_between(
+            x,
+            -place,
+            scale * after - place,
+            label=None if label in shown else label,
+            facecolor=fill.pop("color"),
+            **fill,
+        )
+        ax.plot(
+            x,
+            scale * before - place,
+            color=style.GREY,
+            linewidth=0.9,
+            linestyle="--",
+            label=None if place else "Prior",
+        )
+        shown.add(label)
+    labels = [
+        style.plain(f"{fit.spec.label_of(r.row)} with\n{fit.spec.label_of(r.column)}")
+        for r in pairs.itertuples()
+    ]
+    ax.set_yticks(0.25 - np.arange(len(pairs)), labels, fontsize=8)
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set(xlabel="Correlation", xlim=(-1, 1))
+    ax.tick_params(axis="y", length=0)
+    style.legend(ax, ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
+
+
+def forest(fits: Fits, equation: str, terms: list[str] | None, ax: Any) -> None:
+    labels = [
+        each
+        for each in merged_labels(fits, equation)
+        if (each.term in terms if terms else each.term != "Intercept")
+    ]
+    keys = [term_key(each) for each in labels]
+    for number, (name, fit) in enumerate((n, f) for n, f in fits.items() if equation in f.bases):
+        own = [each for each in term_labels(fit.spec, fit.bases[equation]) if term_key(each) in keys]
+        rows = (
+            fit.tables["coefficients"][fit.places(equation)]
+            .set_index("term")
+            .loc[[each.term for each in own]]
+        )
+        y = np.array([keys.index(term_key(each)) for each in own]) + 0.6 * (
+            number - (len(fits) - 1) / 2
+        ) / len(fits)
+        ax.hlines(y, rows["lower"], rows["upper"], color=style.marker(number)["color"], linewidth=1.2)
+        ax.plot(rows["estimate"], y, linestyle="", label=style.plain(name) or None, **style.marker(number))
+        ax.set_title(style.plain(fit.spec.label_of(equation)), fontsize=10)
+    ax.set_yticks(range(len(labels)), [style.plain(each.in_full()) for each in labels], fontsize=8)
+    ax.axvline(0, color=style.GREY, linewidth=0.8)
+    ax.set(xlabel="Coefficient, with its 95% interval", ylim=(max(len(labels), 1) - 0.5, -0.5))
+    style.legend(ax)
+
+
+def curves(frame: pd.DataFrame, labels: Any, unit: str, ax: Any) -> None:
+    """The rows of one quantity. Colour tells the outcomes apart, and dashes the profiles."""
+    profiles, outcomes = list(frame["profile"].unique()), list(frame["outcome"].unique())
+    for (profile, outcome), rows in frame.groupby(["profile", "outcome"], sort=False):
+        dash = profiles.index(profile) if len(profiles) > 1 else outcomes.index(outcome)
+        colour = outcomes.index(outcome) if len(outcomes) > 1 else dash
+        name = ", ".join(filter(None, [labels.get(outcome, outcome), profile]))
+        ax.plot(
+            rows["time"],
+            rows["estimate"],
+            label=style.plain(name),
+            **style.line(colour) | {"linestyle": style.line(dash)["linestyle"]},
+        )
+        ax.fill_between(rows["time"], rows["lower"], rows["upper"], **style.band(colour))
+    ax.set(xlabel=unit, ylabel=frame["quantity"].iloc[0].capitalize(), xlim=(0, None))
+    if (frame["lower"] < 0).any():
+        ax.axhline(0, color=style.GREY, linewidth=0.8)
+    else:
+        ax.set_ylim(bottom=0)
+    style.legend(ax)
+
+
+def traced(fit: FitRecord) -> dict[str, np.ndarray]:
+    """The draws of every reported quantity by name, the least effective first."""
+    draws = np.concatenate(
+        [fit.coefficient_draws, covariance_entries(fit.spec, fit.covariance_draws)], axis=-1
+    )
+    names = [f"{r.equation}: {r.term}" for r in fit.tables["coefficients"].itertuples()]
+    names += [f"{r.kind}: {r.row}, {r.column}" for r in fit.tables["covariance"].itertuples()]
+    ess = np.append(fit.tables["coefficients"]["ess"], fit.tables["covariance"]["ess"])
+    return {names[k]: draws[..., k] for k in np.argsort(ess)}
+
+
+def trace(name: str, draws: np.ndarray, ax: Any) -> None:
+    for chain, values in enumerate(draws):
+        ax.plot(values, color=style.line(chain)["color"], linewidth=0.5, alpha=0.8)
+    ax.set_title(_wrapped(name, 50), fontsize=9)
+    ax.set(xlabel="Draw", xlim=(0, draws.shape[1]))
+
+
+def life_table(fit: FitRecord, equation: str, ax: Any) -> None:
+    rows = fit.tables["life_table"][fit.tables["life_table"]["equation"] == equation]
+    x = rows["t"] * (fit.width or 1)
+    ax.fill_between(
+        x, rows["lower"], rows["upper"], label="95% of replicates", **style.band(0) | {"alpha": 0.3}
+    )
+    ax.plot(x, rows["observed"], linestyle="", marker="o", markersize=2.5, color="black", label="Observed")
+    ax.set_title(_wrapped(fit.spec.label_of(equation), 40), fontsize=10)
+    ax.set(
+        xlabel="Months" if fit.width else "t", ylabel="Cumulative incidence", xlim=(0, None), ylim=(0, None)
+    )
+    style.legend(ax, loc="lower right")

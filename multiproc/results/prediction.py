@@ -1,0 +1,160 @@
+"""Hazards, survival and cumulative incidence by duration, from a fit's draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, roots_hermitenorm
+
+from multiproc.errors import ModelError
+from multiproc.model.basis import distinct_rows, raw_columns
+from multiproc.model.design import Design
+from multiproc.model.hazards import event_chances
+from multiproc.records.splitting import interval
+from multiproc.results.record import FitRecord
+from multiproc.words import suggestion
+
+_NODES = {0: 1, 1: 60, 2: 30, 3: 13}  # Gauss-Hermite points on each axis, by the number of effects
+_SOBOL_POINTS = 4096
+Draws = dict[tuple[str, str], np.ndarray]  # by quantity and outcome: (draws, periods)
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is to be predicted for one block of equations."""
+
+    block: tuple[str, ...]
+    periods: int
+    width: int
+    duration: str
+    effects: Mapping[str, float] | None  # a given subject's; None to average over them
+    sample: pd.DataFrame | None  # covariates to average over
+
+
+def block_columns(fit: FitRecord, block: tuple[str, ...]) -> list[str]:
+    return raw_columns(
+        fit.spec, [name for each in block for name in fit.spec.equations[each].parsed(each).names]
+    )
+
+
+def entry_covariates(
+    design: Design, names: tuple[str, ...], columns: list[str], duration: str
+) -> pd.DataFrame:
+    """Each subject's covariates in her earliest record at risk with the lowest duration."""
+    block = next(block for block in design.blocks if block.equations[0].name in names)
+    keys = [
+        design.column(name).to_numpy()[block.records]
+        for name in ("first_month", duration)
+        if design.source.has(name)
+    ]
+    order = np.lexsort([*keys, block.subject])
+    first = block.records[order[np.diff(block.subject[order], prepend=-1) != 0]]
+    return pd.DataFrame(
+        {name: design.column(name).iloc[first].reset_index(drop=True) for name in columns},
+        index=range(len(first)),
+    )
+
+
+def _units(effects: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The members of a population: each one's row of covariates, standard normal effects and weight."""
+    if effects == 0:
+        return np.arange(rows), np.zeros((rows, 0)), np.full(rows, 1 / rows)
+    if rows == 1 and effects in _NODES:
+        x, w = roots_hermitenorm(_NODES[effects])
+        index = np.indices((len(x),) * effects).reshape(effects, -1).T
+        return np.zeros(len(index), int), x[index], (w / w.sum())[index].prod(axis=1)
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(effects + 1, rng=0).random(_SOBOL_POINTS)
+    return (points[:, 0] * rows).astype(int), ndtri(points[:, 1:]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
+
+
+def _paths(fit: FitRecord, question: Question, profile: Mapping[str, Any]) -> dict[str, pd.Series]:
+    """The value in every period of each covariate that does not come from the sample."""
+    needed = block_columns(fit, question.block)
+    paths = {question.duration: pd.Series(interval(np.arange(question.periods), question.width))}
+    for name, value in profile.items():
+        if name not in needed or name == question.duration:
+            known = [each for each in needed if each != question.duration]
+            raise ModelError(
+                f"A profile cannot set '{name}': it is not a covariate's column here. {suggestion(name, known)}"
+            )
+        paths[name] = pd.Series([value] * question.periods if np.ndim(value) == 0 else list(value))
+        if len(paths[name]) != question.periods or paths[name].isna().any():
+            raise ModelError(
+                f"The profile's '{name}' needs one value, or one for each of {question.periods} periods."
+            )
+    if question.sample is None:
+        paths |= {
+            name: pd.Series([fit.about["typical"][name]] * question.periods)
+            for name in needed
+            if name not in paths
+        }
+    return paths
+
+
+def predict(
+    fit: FitRecord,
+    question: Question,
+    profile: Mapping[str, Any],
+    coefficients: np.ndarray,
+    covariance: np.ndarray,
+) -> Draws:
+    """Follow a population that all enter in period 1. Averaging its survivors lets the frailest leave first."""
+    spec, block, paths = fit.spec, question.block, _paths(fit, question, profile)
+    sample = (
+        pd.DataFrame(index=[0])
+        if question.sample is None
+        else question.sample.drop(columns=list(paths), errors="ignore")
+    )
+    kind, example = distinct_rows([sample[name].astype(str) for name in sample.columns], len(sample))
+    random = [name for name in block if spec.equations[name].random_effect and question.effects is None]
+    member, z, weight = _units(len(random), len(sample) if len(example) > 1 else 1)
+    row = np.sort(kind)[member]
+    if not random:  # alike subjects need following only once
+        row, weight = np.arange(len(example)), np.bincount(kind) / len(kind)
+
+    phase, first = distinct_rows(list(paths.values()), question.periods)
+    size = len(first) * len(example)
+    columns = {
+        name: path.iloc[np.repeat(first, len(example))].reset_index(drop=True) for name, path in paths.items()
+    }
+    columns |= {
+        name: sample[name].iloc[np.tile(example, len(first))].reset_index(drop=True)
+        for name in sample.columns
+    }
+    matrices = [
+        fit.bases[name].matrix(spec, columns, size).reshape(len(first), len(example), -1) for name in block
+    ]
+
+    places = [spec.effects().index(name) for name in random]
+    values, vectors = np.linalg.eigh(covariance[:, places][:, :, places])
+    drawn = (
+        dict(zip(random, np.moveaxis(vectors * np.sqrt(values.clip(0))[:, None, :] @ z.T, 1, 0), strict=True))
+        if random
+        else {}
+    )
+    effects = [drawn.get(name, (question.effects or {}).get(name, 0.0)) for name in block]
+
+    remaining = np.tile(weight, (len(coefficients), 1))
+    events = np.zeros((len(block), len(coefficients), question.periods))
+    before = np.zeros((len(coefficients), question.periods))
+    for period in range(question.periods):
+        if period == 0 or phase[period] != phase[period - 1]:
+            eta = [
+                (coefficients[:, fit.places(name)] @ matrix[phase[period]].T)[:, row] + effect
+                for name, matrix, effect in zip(block, matrices, effects, strict=True)
+            ]
+            chances = event_chances(np.array(eta), spec.equations[block[0]].link)
+            staying = (1 - chances.sum(axis=0)).clip(0)
+        before[:, period], events[..., period] = (
+            remaining.sum(axis=1),
+            np.einsum("kdu,du->kd", chances, remaining),
+        )
+        remaining = remaining * staying
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found: Draws = {("hazard", name): each / before for name, each in zip(block, events, strict=True)}
+    found |= {("incidence", name): each.cumsum(axis=1) for name, each in zip(block, events, strict=True)}
+    return {**found, ("survival", "no event"): np.column_stack([before[:, 1:], remaining.sum(axis=1)])}

@@ -1,0 +1,158 @@
+"""Observed events against those that the fitted model replicates, by duration and by covariate.
+
+Each replicate keeps the observed exposure and covariates, and draws every subject's effects given her
+records. So it allows for the frailest having left first.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from multiproc.files.source import as_text
+from multiproc.inference.problem import Problem
+from multiproc.model.basis import formula_inputs, raw_columns
+from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.hazards import event_chances
+from multiproc.model.variables import natural_levels
+from multiproc.results.record import DURATION, LEAST_SUBJECTS, FitRecord
+from multiproc.results.subject_effects import with_effects
+
+_DRAWS = 100
+_MOST_LEVELS = 12
+
+
+@dataclass(frozen=True)
+class _Grouping:
+    """The records of one equation, sorted into levels."""
+
+    equation: EquationDesign
+    variable: str
+    levels: list[str]
+    codes: np.ndarray  # by distinct row if `by_row`, else by record
+    by_row: bool = True
+
+    def sums(self, by_record: np.ndarray, by_row: np.ndarray) -> np.ndarray:
+        return np.bincount(self.codes, by_row if self.by_row else by_record, len(self.levels))
+
+    def subjects(self, block: BlockDesign) -> np.ndarray:
+        codes = self.codes[self.equation.row] if self.by_row else self.codes
+        return np.bincount(
+            pd.unique(block.subject * len(self.levels) + codes) % len(self.levels), minlength=len(self.levels)
+        )
+
+
+def _levels(values: pd.Series, weights: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Categories as they are, and a number with many values in fifths of the exposure."""
+    if not pd.api.types.is_numeric_dtype(values) or values.nunique() <= _MOST_LEVELS:
+        levels = natural_levels(values)
+        return levels, pd.Index(levels).get_indexer(values.astype(object).map(as_text))
+    edges = np.unique(np.quantile(values, [0.2, 0.4, 0.6, 0.8], weights=weights, method="inverted_cdf"))
+    return [*(f"up to {edge:.4g}" for edge in edges), f"over {edges[-1]:.4g}"], np.searchsorted(edges, values)
+
+
+def _groupings(design: Design, block: BlockDesign, equation: EquationDesign) -> list[_Grouping]:
+    spec, source = design.spec, design.source
+    example = np.zeros(len(equation.matrix), np.int64)
+    example[equation.row] = block.records
+    names = spec.equations[equation.name].parsed(equation.name).names
+    columns = {
+        name: design.column(name).iloc[example].reset_index(drop=True) for name in raw_columns(spec, names)
+    }
+    found = []
+    for name, values in formula_inputs(spec, equation.name, columns, len(example)).items():
+        found.append(_Grouping(equation, str(name), *_levels(values, equation.row_exposure)))
+    if source.has(DURATION):
+        t = source.floats(source.column(DURATION))[block.records]
+        if np.isfinite(t).all() and (t % 1 == 0).all() and 0 <= t.min() <= t.max() < 2500:
+            levels = [str(each) for each in range(int(t.min()), int(t.max()) + 1)]
+            found.append(_Grouping(equation, "", levels, (t - t.min()).astype(np.int64), by_row=False))
+    return found
+
+
+def _incidence(hazards: np.ndarray, periods: float) -> np.ndarray:
+    """A life table's cumulative incidence, from hazards of shape (equations, ..., intervals)."""
+    leaving = hazards.sum(axis=0).clip(max=1)
+    staying = (1 - leaving) ** periods
+    reaching = np.concatenate([np.ones_like(staying[..., :1]), staying[..., :-1].cumprod(axis=-1)], axis=-1)
+    return (
+        reaching * (1 - staying) * np.divide(hazards, leaving, out=np.zeros_like(hazards), where=leaving > 0)
+    ).cumsum(axis=-1)
+
+
+def _bands(draws: np.ndarray) -> dict[str, np.ndarray]:
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    return {"lower": lower, "upper": upper}
+
+
+def predictive_checks(fit: FitRecord, problem: Problem) -> dict[str, pd.DataFrame]:
+    """The tables "expected" (events by covariate and duration) and "life_table" (cumulative incidence)."""
+    design = problem.design
+    groupings = {e.name: _groupings(design, block, e) for block in design.blocks for e in block.equations}
+
+    def expected(
+        coefficients: np.ndarray, effects: np.ndarray, _: np.random.Generator
+    ) -> dict[str, list[np.ndarray]]:
+        sums = {}
+        for block in design.blocks:
+            eta = np.array([(e.matrix @ coefficients[e.coefficients])[e.row] for e in block.equations])
+            for row, equation in zip(eta, block.equations, strict=True):
+                row += effects[:, equation.effect][block.subject] if equation.effect >= 0 else 0
+            for events, equation in zip(
+                event_chances(eta, block.link) * block.exposure, block.equations, strict=True
+            ):
+                by_row = np.bincount(equation.row, events, len(equation.matrix))
+                sums[equation.name] = [each.sums(events, by_row) for each in groupings[equation.name]]
+        return sums
+
+    draws, rng = with_effects(fit, problem, _DRAWS, 1, expected), np.random.default_rng(fit.about["seed"])
+    counts, curves = [], []
+    for block in design.blocks:
+        hazards = []
+        for equation in block.equations:
+            for k, grouping in enumerate(groupings[equation.name]):
+                exposure, observed = (
+                    grouping.sums(block.exposure, equation.row_exposure),
+                    grouping.sums(equation.events, equation.row_events),
+                )
+                means, periods = (
+                    np.array([draw[equation.name][k] for draw in draws]),
+                    np.ceil(exposure).clip(1),
+                )
+                replicas = np.concatenate(
+                    rng.binomial(periods.astype(np.int64), (means / periods).clip(0, 1), (10, *means.shape))
+                )
+                shown = grouping.subjects(block) >= LEAST_SUBJECTS
+                table = {
+                    "equation": equation.name,
+                    "variable": grouping.variable,
+                    "level": grouping.levels,
+                    "exposure": exposure,
+                }
+                counts.append(
+                    pd.DataFrame(
+                        {**table, "observed": observed, "expected": means.mean(axis=0), **_bands(replicas)}
+                    )[shown]
+                )
+                if not grouping.by_row and shown.any():
+                    used = slice(
+                        shown.argmax(), shown.argmax() + np.append(shown[shown.argmax() :], False).argmin()
+                    )
+                    t = np.array(grouping.levels, int)[used]
+                    hazards.append(np.vstack([observed, replicas])[:, used] / exposure[used])
+        if hazards:
+            incidence = _incidence(np.array(hazards), fit.width or block.exposure.max())
+            curves += [
+                pd.DataFrame(
+                    {
+                        "equation": e.name,
+                        "t": t,
+                        "observed": each[0],
+                        "expected": each[1:].mean(axis=0),
+                        **_bands(each[1:]),
+                    }
+                )
+                for e, each in zip(block.equations, incidence, strict=True)
+            ]
+    tables = {"expected": counts, "life_table": curves}
+    return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items() if parts}

@@ -1,0 +1,72 @@
+"""What the priors imply by themselves, and how far the data moved them."""
+
+import numpy as np
+import pandas as pd
+
+from multiproc.inference.vine import Vine
+from multiproc.model.design import Design
+from multiproc.model.hazards import event_chances
+from multiproc.model.parameters import covariance_entries, covariance_frame
+from multiproc.model.priors import effect_scales, resolve_priors
+from multiproc.model.spec import ModelSpec
+from multiproc.results.record import FitRecord
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+BARELY_LEARNED = 0.8  # a posterior sd above this share of the prior's
+_DRAWS = 4000
+
+
+def prior_covariances(spec: ModelSpec, count: int, rng: np.random.Generator) -> np.ndarray:
+    vine, sd = (
+        Vine(spec.correlated_groups()),
+        np.abs(rng.normal(0, effect_scales(spec), (count, len(spec.effects())))),
+    )
+    shapes = vine.beta_shapes(spec.priors.lkj)
+    correlations = np.array([vine.correlation(2 * rng.beta(shapes, shapes) - 1) for _ in range(count)])
+    return correlations * sd[:, :, None] * sd[:, None, :]
+
+
+def prior_hazards(design: Design) -> pd.DataFrame:
+    """Quantiles of the hazard of a random period at risk, under the priors alone, beside the observed rate."""
+    rng, priors = np.random.default_rng(0), resolve_priors(design)
+    coefficients = rng.normal(priors.mean, priors.sd, (_DRAWS, len(priors.mean))) @ priors.uncentring().T
+    factors = np.linalg.cholesky(prior_covariances(design.spec, _DRAWS, rng))
+    effects = np.column_stack(
+        [np.einsum("sij,sj->si", factors, rng.standard_normal(factors.shape[:2])), np.zeros(_DRAWS)]
+    )
+    rows = {}
+    for block in design.blocks:
+        chosen = rng.choice(len(block.exposure), _DRAWS, p=block.exposure / block.exposure.sum())
+        eta = [
+            (e.matrix[e.row[chosen]] * coefficients[:, e.coefficients]).sum(axis=1) + effects[:, e.effect]
+            for e in block.equations
+        ]
+        for equation, hazards in zip(block.equations, event_chances(np.array(eta), block.link), strict=True):
+            rows[equation.name] = (
+                equation.events.sum() / block.exposure.sum(),
+                *np.quantile(hazards, QUANTILES),
+            )
+    columns = ["equation", "observed", *(f"{each:.0%}" for each in QUANTILES)]
+    return pd.DataFrame([(name, *rows[name]) for name in design.spec.equations], columns=columns)
+
+
+def covariance_draws(fit: FitRecord) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The keys of the sds and correlations, with their prior and posterior draws in columns."""
+    keys = covariance_frame(fit.spec)
+    variance = (keys["row"] == keys["column"]).to_numpy()
+    kept = variance | (keys["kind"] == "correlation").to_numpy()
+    draws = []
+    for matrices in (prior_covariances(fit.spec, _DRAWS, np.random.default_rng(0)), fit.thinned(_DRAWS)[1]):
+        entries = covariance_entries(fit.spec, matrices)
+        draws.append(np.where(variance, np.sqrt(np.abs(entries)), entries)[:, kept])
+    return (
+        keys.assign(kind=keys["kind"].mask(variance, "sd"))[kept].reset_index(drop=True),
+        draws[0],
+        draws[1],
+    )
+
+
+def prior_against_posterior(fit: FitRecord) -> pd.DataFrame:
+    keys, prior, posterior = covariance_draws(fit)
+    table = keys.assign(prior_sd=prior.std(axis=0), posterior_sd=posterior.std(axis=0))
+    return table.assign(informed=table["posterior_sd"] < BARELY_LEARNED * table["prior_sd"])

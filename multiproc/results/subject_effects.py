@@ -1,0 +1,48 @@
+"""Each subject's own effects, drawn after the fit."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from multiproc.inference.likelihood import Point
+from multiproc.inference.problem import Problem, in_parallel
+from multiproc.results.record import FitRecord
+
+_R = TypeVar("_R")
+
+
+def with_effects(
+    fit: FitRecord,
+    problem: Problem,
+    draws: int,
+    finer: int,
+    use: Callable[[np.ndarray, np.ndarray, np.random.Generator], _R],
+) -> list[_R]:
+    """Call `use` with the coefficients and everyone's effects in each of some draws. The fit's seed fixes them."""
+    rule, (coefficients, covariance) = problem.at_level(problem.level + finer).likelihood, fit.thinned(draws)
+
+    def one(i: int) -> _R:
+        rng = np.random.default_rng([fit.about["seed"], i])
+        return use(coefficients[i], rule.draw_effects(Point.of(coefficients[i], covariance[i]), rng), rng)
+
+    return in_parallel(one, range(len(coefficients)))
+
+
+def effects_table(fit: FitRecord, problem: Problem, draws: int) -> pd.DataFrame:
+    values = np.array(
+        with_effects(fit, problem, draws, 2, lambda _, effects, __: effects.astype(np.float32)), float
+    )
+    index = pd.MultiIndex.from_product(
+        [problem.design.subjects, fit.spec.effects()], names=[fit.spec.id, "equation"]
+    )
+    values = values.reshape(len(values), -1)
+    lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
+    columns = {
+        "estimate": values.mean(axis=0),
+        "sd": values.std(axis=0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame(columns, index).reset_index()
