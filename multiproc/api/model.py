@@ -20,6 +20,7 @@ from multiproc.model import support
 from multiproc.model.design import Design, build_design
 from multiproc.model.priors import prior_table, resolve_priors
 from multiproc.model.spec import ModelSpec
+from multiproc.records.spell_files import SpellSettings, read_spells
 from multiproc.results.record import make_record
 
 METHODS = ("nuts", "ml")
@@ -39,6 +40,7 @@ class Model(ModelSpec):
         variables: Each declared `Variable` by name.
         labels: Names in tables for single terms.
         priors: The default `Priors`.
+        spells: How `expand` reads a table of spells: the [spells] table of a model file.
     """
 
     def __repr__(self) -> str:
@@ -50,6 +52,10 @@ class Model(ModelSpec):
             raise ModelError("A model is fitted to records. Make them with multiproc.expand(histories).")
         design = build_design(self, open_table(records, "the records"))
         return design, support.unsupported_terms(design), support.cautions(design)
+
+    def expand(self, spells: Records) -> pd.DataFrame:
+        """Records from a table or folder of spells, read as the model's `spells` settings say."""
+        return read_spells(spells, self.id, SpellSettings.of(self.spells or {}, ModelError))
 
     def prior_table(self, records: Records) -> pd.DataFrame:
         """Every prior, on the scales that these records give the columns."""

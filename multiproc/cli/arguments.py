@@ -20,6 +20,29 @@ def _command(commands: Any, name: str, run: str, summary: str, out: str | None =
     return parser
 
 
+def reading(parser: Parser) -> None:
+    group = parser.add_argument_group("reading files")
+    group.add_argument("--encoding", help="of text files that are not UTF-8, such as cp1250")
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file leaves it open"
+    )
+    group.add_argument("--sheet", help="of an Excel workbook")
+    group.add_argument(
+        "--missing",
+        action="append",
+        metavar="CODE",
+        help="a code for missing, as in --missing=-9; repeatable",
+    )
+
+
+def _data(parser: Parser, what: str) -> None:
+    parser.add_argument("data", metavar="DATA", help=what)
+    parser.add_argument(
+        "--mapping", metavar="FILE", help="your own columns and codes; or ncds, bcs70 or harmonized"
+    )
+    reading(parser)
+
+
 def _expansion(parser: Parser) -> None:
     parser.add_argument(
         "--width", type=int, metavar="MONTHS", help="the months in each interval of t (default 6)"
@@ -62,7 +85,7 @@ def _model_commands(commands: Any) -> None:
 
     fit = _command(commands, "fit", "fitting.fit", "fit a model")
     fit.add_argument("model", metavar="MODEL", help="a model file, or steele2005")
-    fit.add_argument("data", metavar="DATA", help="a folder of histories, or a table of records")
+    _data(fit, "a folder of histories, a table of records, or spells if the model file has [spells]")
     _method(fit)
     fit.add_argument("--single-process", action="store_true", help="no correlation between processes")
     fit.add_argument("--independent", action="store_true", help="no correlation between any effects")
@@ -83,17 +106,49 @@ def _model_commands(commands: Any) -> None:
 
 
 def _data_commands(commands: Any) -> None:
-    _cohort(
-        _command(commands, "simulate", "data.simulate", "write synthetic histories and their true values"),
-        None,
+    simulate = _command(
+        commands, "simulate", "data.simulate", "write synthetic histories and their true values"
     )
+    _cohort(simulate, None)
+    simulate.add_argument(
+        "--fit", metavar="FIT_DIR", help="simulate from this fit's estimates instead of the paper's"
+    )
+    simulate.add_argument("--draw", type=int, metavar="N", help="with --fit: from one posterior draw")
+    simulate.add_argument("--covariates", metavar="FILE", help="a table of fixed covariates to resample")
 
     check = _command(commands, "check", "data.check", "report the problems and ties in histories", out=None)
-    check.add_argument("data", metavar="DIR", help="a folder of histories")
+    _data(check, "a folder of histories")
+    check.add_argument("--out", metavar="FILE", help="for the full list (default multiproc-check.csv)")
+    check.add_argument("--draw", nargs="+", metavar="ID", help="draw these women's timelines")
+    check.add_argument(
+        "--picture", default="timelines.png", metavar="FILE", help="for them (default timelines.png)"
+    )
 
-    expand = _command(commands, "expand", "data.expand", "turn histories into records", out="FILE")
-    expand.add_argument("data", metavar="DIR", help="a folder of histories")
+    expand = _command(commands, "expand", "data.expand", "turn histories or spells into records", out="FILE")
+    _data(expand, "a folder of histories, or a table or folder of spells")
     _expansion(expand)
+    expand.add_argument(
+        "--model", metavar="FILE", help="for spells: read them as this model file's [spells] says"
+    )
+    expand.add_argument(
+        "--id", default="subject", metavar="COL", help="for spells: the subject (default subject)"
+    )
+
+    init = _command(
+        commands, "init", "data.init", "write a commented model file that runs on the data", out=None
+    )
+    _data(init, "a folder of histories, spells, or a table of records")
+    init.add_argument("--out", default="model.toml", metavar="FILE", help="default model.toml")
+    init.add_argument(
+        "--on-problem", choices=["censor", "drop"], default="censor", help="as the fit will (default censor)"
+    )
+    init.add_argument(
+        "--id", default="subject", metavar="COL", help="for spells or records (default subject)"
+    )
+    init.add_argument(
+        "--event", action="append", metavar="COL", help="for records: a column of events; repeatable"
+    )
+    init.add_argument("--exposure", metavar="COL", help="for records: each row's periods")
 
 
 def _study_command(commands: Any) -> None:

@@ -2,22 +2,35 @@
 
 import secrets
 from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from multiproc.files.atomic import PathLike, atomic_folder
-from multiproc.files.tables import write_table
+from multiproc.errors import DataError
+from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
+from multiproc.files.source import Source
+from multiproc.files.tables import ReadOptions, open_table, write_results, write_table
 from multiproc.histories.check import WAYS_ON, describe_left_out
-from multiproc.histories.reading import Histories, apply_policy, parse_histories, read_histories
+from multiproc.histories.reading import Histories, apply_policy, enforce_policy, parse_histories
+from multiproc.model import template
 from multiproc.model.parameters import Parameters
+from multiproc.model.spec import ModelSpec
 from multiproc.records import partnerships
+from multiproc.records.provenance import origin_of
+from multiproc.records.spell_files import SpellSettings, holds_spells, read_spells
+from multiproc.records.spells import MADE_COLUMNS
 from multiproc.words import count
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     """Those of these flags that were given, so that the library's defaults hold for the others."""
-    return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name, None) is not None}
+
+
+def read_options(arguments: Namespace) -> ReadOptions:
+    return ReadOptions(**given(arguments, "encoding", "sheet", "decimal", "missing"))
 
 
 def write_cohort(histories: Histories, truth: Parameters, folder: PathLike) -> None:
@@ -28,32 +41,133 @@ def write_cohort(histories: Histories, truth: Parameters, folder: PathLike) -> N
 
 
 def simulate(arguments: Namespace) -> None:
+    from multiproc.api.fit import load_fit
     from multiproc.simulator import cohort, published
 
     seed = secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
-    truth = published.steele2005_parameters()
-    histories = cohort.simulate(arguments.women, seed, parameters=truth)
-    write_cohort(histories, truth, arguments.out)
+    truth = (
+        load_fit(arguments.fit).parameters(arguments.draw)
+        if arguments.fit
+        else published.steele2005_parameters()
+    )
+    covariates = None
+    if arguments.covariates:
+        source = open_table(arguments.covariates, "covariates")
+        covariates = source.covariates(list(source.frame.columns))
+    write_cohort(
+        cohort.simulate(arguments.women, seed, parameters=truth, covariates=covariates), truth, arguments.out
+    )
     print(
         f"Wrote synthetic histories of {count(arguments.women, 'woman', 'women')} to {arguments.out} (seed {seed})."
     )
 
 
+def holds_histories(arguments: Namespace) -> bool:
+    data = Path(arguments.data)
+    return arguments.mapping is not None or (data.is_dir() and not holds_spells(data))
+
+
+def histories_of(arguments: Namespace) -> Histories:
+    histories = enforce_policy(
+        parse_histories(arguments.data, arguments.mapping, read_options(arguments)), arguments.on_problem
+    )
+    print(describe_left_out(histories.report.summary()))
+    return histories
+
+
+def records_of(arguments: Namespace, model: ModelSpec | None) -> pd.DataFrame | Source:
+    """DATA as records: histories and spells are expanded, and a table of records is taken as it is."""
+    expansion = given(arguments, "width", "scheme")
+    if holds_histories(arguments):
+        return partnerships.expand(histories_of(arguments), **expansion)
+    spells = model is None or model.spells is not None or Path(arguments.data).is_dir()
+    if Path(arguments.data).exists() and (arguments.on_problem != "stop" or (expansion and not spells)):
+        flags = "--on-problem does" if spells else "--width, --scheme and --on-problem do"
+        raise DataError(
+            f"{arguments.data} is not a folder of histories, so {flags} not apply. Leave that out."
+        )
+    if not spells:
+        return open_table(arguments.data, "the records", read_options(arguments))
+    how = replace(SpellSettings.of(model and model.spells or {}, DataError), **expansion)
+    return read_spells(arguments.data, model.id if model else arguments.id, how, read_options(arguments))
+
+
 def check(arguments: Namespace) -> int:
-    report = apply_policy(parse_histories(arguments.data), "censor").report
+    parsed = parse_histories(arguments.data, arguments.mapping, read_options(arguments))
+    histories = apply_policy(parsed, "censor")
+    report = histories.report
     print(report)
+    if len(report.problems) or len(report.ties) or arguments.out:
+        out = arguments.out or "multiproc-check.csv"
+        write_results(report.full_list(), out)
+        print(f"\nThe full list is in {out}.")
+    if arguments.draw:
+        from multiproc.report.timelines import timelines
+
+        with atomic_file(arguments.picture) as scratch:
+            timelines(parsed, histories, arguments.draw).savefig(scratch, dpi=130)
+        print(f"The timelines are in {arguments.picture}.")
     if len(report.problems):
         print(f"\n{WAYS_ON}")
     return 2 if len(report.problems) else 0
 
 
-def expanded(arguments: Namespace) -> pd.DataFrame:
-    histories = read_histories(arguments.data, on_problem=arguments.on_problem)
-    print(describe_left_out(histories.report.summary()))
-    return partnerships.expand(histories, **given(arguments, "width", "scheme"))
+def refuse_overwriting(arguments: Namespace, *inputs: str) -> None:
+    out = Path(arguments.out).resolve()
+    for name in inputs:
+        source = Path(name).resolve()
+        own_table = out.parent == source and out.stem.lower() in (
+            "women",
+            "unions",
+            "births",
+            "changes",
+            "spells",
+            "events",
+        )
+        if out == source or own_table:
+            raise DataError(f"--out {arguments.out} would overwrite the data. Choose another name.")
 
 
 def expand(arguments: Namespace) -> None:
-    records = expanded(arguments)
+    refuse_overwriting(arguments, arguments.data)
+    model = ModelSpec.load(arguments.model) if arguments.model else None
+    records = records_of(arguments, model and model.replace(spells=model.spells or {}))
+    assert isinstance(records, pd.DataFrame)
     write_table(records, arguments.out)
     print(f"Wrote {count(len(records), 'record')} to {arguments.out}.")
+
+
+def init(arguments: Namespace) -> None:
+    if Path(arguments.out).exists():
+        raise DataError(f"{arguments.out} exists already. Move it, or choose another name with --out.")
+    if holds_histories(arguments):
+        text = template.for_partnerships(
+            Source.of(partnerships.expand(histories_of(arguments)), "the records")
+        )
+    else:
+        text = _template_for_table(arguments)
+    with atomic_file(arguments.out) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+    print(f"Wrote {arguments.out}. Read its comments, then run `multiproc fit` with it.")
+
+
+def _template_for_table(arguments: Namespace) -> str:
+    options = read_options(arguments)
+    table = None if Path(arguments.data).is_dir() else open_table(arguments.data, "the table", options)
+    if table is not None and all(map(table.has, partnerships.COLUMNS)):
+        return template.for_partnerships(table)
+    if table is not None and arguments.event:
+        return template.for_events(table, arguments.id, arguments.event, arguments.exposure, None)
+    if table is not None and not table.has("outcome"):
+        raise DataError(
+            f"{arguments.data} has no column 'outcome', so it is not a table of spells. If it holds records, name "
+            "their columns with --id, --event and perhaps --exposure."
+        )
+    settings = {"duration": "duration"} if table is not None and table.has("duration") else {}
+    records = read_spells(
+        table or arguments.data, arguments.id, SpellSettings.of(settings, DataError), options
+    )
+    source = Source.of(records, "the records")
+    return template.for_events(
+        source, arguments.id, origin_of(records)["events"], MADE_COLUMNS[1], {"width": 6, **settings}
+    )

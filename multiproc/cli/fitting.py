@@ -5,8 +5,8 @@ from pathlib import Path
 
 from multiproc.api import comparison
 from multiproc.api.fit import Fit, load_fit
-from multiproc.api.model import Model, Records
-from multiproc.cli.data import expanded, given, write_cohort
+from multiproc.api.model import Model
+from multiproc.cli.data import given, records_of, write_cohort
 from multiproc.errors import DataError
 from multiproc.files.atomic import check_writable
 from multiproc.model.parameters import Parameters
@@ -22,24 +22,14 @@ def _finish(result: Fit, folder: str, truth: Parameters | None = None) -> None:
     print(f"The fit took {result.summary()['seconds']:,.0f} s. The report is {Path(folder) / 'report.html'}")
 
 
-def _records(arguments: Namespace) -> Records:
-    if Path(arguments.data).is_dir():
-        return expanded(arguments)
-    if given(arguments, "width", "scheme") or arguments.on_problem != "stop":
-        raise DataError(
-            f"{arguments.data} is not a folder of histories, so --width, --scheme and --on-problem do not apply. "
-            "Check the path, or leave them out."
-        )
-    return Path(arguments.data)
-
-
 def fit(arguments: Namespace) -> None:
     check_writable(arguments.out)
     model = Model.load(arguments.model)
     model = model.single_process() if arguments.single_process else model
     model = model.independent() if arguments.independent else model
     result = model.fit(
-        _records(arguments), **given(arguments, "method", "seed", "draws", "tune", "chains", "target_accept")
+        records_of(arguments, model),
+        **given(arguments, "method", "seed", "draws", "tune", "chains", "target_accept"),
     )
     result.write(arguments.out, include_records=arguments.include_records)
     _finish(result, arguments.out)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
-from multiproc.files.settings import one_of
+from multiproc.files.settings import Kind, one_of
 from multiproc.files.source import Source, as_text, per_value
 
 UNREADABLE = np.inf  # something is written, but it is no date
@@ -21,6 +21,7 @@ _MONTHS = "january february march april may june july august september october n
 _EPOCHS = {"stata_daily": datetime.date(1960, 1, 1), "excel": datetime.date(1899, 12, 30)}
 _TIME = re.compile(r"[t ]\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d:?\d\d)?$")
 _NINES = re.compile(r"9{3,}[0-9]")
+DATE_KEYS: dict[str, Kind] = {"numbers": str, "day_first": bool, "earliest_year": int}
 _WHERE = "under [dates] in a mapping file"
 
 
@@ -142,8 +143,52 @@ def _check_bare_numbers(source: Source, name: str, numbers: np.ndarray) -> None:
         )
 
 
+def has_date(source: Source, name: str) -> bool:
+    return source.has(name) or source.has(f"{name}_year")
+
+
+def year_and_month(source: Source, year: str, month: str) -> np.ndarray:
+    """Two columns as one of written dates. If only one of them is filled, the result is no date."""
+
+    def part(value: Any) -> str:
+        number = source.number(value)
+        return as_text(number if np.isfinite(number) else value)
+
+    years, months = (
+        np.where(source.filled(name), per_value(source.column(name), part), "?") for name in (year, month)
+    )
+    return np.where((years == "?") & (months == "?"), np.nan, months + "/" + years)
+
+
+def read_times(source: Source, name: str, settings: DateSettings, blanks: bool = False) -> np.ndarray:
+    """The months of spells: dates, or bare numbers on any one scale. A cell that holds neither is refused."""
+    numbers = per_value(source.column(name), source.number, float)
+    if (
+        settings.numbers is None
+        and np.array_equal(numbers.round(), numbers, equal_nan=True)
+        and not np.isinf(numbers).any()
+    ):
+        months = np.where((numbers < 0) | np.isin(numbers, range(9990, 10000)), UNREADABLE, numbers)
+    else:
+        months = read_months(source, name, settings)
+    source.refuse(
+        np.isinf(months),
+        name,
+        "is no date. If it is a code for missing, fill in the month or remove the spell.",
+    )
+    source.refuse(
+        np.isnan(months) & (not blanks),
+        name,
+        "is not allowed. For a spell that is still open, give the last month seen.",
+    )
+    return months
+
+
 def read_months(source: Source, name: str, settings: DateSettings) -> np.ndarray:
     """A column of dates as century months: NaN where blank, UNREADABLE where it holds no date."""
+    if not source.has(name) and source.has(f"{name}_year") and source.has(f"{name}_month"):
+        joined = year_and_month(source, f"{name}_year", f"{name}_month")
+        source = source.derived({name: joined}, {name: f"{name}_year and {name}_month"})
     column = source.column(name)
     if settings.day_first is None:
         settings = DateSettings(settings.numbers, _evident_order(column.unique()), settings.earliest_year)

@@ -1,13 +1,13 @@
 """A table that knows where it came from, so that every complaint can name file, row and column."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_bool_dtype, is_numeric_dtype
+from pandas.api.types import is_numeric_dtype
 
 from multiproc.errors import DataError, warn
 from multiproc.words import count, listing, loose
@@ -57,7 +57,11 @@ class Source:
     name: str
     frame: pd.DataFrame
     decimal_comma: bool = False
-    typed: bool = True  # False when every cell is still the text of a file
+    typed: bool = True  # False when numbers may still be the text of a file
+    labels: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)  # value labels, by column
+    origins: Mapping[Any, np.ndarray] = field(
+        default_factory=dict
+    )  # by column, each cell's own row and column
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Source":
@@ -69,8 +73,82 @@ class Source:
             raise DataError(f"{name} has two columns called '{twice}'. Rename one.")
         return cls(name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))
 
-    def with_frame(self, frame: pd.DataFrame) -> "Source":
-        return replace(self, frame=frame)
+    @classmethod
+    def stacked(cls, parts: Sequence["Source"]) -> "Source":
+        """Tables with the same columns, one below the other."""
+        origins = {
+            name: np.concatenate([part.places(name) for part in parts]) for name in parts[0].frame.columns
+        }
+        return replace(
+            parts[0],
+            frame=pd.concat([part.frame.astype(object) for part in parts]),
+            typed=False,
+            origins=origins,
+        )
+
+    def take(self, positions: np.ndarray) -> "Source":
+        return replace(
+            self, frame=self.frame.iloc[positions], origins={k: v[positions] for k, v in self.origins.items()}
+        )
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Source":
+        return replace(self, frame=self.frame.assign(**columns))
+
+    def derived(
+        self, columns: Mapping[Any, Any], shown: Mapping[Any, str], labelled: Mapping[Any, str] | None = None
+    ) -> "Source":
+        """Other columns for the same rows. Complaints name them as in `shown`; `labelled` ones keep their labels."""
+        frame = pd.DataFrame(
+            {name: getattr(values, "array", values) for name, values in columns.items()}, self.frame.index
+        )
+        found = {name: find_column(self.frame.columns, own) for name, own in (labelled or {}).items()}
+        labels = {name: self.labels[own] for name, own in found.items() if own in self.labels}
+        return replace(
+            self, frame=frame, labels=labels, origins={name: self.places(own) for name, own in shown.items()}
+        )
+
+    def places(self, name: str, positions: Any = slice(None)) -> np.ndarray:
+        """The row and the column in which its owner finds each of these cells."""
+        if name in self.origins:
+            return self.origins[name][positions]
+        rows = self.frame.index.to_numpy(object)[positions]
+        return np.column_stack([rows, np.full(len(rows), name, object)])
+
+    def without(self, missing: Sequence[Any]) -> "Source":
+        """With these codes, in any column, made blank."""
+        if not len(missing):
+            return self
+        codes = {self._spelling(code) for code in missing}
+        columns = {
+            name: column.mask(per_value(column, lambda value: self._spelling(value) in codes, float) == 1)
+            for name, column in self.frame.items()
+        }
+        return replace(self, frame=pd.DataFrame(columns))
+
+    def _spelling(self, value: Any) -> str:
+        number = self.number(value)
+        return as_text(number) if np.isfinite(number) else loose(value)
+
+    def translated(self, name: str, codes: Mapping[Any, Any], otherwise: Any = None) -> np.ndarray:
+        """A column with its codes, or their labels, replaced; "" stands for a blank. Others stay, or become `otherwise`."""
+        column, table = self.column(name), {self._spelling(code): new for code, new in codes.items()}
+        labels = self.labels.get(column.name, {})
+
+        def translate(value: Any) -> Any:
+            shown = labels.get(value, value)
+            return table.get(
+                self._spelling(value), table.get(loose(shown), shown if otherwise is None else otherwise)
+            )
+
+        return np.where(
+            column.isna(),
+            table.get("", np.nan if otherwise is None else otherwise),
+            per_value(column, translate),
+        )
+
+    def filled(self, name: str) -> np.ndarray:
+        """Which cells hold something other than a blank, or a mark such as NA."""
+        return ~np.isnan(per_value(self.column(name), self.number, float))
 
     def has(self, name: str) -> bool:
         return find_column(self.frame.columns, name) is not None
@@ -96,9 +174,8 @@ class Source:
             value = self.column(name).iloc[rows[0]]
             shown = "a blank" if pd.isna(value) else f"'{as_text(value)}'"
             more = f" ({count(len(rows), 'row')} in all.)" if len(rows) > 1 else ""
-            raise DataError(
-                f"{self.name}, row {self.frame.index[rows[0]]}, column '{name}': {shown} {complaint}{more}"
-            )
+            row, column = self.places(name, rows[:1])[0]
+            raise DataError(f"{self.name}, row {row}, column '{column}': {shown} {complaint}{more}")
 
     def number(self, value: Any) -> float:
         """One cell as a number: NaN if it says that there is none, infinity if it is something else."""
@@ -140,16 +217,34 @@ class Source:
     def codes(self, name: str) -> pd.Series:
         """A column of codes as text in which case and spacing do not count."""
         column = self.column(name)
-        return pd.Series(per_value(column, lambda v: loose(as_text(v)) or np.nan), column.index)
+        labels = self.labels.get(column.name, {})
+        return pd.Series(
+            per_value(column, lambda v: loose(as_text(labels.get(v, v))) or np.nan), column.index, object
+        )
+
+    def _labelled(self, column: pd.Series, name: str) -> pd.Series | None:
+        """Categories in the order of their codes, if every value has a label and they are not just no and yes."""
+        labels, values = self.labels.get(column.name, {}), sorted(column.dropna().unique(), key=self.number)
+        known = [value for value in values if value in labels]
+        if all(_FLAGS.get(loose(labels[value])) == value for value in known):
+            return None
+        if len(known) < len(values):
+            pairs = listing(f"{as_text(value)} ({labels[value]})" for value in known)
+            warn(
+                f"{self.name}, column '{name}': only {pairs} have labels, so all are read as numbers. Declare any that mean missing."
+            )
+            return None
+        order = list(dict.fromkeys(labels[value] for value in values))
+        return pd.Series(pd.Categorical(per_value(column, labels.get), order), column.index, name=column.name)
 
     def covariate(self, name: str) -> pd.Series:
         """A column as numbers if every cell is one, and as categories otherwise."""
         column = self.column(name)
-        if self.typed or is_numeric_dtype(column) or is_bool_dtype(column):
+        if column.name in self.labels and (labelled := self._labelled(column, name)) is not None:
+            return labelled
+        if self.typed or isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "iuM":
             return column
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return column
-        spellings = column.value_counts()
+        spellings = column.value_counts() if column.dtype.kind != "f" else pd.Series()
         if len(spellings) and all(loose(value) in ("true", "false") for value in spellings.index):
             values = self.flags(name)
         else:

@@ -1,50 +1,148 @@
 """One door for reading a table, and one for writing it."""
 
 import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
+from multiproc.files import spreadsheets, statistical
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.delimited import read_delimited
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.files.text import check_file
-from multiproc.limits import MAX_FILE_BYTES
-from multiproc.words import loose
+from multiproc.limits import MAX_FILE_BYTES, MAX_ROWS
+from multiproc.words import listing, loose
 
-SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".parquet", *spreadsheets.SUFFIXES, *statistical.READERS)
+AnyTable = PathLike | pd.DataFrame | Source
 
 
-def open_table(table: PathLike | pd.DataFrame | Source, name: str, encoding: str | None = None) -> Source:
-    """Read a file, or wrap a DataFrame under `name`."""
+@dataclass(frozen=True)
+class ReadOptions:
+    """What a file cannot say about itself."""
+
+    encoding: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    missing: Sequence[Any] = ()
+
+
+def open_table(table: AnyTable, name: str, options: ReadOptions | None = None) -> Source:
+    """Read a file by the ending of its name, or wrap a DataFrame under `name`."""
+    options = options or ReadOptions()
     if isinstance(table, Source):
-        return table
-    if not isinstance(table, str) and not hasattr(table, "__fspath__"):
-        return Source.of(table, name)
-    path = Path(table)
+        source = table
+    elif isinstance(table, str) or hasattr(table, "__fspath__"):
+        source = _read(Path(table), options)
+    else:
+        source = Source.of(table, name)
+    return source.without(options.missing)
+
+
+def find_table(folder: Path, stem: str) -> Path | None:
+    """The one file in a folder that has this name and a table's ending."""
+    found = [
+        path
+        for path in sorted(folder.iterdir())
+        if path.stem.lower() == stem.lower() and path.suffix.lower() in SUFFIXES
+    ]
+    if len(found) > 1:
+        raise DataError(f"{folder} holds {listing(path.name for path in found)}. Keep one of them there.")
+    return found[0] if found else None
+
+
+def _read(path: Path, options: ReadOptions) -> Source:
     check_file(path, MAX_FILE_BYTES)
-    cells, separator = read_delimited(path, encoding)
-    return Source(str(path), _with_header(path, cells), decimal_comma=separator != ",", typed=False)
+    suffix = path.suffix.lower()
+    if suffix == ".parquet":
+        frame = _read_parquet(path)
+        return Source.of(frame.set_axis(_names(path, list(map(str, frame.columns))), axis=1), str(path))
+    if suffix in statistical.READERS:
+        frame, labels = statistical.read_statistical(path, options.encoding)
+        names = dict(zip(frame.columns, _names(path, list(frame.columns)), strict=True))
+        texts = [
+            name
+            for name in frame.columns
+            if frame[name].dtype.kind == "O" and not isinstance(frame[name].dtype, pd.CategoricalDtype)
+        ]
+        frame = frame.assign(
+            **{name: pd.Series(per_value(frame[name], _trimmed), dtype=object) for name in texts}
+        )
+        source = Source.of(frame.rename(columns=names), str(path))
+        return replace(source, typed=False, labels={names[name]: each for name, each in labels.items()})
+    if suffix in spreadsheets.SUFFIXES:
+        cells, separator = spreadsheets.read_sheet(path, options.sheet), ";"
+    else:
+        cells, separator = read_delimited(path, options.encoding)
+    source = Source(str(path), _with_header(path, cells), typed=False)
+    return replace(source, decimal_comma=_has_decimal_commas(source, separator, options.decimal))
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    import pyarrow
+    from pyarrow import parquet
+
+    try:
+        if parquet.read_metadata(path).num_rows > MAX_ROWS:
+            raise DataError(f"{path} has more than the limit of {MAX_ROWS:,} rows. Use a sample of subjects.")
+        frame = pd.read_parquet(path)
+    except pyarrow.ArrowException as error:
+        raise DataError(f"{path} cannot be read as Parquet: {error}") from None
+    return frame.reset_index(drop=not any(frame.index.names))
+
+
+def _has_decimal_commas(source: Source, separator: str, declared: str | None) -> bool:
+    """Refuses a number such as 1.234 or 1,234 where the file leaves open whether that is a thousand."""
+    if declared is not None:
+        if declared not in (".", ","):
+            raise DataError(f"`decimal` must be '.' or ',', not {declared!r}.")
+        return declared == ","
+    texts = {
+        name: [value for value in column.unique() if isinstance(value, str)]
+        for name, column in source.frame.items()
+    }
+    commas = [
+        text for each in texts.values() for text in each if re.fullmatch(r"[+-]?\d*,\d+([eE][+-]?\d+)?", text)
+    ]
+    thousands = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+    proven = not all(map(thousands.fullmatch, commas))
+    doubtful = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}") if proven else thousands
+    for name, each in texts.items():
+        suspects = list(filter(doubtful.fullmatch, each))
+        others = any(re.fullmatch(r"[+-]?\d*\.(\d{1,2}|\d{4,})", text) for text in each)
+        if suspects and (proven or separator != ",") and not (proven and others):
+            source.refuse(
+                source.frame[name].isin(suspects),
+                name,
+                "may be a decimal or a thousand. Save it without thousands marks, or set `decimal`.",
+            )
+    return proven
 
 
 def _trimmed(value: object) -> object:
-    return (value.replace("\u200b", "").strip() or np.nan) if isinstance(value, str) else value
+    return (
+        (value.replace("\u200b", "").replace("\ufeff", "").strip() or np.nan)
+        if isinstance(value, str)
+        else value
+    )
 
 
 def _with_header(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
     """Take the first row as the header, trim every cell, and pass over rows that are wholly empty."""
     columns = {i: per_value(cells[i], _trimmed) for i in cells.columns}
-    cells = pd.DataFrame(columns, cells.index, dtype=object, copy=False)
+    cells = pd.DataFrame(columns, cells.index, dtype=object, copy=False).dropna(axis=1, how="all")
     header, body = cells.iloc[0], cells.iloc[1:].dropna(how="all")
-    for position, key in enumerate(cells.columns):
-        # An unnamed first column holds the row numbers that R and pandas write.
-        if position and pd.isna(header[key]) and body[key].notna().any():
+    for key in header.index[header.isna()]:
+        if key:  # an unnamed first column holds the row numbers that R and pandas write
             raise DataError(
-                f"{path}, row {body[key].first_valid_index()}: a value in column {position + 1}, which has "
-                f"no name in the header (row {cells.index[0]}). Name the column, or quote the cell if it "
-                "holds the separator."
+                f"{path}, row {body[key].first_valid_index()}: a value in column {key + 1}, which has no name in "
+                f"the header (row {cells.index[0]}). Name the column, or quote the cell if it holds the separator."
             )
     header = header.dropna()
     return body[header.index].set_axis(_names(path, [as_text(name) for name in header]), axis=1)
@@ -59,10 +157,35 @@ def _names(path: Path, header: list[str]) -> list[str]:
     return [new if plain.count(new) == 1 else old for old, new in zip(header, plain, strict=True)]
 
 
+def _write_stata(frame: pd.DataFrame, path: Path) -> None:
+    texts = [
+        name
+        for name in frame.columns
+        if frame[name].dtype.kind == "O" and not isinstance(frame[name].dtype, pd.CategoricalDtype)
+    ]
+    frame = frame.assign(**{name: per_value(frame[name].fillna(""), as_text) for name in texts})
+    for name in frame.columns:  # Stata's largest exact number is a double
+        if frame[name].dtype.kind == "i" and (frame[name].abs() > 2**53).any():
+            frame[name] = frame[name].astype(str).astype(object)
+    with warnings.catch_warnings(record=True) as changes:
+        warnings.simplefilter("always")
+        frame.to_stata(path, write_index=False, version=118)
+    for change in changes:
+        warn(" ".join(str(change.message).split()))
+
+
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
-    """Write a table whole or not at all."""
+    """Write a table, whole or not at all, in the format that the name ends in: .csv, .tsv, .parquet or .dta."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".tsv", ".parquet", ".dta"):
+        raise DataError(f"Cannot write {path}. End the name in .csv, .tsv, .parquet or .dta.")
     with atomic_file(path) as scratch:
-        frame.to_csv(scratch, index=False, lineterminator="\n")
+        if suffix == ".parquet":
+            frame.to_parquet(scratch, index=False)
+        elif suffix == ".dta":
+            _write_stata(frame, scratch)
+        else:
+            frame.to_csv(scratch, index=False, lineterminator="\n", sep="," if suffix == ".csv" else "\t")
 
 
 def write_results(frame: pd.DataFrame, path: PathLike) -> None:
@@ -71,14 +194,10 @@ def write_results(frame: pd.DataFrame, path: PathLike) -> None:
     def guarded(value: object) -> object:
         return f"'{value}" if isinstance(value, str) and re.match(r"[=@]|[+-].*[^\d.]", value) else value
 
-    texts = {
-        name: column.map(guarded)
-        for name, column in frame.items()
-        if not pd.api.types.is_numeric_dtype(column)
-    }
-    write_table(
-        pd.DataFrame({name: texts.get(name, column) for name, column in frame.items()}).rename(
-            columns=guarded
-        ),
-        path,
-    )
+    if Path(path).suffix.lower() in (".csv", ".tsv"):
+        columns = {
+            guarded(name): c if pd.api.types.is_numeric_dtype(c) else c.map(guarded)
+            for name, c in frame.items()
+        }
+        frame = pd.DataFrame(columns)
+    write_table(frame, path)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from multiproc.histories.problems import PROBLEMS
@@ -71,6 +72,18 @@ class CheckReport:
             "left_out": dict(self.left_out),
             "cautions": list(self.cautions),
         }
+
+    def full_list(self) -> pd.DataFrame:
+        """Every problem and then every tie, each with what it means."""
+        until = self.problems["sound_until"].replace([np.inf, -np.inf], np.nan).astype("Int64")
+        problems = self.problems.assign(
+            type="problem", month=until, meaning=self.problems["kind"].map(PROBLEMS)
+        )
+        both = pd.concat(
+            [problems, self.ties.assign(type="tie", meaning=self.ties["kind"].map(TIES))], ignore_index=True
+        )
+        columns = ["type", "kind", "woman_id", "file", "row", "column", "value", "month", "meaning"]
+        return both[columns].astype({"row": "Int64", "month": "Int64"})
 
     def problems_text(self) -> str:
         """The problems by kind, each with its first examples."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
-from multiproc.files.dates import DateSettings, read_months
+from multiproc.files.dates import DateSettings, has_date, read_months
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.histories.definitions import GESTATION
 from multiproc.words import loose
@@ -29,7 +29,7 @@ NO_FATHER = "none"
 class Parsed:
     """The tables as reported, problems included. A date is NaN if blank and infinite if unreadable.
 
-    The index of each table is the row in its source. `woman` is a position in `women`, or -1.
+    Each table has the rows of its source, in order. `woman` is a position in `women`, or -1.
     """
 
     sources: Mapping[str, Source]
@@ -42,9 +42,9 @@ class Parsed:
 
 
 def _dates(source: Source, settings: DateSettings, names: str, optional: str = "") -> pd.DataFrame:
-    table = pd.DataFrame({"woman_id": source.ids("woman_id")})
+    table = pd.DataFrame({"woman_id": source.ids("woman_id").array})
     for name in names.split() + optional.split():
-        present = name in names.split() or source.has(name)
+        present = name in names.split() or has_date(source, name)
         table[name] = read_months(source, name, settings) if present else np.nan
     return table
 
@@ -69,7 +69,7 @@ def _union_labels(source: Source) -> np.ndarray:
 
 def _unions(source: Source, settings: DateSettings) -> pd.DataFrame:
     unions = _dates(source, settings, "start marriage end")
-    reasons = source.codes("end_reason")
+    reasons = source.codes("end_reason").reset_index(drop=True)
     reasons = reasons.where(reasons.notna() & ~reasons.isin(["na", "nan", "."]), "unknown")
     source.refuse(
         ~reasons.isin(END_REASONS),
@@ -102,6 +102,6 @@ def parse(sources: Mapping[str, Source], settings: DateSettings) -> Parsed:
         _link(_unions(sources["unions"], settings), women),
         _link(births, women),
         _link(_dates(source, settings, "month"), women),
-        sources["women"].covariates(sources["women"].others(WOMEN_COLUMNS)),
-        source.covariates(source.others(["woman_id", "month"])),
+        sources["women"].covariates(sources["women"].others(WOMEN_COLUMNS)).reset_index(drop=True),
+        source.covariates(source.others(["woman_id", "month"])).reset_index(drop=True),
     )

@@ -57,8 +57,8 @@ class _Finder:
         found = {
             "kind": kind,
             "file": self.source.name,
-            "row": self.table.index[rows],
-            "column": column,
+            "row": self.source.places(column, rows)[:, 0].astype(int),
+            "column": self.source.places(column, rows)[:, 1],
             "value": ["" if pd.isna(cell) else as_text(cell) for cell in cells],
             "woman_id": self.table["woman_id"].to_numpy()[rows],
             "woman": self.table["woman"].to_numpy()[rows],

@@ -3,26 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike, atomic_folder
-from multiproc.files.dates import DateSettings
+from multiproc.files.dates import has_date
 from multiproc.files.settings import one_of
-from multiproc.files.source import Source
-from multiproc.files.tables import SUFFIXES, open_table, write_table
+from multiproc.files.tables import ReadOptions, find_table, open_table, write_table
 from multiproc.histories.censoring import Sound, count_left_out, cut_months, keep_sound
 from multiproc.histories.check import WAYS_ON, CheckReport, describe_left_out
 from multiproc.histories.definitions import GESTATION
+from multiproc.histories.episodes import join_episodes
+from multiproc.histories.mapping import FILE_NAME, TableMapping, read_mapping
 from multiproc.histories.parsing import Parsed, parse
 from multiproc.histories.problems import find_problems
 from multiproc.histories.selection import cautions, compare_women
 from multiproc.histories.timeline import build_timeline
-from multiproc.words import count, listing, suggestion
+from multiproc.words import count, suggestion
 
 POLICIES = ("stop", "censor", "drop")
 TABLES = ("women", "unions", "births", "changes")
+AnyMapping = PathLike | Mapping[str, Any] | None
 Tables = PathLike | Mapping[str, PathLike | pd.DataFrame]
 
 
@@ -62,35 +65,50 @@ class Histories(Sound):
         )
 
 
-def _files_in(folder: Path) -> dict[str, Path]:
-    if not folder.is_dir():
-        raise DataError(f"{folder} is not a folder. Name the folder that holds women, unions and births.")
-    files = {}
-    for name in TABLES:
-        found = [
-            p for p in sorted(folder.iterdir()) if p.stem.lower() == name and p.suffix.lower() in SUFFIXES
-        ]
-        if len(found) > 1:
-            raise DataError(f"{folder} holds {listing(p.name for p in found)}. Keep one of them there.")
-        if found:
-            files[name] = found[0]
-        elif name != "changes":
+def _locate(data: Tables, table: TableMapping) -> Any:
+    """Where one table is: in the dictionary, in the one file that holds them all, or in the folder."""
+    if isinstance(data, Mapping):
+        for name in data:
+            if name not in TABLES:
+                raise DataError(f"'{name}' is not a history table. {suggestion(name, TABLES)}")
+        return data.get(table.name)
+    path, file = Path(data), table.settings.get("file")
+    if path.is_file():
+        return path if table.settings else None
+    if not path.is_dir():
+        raise DataError(f"{path} does not exist. Name the folder that holds women, unions and births.")
+    if file and (path / file).is_file():
+        return path / file
+    found = find_table(path, file or table.name)
+    if found is None and (file or table.settings):
+        raise DataError(
+            f"{path} has no table called {file or table.name}. Add it, or name yours as `file` in the mapping."
+        )
+    return found
+
+
+def parse_histories(data: Tables, mapping: AnyMapping = None, options: ReadOptions | None = None) -> Parsed:
+    if mapping is None and not isinstance(data, Mapping) and (Path(data) / FILE_NAME).is_file():
+        mapping = Path(data) / FILE_NAME
+    plan, sources, opened = read_mapping(mapping, options or ReadOptions()), {}, {}
+    for name, table in plan.tables.items():
+        found = _locate(data, table)
+        if found is None and name != "changes":
+            place = "The data" if isinstance(data, Mapping) else str(data)
             raise DataError(
-                f"{folder} has no {name} table, such as {name}.csv. Add it, or name your own files in a "
-                "mapping file."
+                f"{place} has no {name} table, such as {name}.csv. Add it, or describe your files in a mapping file."
             )
-    return files
-
-
-def _sources(data: Tables) -> dict[str, Source]:
-    tables = data if isinstance(data, Mapping) else _files_in(Path(data))
-    for name in tables:
-        if name not in TABLES:
-            raise DataError(f"'{name}' is not a history table. {suggestion(name, TABLES)}")
-    for name in TABLES[:3]:
-        if name not in tables:
-            raise DataError(f"The table '{name}' is missing. Give women, unions and births.")
-    return {name: open_table(table, name) for name, table in tables.items() if table is not None}
+        if found is not None:
+            key = (
+                found if isinstance(found, Path) else name,
+                repr(table.options),
+            )  # one file may hold several
+            if key not in opened:
+                opened[key] = open_table(found, name, table.options)
+            sources[name] = table.apply(opened[key]) if table.settings else opened[key]
+    if sources["unions"].has("state") and not has_date(sources["unions"], "marriage"):
+        sources["unions"] = join_episodes(sources["unions"], plan.dates)
+    return parse(sources, plan.dates)
 
 
 def apply_policy(parsed: Parsed, on_problem: str) -> Histories:
@@ -105,26 +123,28 @@ def apply_policy(parsed: Parsed, on_problem: str) -> Histories:
         build_timeline(sound).ties,
         count_left_out(parsed, cut),
         compare_women(parsed, problems),
-        cautions(parsed, problems),
+        cautions(parsed),
     )
     return Histories(sound.women, sound.unions, sound.births, sound.changes, report)
 
 
-def parse_histories(data: Tables) -> Parsed:
-    return parse(_sources(data), DateSettings())
-
-
-def read_histories(data: Tables, *, on_problem: str = "stop") -> Histories:
+def read_histories(data: Tables, *, on_problem: str = "stop", mapping: AnyMapping = None) -> Histories:
     """Read and check partnership and birth histories.
 
     Args:
         data: A folder that holds the tables `women`, `unions`, `births` and perhaps `changes`, or a
-            dictionary from those names to DataFrames or files.
+            dictionary from those names to DataFrames or files, or one file that a mapping describes.
         on_problem: For a history with a missing or impossible date: "stop" raises and lists the
             problems, "censor" keeps the history up to its last sound month, "drop" leaves the woman out.
+        mapping: Your own files, columns and codes: a mapping file, its settings as a dictionary, or one of
+            "ncds", "bcs70" and "harmonized". By default, the folder's mapping.toml if it has one.
     """
     one_of(on_problem, "on_problem", POLICIES, DataError)
-    histories = apply_policy(parse_histories(data), on_problem)
+    return enforce_policy(parse_histories(data, mapping), on_problem)
+
+
+def enforce_policy(parsed: Parsed, on_problem: str) -> Histories:
+    histories = apply_policy(parsed, on_problem)
     report = histories.report
     if on_problem == "stop" and len(report.problems):
         raise DataError(f"{report.problems_text()}\n{WAYS_ON}\n`multiproc check` lists every problem.")

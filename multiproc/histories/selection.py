@@ -43,11 +43,10 @@ def compare_women(parsed: Parsed, problems: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"with problems": table[True], "others": table[False]})
 
 
-def cautions(parsed: Parsed, problems: pd.DataFrame) -> tuple[str, ...]:
+def cautions(parsed: Parsed) -> tuple[str, ...]:
     """Warn when the unions that cannot be used are mostly ones that ended."""
     unions = parsed.unions
-    rows = problems["row"][(problems["kind"] == "end_missing") & (problems["column"] == "end")]
-    undated = unions.index.isin(rows) & unions["end"].isna() & (unions["end_reason"] != "ongoing")
+    undated = ~np.isfinite(unions["end"]) & (unions["end_reason"] != "ongoing")
     if not undated.any():
         return ()
     wed = (unions["married"] == 1) | np.isfinite(unions["marriage"])

@@ -140,8 +140,10 @@ class _Records:
             )
 
     def amounts(self, name: str, where: str, rows: np.ndarray, whole: bool) -> np.ndarray:
-        values = self.column(name, where, rows)
-        numbers = Source(name, values.to_frame(name), self.source.decimal_comma).floats(values)
+        self.column(name, where, rows)
+        numbers = self.source.floats(self.source.column(name) if self.source.labels else self.read[name])[
+            rows
+        ]
         with np.errstate(invalid="ignore"):
             wrong = ~np.isfinite(numbers) | (numbers < 0) | (whole & (numbers % 1 != 0))
         self.refuse(

@@ -15,6 +15,7 @@ from multiproc.limits import MAX_EFFECTS
 from multiproc.model.expressions import Expression
 from multiproc.model.formulas import ParsedFormula, parse_formula
 from multiproc.model.variables import VARIABLE_KEYS, Variable
+from multiproc.records.spell_files import SpellSettings
 from multiproc.words import suggestion
 
 LINKS = ("logit", "cloglog")
@@ -39,12 +40,15 @@ _MODEL_MAY: dict[str, Kind] = {
     "variables": dict,
     "labels": dict,
     "priors": dict,
+    "spells": dict,
 }
 
 
 def _given(settings: Any) -> dict[str, Any]:
     values = {each.name: getattr(settings, each.name) for each in fields(settings)}
-    return {key: value for key, value in values.items() if value is not None and value != {}}
+    return {
+        key: value for key, value in values.items() if value is not None and (value != {} or key == "spells")
+    }
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,6 +139,7 @@ class ModelSpec:
     variables: Mapping[str, Variable] = field(default_factory=dict)
     labels: Mapping[str, str] = field(default_factory=dict)
     priors: Priors = field(default_factory=Priors)
+    spells: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if not self.equations:
@@ -150,6 +155,7 @@ class ModelSpec:
                     raise ModelError(f"'{name}' must be made with multiproc.{kind.__name__}(...).")
                 member.check(name)  # type: ignore[attr-defined]
         self._check_competing()
+        SpellSettings.of(self.spells or {}, ModelError)
         if len(self.effects()) > MAX_EFFECTS:
             raise ModelError(
                 f"The model has {len(self.effects())} random effects; the limit is {MAX_EFFECTS}. "

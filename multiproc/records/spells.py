@@ -11,6 +11,7 @@ from multiproc.errors import DataError, warn
 from multiproc.files.settings import one_of, whole_number
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.limits import MAX_SPELL_MONTHS
+from multiproc.records.provenance import describe_origin
 from multiproc.records.splitting import Stretches, interval, moment, month_of, same_subject, split
 from multiproc.words import count, loose
 
@@ -127,7 +128,7 @@ def _moments(source: Source, subject: str, known: pd.Index) -> np.ndarray:
     return moment(who, _months(source, "month"))
 
 
-def _event_names(source: Source, column: str) -> np.ndarray:
+def event_names(source: Source, column: str) -> np.ndarray:
     values = source.column(column)
     source.refuse(values.isna(), column, "is not allowed. Write 'censored' where no event was seen.")
     if values.nunique() > _MOST_OUTCOMES:
@@ -136,8 +137,9 @@ def _event_names(source: Source, column: str) -> np.ndarray:
         )
 
     def name(value: object) -> str:
+        value = source.labels.get(values.name, {}).get(value, value) if not is_censored(value) else value
         text = as_text(value) if source.typed else loose(as_text(value))
-        return "" if is_censored(value) else f"{column}_{text}" if text[:1].isdigit() else text
+        return "" if is_censored(value) else f"{column.strip()}_{text}" if text[:1].isdigit() else text
 
     return per_value(values, name)
 
@@ -196,10 +198,10 @@ def expand_spells(
             tracks[name] = _Track.of(table, name, moments)
     pools = {name: track.pooled(fixed.get(name), len(order)) for name, track in tracks.items()}
 
-    names, when = _event_names(source, outcome)[order], at_risk.last
+    names, when = event_names(source, outcome)[order], at_risk.last
     if events is not None:
         table = _source(events, "events")
-        names = np.concatenate([names, _event_names(table, "event")])
+        names = np.concatenate([names, event_names(table, "event")])
         when = np.concatenate([when, _moments(table, subject, known)])
         outside = (at_risk.holding(when) < 0).sum()
         if outside:
@@ -230,7 +232,9 @@ def expand_spells(
             else fixed[name].take(spell).reset_index(drop=True)
         )
     made["first_month"] = month_of(records.first)
-    return pd.DataFrame(made, copy=False)
+    result = pd.DataFrame(made, copy=False)
+    describe_origin(result, width=width, scheme=scheme)
+    return result
 
 
 def _source(table: pd.DataFrame | Source, name: str) -> Source:

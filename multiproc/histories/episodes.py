@@ -1,0 +1,83 @@
+"""Unions from a table that has a row for each cohabitation and each marriage."""
+
+import numpy as np
+import pandas as pd
+
+from multiproc.files.dates import DateSettings, read_months
+from multiproc.files.source import Source, as_text
+
+
+def join_episodes(source: Source, dates: DateSettings) -> Source:
+    """Join each cohabitation that ends in "marriage" to the marriage that follows it.
+
+    The wedding is in the cohabitation's last month; the marriage may be dated from that month or the next.
+    Whatever does not fit is left as a union with an unknown date, for the check to report.
+    """
+    state, reason = source.codes("state").fillna("unknown"), source.codes("end_reason")
+    source.refuse(
+        ~state.isin(["cohabitation", "marriage", "unknown"]),
+        "state",
+        "is not cohabitation, marriage or unknown. Translate your codes in a mapping file.",
+    )
+    start, end = (
+        np.nan_to_num(read_months(source, name, dates), nan=np.nan, posinf=np.nan)
+        for name in ("start", "end")
+    )
+    partner = (
+        source.column("union").astype(object).fillna("").map(as_text).to_numpy()
+        if source.has("union")
+        else ""
+    )
+    rows = pd.DataFrame(
+        {
+            "woman": source.ids("woman_id").to_numpy(),
+            "partner": partner,
+            "when": np.fmin(start, end),
+            "state": state.to_numpy(),
+            "reason": reason.to_numpy(),
+        }
+    ).sort_values(["woman", "partner", "when", "state"])
+    before = rows.groupby(["woman", "partner"]).shift()
+    follows = (
+        (before["reason"] == "marriage") & (before["state"] == "cohabitation") & (rows["state"] == "marriage")
+    ).to_numpy()
+    order = rows.index.to_numpy()
+    first, last = order[~follows], order[np.append(~follows[1:], True)[: len(order)]]
+
+    def cells(name: str, positions: np.ndarray) -> np.ndarray:
+        return source.column(name).to_numpy(object)[positions]
+
+    cohabited, wed = (state == "cohabitation").to_numpy()[first], (reason == "marriage").to_numpy()[first]
+    gap = np.where(first == last, 0, start[last] - end[first])
+    wedding = np.where(np.isnan(end[first]) & (first != last), cells("start", last), cells("end", first))
+    wedding = np.where((gap < 0) | (gap > 1), np.nan, wedding)
+    direct = np.where((state == "marriage").to_numpy()[first], cells("start", first), np.nan)
+    dangling = (reason == "marriage").to_numpy()[last]
+    columns = {
+        "woman_id": cells("woman_id", first),
+        "start": cells("start", first),
+        "marriage": np.where(cohabited, np.where(wed, wedding, np.nan), direct),
+        "married": (wed | ~cohabited).astype(int),
+        "end": np.where(dangling, np.nan, cells("end", last)),
+        "end_reason": np.where(dangling, "unknown", reason.to_numpy(object)[last]),
+    }
+    if source.has("union"):  # a reunion with the same partner is another union
+        joined = rows.loc[first]
+        again = joined.groupby(["woman", "partner"]).cumcount()
+        columns["union"] = (
+            (joined["partner"] + ("_" + (again + 1).astype(str)).where(again > 0, ""))
+            .where(joined["partner"] != "")
+            .to_numpy(object)
+        )
+    origins = {
+        name: source.places(name, last if name.startswith("end") else first)
+        for name in ("woman_id", "start", "end", "end_reason")
+    }
+    origins |= dict.fromkeys(("marriage", "married"), source.places("state", first))
+    return Source(
+        source.name,
+        pd.DataFrame(columns, source.frame.index[first], dtype=object),
+        source.decimal_comma,
+        False,
+        origins=origins,
+    )

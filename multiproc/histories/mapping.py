@@ -1,0 +1,182 @@
+"""A mapping file: the user's own files, columns and codes, turned into the standard history tables."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from multiproc.errors import DataError
+from multiproc.files.atomic import PathLike
+from multiproc.files.dates import DATE_KEYS, DateSettings, year_and_month
+from multiproc.files.settings import Kind, checked, read_toml
+from multiproc.files.source import Source
+from multiproc.files.tables import ReadOptions
+from multiproc.words import loose
+
+FILE_NAME = "mapping.toml"
+BUILT_IN = {path.stem: path for path in (Path(__file__).parent / "mappings").glob("*.toml")}
+FIELDS = {
+    "women": ("woman_id", "birth", "interview", "observed_until"),
+    "unions": ("woman_id", "start", "marriage", "end", "end_reason", "married", "union", "state"),
+    "births": ("woman_id", "birth", "left_home", "died", "union"),
+    "changes": ("woman_id", "month"),
+}
+_SLOT = "{n}"
+_READING: dict[str, Kind] = {"encoding": str, "decimal": str, "missing": list}
+_TABLE: dict[str, Kind] = {
+    **_READING,
+    "file": str,
+    "sheet": str,
+    "where": dict,
+    "unless": dict,
+    "codes": dict,
+    "covariates": (list, dict),
+    "repeated": bool,
+}
+
+
+@dataclass(frozen=True)
+class TableMapping:
+    """How one standard table is found. A field is a column, {year, month} columns, or a fixed {value}."""
+
+    name: str
+    settings: Mapping[str, Any]
+    options: ReadOptions
+
+    @property
+    def fields(self) -> dict[str, Any]:
+        covariates = self.settings.get("covariates", {})
+        named = covariates if isinstance(covariates, Mapping) else {loose(name): name for name in covariates}
+        return {**{key: self.settings[key] for key in FIELDS[self.name] if key in self.settings}, **named}
+
+    def _patterns(self) -> list[str]:
+        parts = [part for each in self.fields.values() for part in _columns(each)]
+        return [part for part in [*parts, *self.settings.get("where", {})] if _SLOT in part]
+
+    def apply(self, source: Source) -> Source:
+        """The standard table. A wide one has a row for each slot that is in use."""
+        patterns = self._patterns()
+        if not patterns:
+            return self._slot(source, "")
+        numbered = re.compile(re.escape(loose(patterns[0])).replace(re.escape(_SLOT), r"(\d+)"))
+        slots = sorted(
+            {found[1] for name in source.frame.columns if (found := numbered.fullmatch(loose(name)))}, key=int
+        )
+        return Source.stacked([self._slot(source, slot) for slot in slots or ["1"]])
+
+    def _slot(self, source: Source, slot: str) -> Source:
+        def own(name: str) -> str:
+            return name.replace(_SLOT, slot)
+
+        def holds(name: str, wanted: Any) -> np.ndarray:
+            return (
+                source.translated(
+                    own(name), dict.fromkeys(wanted if isinstance(wanted, list) else [wanted], 1), otherwise=0
+                )
+                == 1
+            )
+
+        kept, conditions = np.ones(len(source.frame), bool), self.settings.get("where", {})
+        for name, wanted in conditions.items():
+            kept &= holds(name, wanted)
+        for name, unwanted in self.settings.get("unless", {}).items():
+            kept &= ~holds(name, unwanted)
+        if slot and not any(_SLOT in name for name in conditions):
+            cells = [
+                own(part)
+                for key, each in self.fields.items()
+                if key not in ("union", "married")
+                for part in _columns(each)
+                if _SLOT in part
+            ]
+            kept &= np.any([source.filled(name) for name in cells], axis=0)
+        source = source.take(np.flatnonzero(kept))
+
+        fields = {
+            key: key for key in FIELDS[self.name] if source.has(key) and not (slot and key != "woman_id")
+        } | self.fields
+        if "covariates" not in self.settings and not slot and self.name in ("women", "changes"):
+            used = [part for each in fields.values() for part in _columns(each)]
+            fields |= {name: name for name in source.others([*used, *fields])}
+        columns: dict[str, Any] = {}
+        for key, field in fields.items():
+            if isinstance(field, str):
+                columns[key] = source.column(own(field))
+                if key in self.settings.get("codes", {}):
+                    columns[key] = source.translated(own(field), self.settings["codes"][key])
+            else:
+                columns[key] = (
+                    field["value"]
+                    if "value" in field
+                    else year_and_month(source, own(field["year"]), own(field["month"]))
+                )
+        shown = {key: " and ".join(map(own, _columns(field))) or key for key, field in fields.items()}
+        labelled = {
+            key: own(field)
+            for key, field in fields.items()
+            if isinstance(field, str) and key not in self.settings.get("codes", {})
+        }
+        table = source.derived(columns, shown, labelled)
+        if self.settings.get("repeated"):
+            table = table.take(np.flatnonzero(~table.frame.duplicated().to_numpy()))
+        return table
+
+
+def _columns(field: Any) -> list[str]:
+    return [field] if isinstance(field, str) else [field[key] for key in ("year", "month") if key in field]
+
+
+@dataclass(frozen=True)
+class HistoryMapping:
+    tables: dict[str, TableMapping]
+    dates: DateSettings
+
+
+def _table_mapping(name: str, table: Any, shared: dict[str, Any]) -> TableMapping:
+    settings = checked(
+        table, f"[{name}]", DataError, None, {**_TABLE, **dict.fromkeys(FIELDS[name], (str, dict))}
+    )
+    reading = shared | {key: settings[key] for key in (*_READING, "sheet") if key in settings}
+    mapping = TableMapping(name, settings, ReadOptions(**reading))
+    for key, field in mapping.fields.items():
+        if not isinstance(field, str):
+            keys: dict[str, Kind] = (
+                {"value": (int, str)}
+                if isinstance(field, Mapping) and "value" in field
+                else {"year": str, "month": str}
+            )
+            checked(field, f"[{name}], {key}", DataError, keys)
+    codes = checked(
+        settings.get("codes", {}),
+        f"[{name}.codes]",
+        DataError,
+        None,
+        dict.fromkeys([*FIELDS[name], *mapping.fields], dict),
+    )
+    for key, translations in codes.items():
+        checked(translations, f"[{name}.codes.{key}]", DataError, dict.fromkeys(translations, (str, float)))
+    return mapping
+
+
+def read_mapping(source: PathLike | Mapping[str, Any] | None, options: ReadOptions) -> HistoryMapping:
+    """From a file, a built-in name or a dictionary. `options` that are set take the place of the file's."""
+    table = (
+        (source or {})
+        if source is None or isinstance(source, Mapping)
+        else read_toml(BUILT_IN.get(str(source), source), DataError)
+    )
+    try:
+        settings = checked(
+            table, "The mapping", DataError, None, {**_READING, "dates": dict, **dict.fromkeys(FIELDS, dict)}
+        )
+        shared = {key: settings[key] for key in _READING if key in settings}
+        shared |= {key: value for key, value in vars(options).items() if value}
+        dates = DateSettings(**checked(settings.get("dates", {}), "[dates]", DataError, None, DATE_KEYS))
+        return HistoryMapping(
+            {name: _table_mapping(name, settings.get(name, {}), shared) for name in FIELDS}, dates
+        )
+    except DataError as error:
+        raise DataError(f"{'' if isinstance(source, Mapping) else f'{source}: '}{error}") from None

@@ -1,0 +1,111 @@
+"""Simulation studies."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import multiproc as mp
+from multiproc.study import summary
+from multiproc.study.plan import read_plan
+
+STUDY = """
+replications = 4
+[scenarios.small]
+women = 100
+[analyses.plain]
+model = "plain.toml"
+[analyses.broken]
+model = "broken.toml"
+"""
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    for name, formula in (("plain", "t"), ("broken", "nothing")):
+        equation = mp.Equation("married", formula, at_risk="state == 'cohabitation'", random_effect=False)
+        mp.Model(id="woman_id", exposure="months", equations={"cohabitation_marriage": equation}).save(
+            folder / f"{name}.toml"
+        )
+    (folder / "study.toml").write_text(STUDY)
+    return folder / "study.toml"
+
+
+@pytest.fixture(scope="module")
+def alone(study):
+    return mp.run_study(study, study.parent / "alone", workers=1, progress=False)
+
+
+def test_failed_replications_are_counted_and_shown(alone):
+    assert alone.overall[["analysis", "replications", "failed"]].values.tolist() == [
+        ["plain", 4, 0],
+        ["broken", 4, 4],
+    ]
+    assert "replication 4 failed: ModelError" in str(alone)
+    assert alone.estimates.groupby("term")["estimate"].nunique().tolist() == [4, 4]
+
+
+def test_a_killed_study_resumes_to_the_same_result(study, alone, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "multiproc",
+        "study",
+        str(study),
+        "--out",
+        str(tmp_path),
+        "--workers",
+        "2",
+    ]
+    with subprocess.Popen([*command, "--replications", "1000"], stderr=subprocess.PIPE, text=True) as process:
+        assert any(line.startswith("1 of 1,000:") for line in process.stderr)
+        process.kill()
+    saved = {path: path.stat().st_mtime_ns for path in (tmp_path / "replications").glob("*.json")}
+    resumed = mp.run_study(study, tmp_path, workers=1, progress=False)
+    assert saved
+    assert {path: path.stat().st_mtime_ns for path in saved} == saved
+    pd.testing.assert_frame_equal(resumed.estimates, alone.estimates, check_exact=True)
+
+
+def test_dask_gives_the_same_result(study, alone, tmp_path):
+    from distributed import LocalCluster
+
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        result = mp.run_study(study, tmp_path, scheduler=cluster.scheduler_address, progress=False)
+    pd.testing.assert_frame_equal(result.estimates, alone.estimates, check_exact=True)
+
+
+def test_another_study_cannot_resume_in_the_folder(study, alone):
+    other = study.with_name("other.toml")
+    other.write_text("seed = 2\n" + STUDY)
+    with pytest.raises(mp.FitError, match="another study"):
+        mp.run_study(other, study.parent / "alone")
+
+
+def test_summaries_by_hand():
+    errors = np.array([1.0, -1.0, 3.0, 100.0])
+    estimates = pd.DataFrame(
+        {
+            "replication": [1, 2, 3, 4],
+            "truth": 2.0,
+            "estimate": 2 + errors,
+            "lower": errors,
+            "upper": 4 + errors,
+        }
+    )
+    estimates = estimates.assign(**dict.fromkeys(summary.CELL + summary.PARAMETER, "a"), sd=1.0, rank=np.nan)
+    row = summary.by_parameter(estimates.assign(status=["converged"] * 3 + ["not converged"]), []).iloc[0]
+    assert row[
+        ["replications", "bias", "bias_mcse", "rmse", "rmse_mcse", "coverage", "coverage_mcse"]
+    ].tolist() == pytest.approx(
+        [3, 1, 2 / 3**0.5, (11 / 3) ** 0.5, (8 / 3) / (2 * (11 / 3) ** 0.5), 2 / 3, (2 / 27) ** 0.5]
+    )
+
+
+@pytest.mark.parametrize("name", ["recovery_ml", "recovery_nuts", "ranks", "selection", "widths"])
+def test_the_shipped_studies_load(name):
+    assert read_plan(Path(__file__).parents[1] / "simulation" / f"{name}.toml").replications >= 10
