@@ -8,6 +8,7 @@ from generators import design_of
 from scipy.special import expit
 
 import multiproc as mp
+from multiproc.inference import rules
 
 
 def estimates(fit, equation):
@@ -177,23 +178,35 @@ def test_hard_cases_sample_the_brute_force_posterior(case):
     assert np.std(errors) < 0.05  # which bounds the shift of any posterior mean, in sds
 
 
-def test_the_rule_refines_itself_when_its_check_fails(monkeypatch):
-    model, records = one_equation(600, 5, lambda x, t: x - 3, sd=5)
-    fine = model.fit(records, method="ml", progress=False)
-    monkeypatch.setattr("multiproc.inference.problem._FREE_NODES", 0)  # start from the coarsest
-    sampled, refined = (
-        model.fit(records, seed=1, progress=False),
-        model.fit(records, method="ml", progress=False),
+@pytest.fixture
+def ladder(monkeypatch):
+    """Replaces the rules for one effect by poorer ones, and starts from the coarsest."""
+
+    def use(*points):
+        monkeypatch.setitem(rules._POINTS_PER_AXIS, 1, points)
+        monkeypatch.setattr("multiproc.inference.problem._FREE_NODES", 0)
+        rules.rule_bank.cache_clear()
+
+    yield use
+    rules.rule_bank.cache_clear()
+
+
+@pytest.mark.parametrize("method", ["nuts", "ml"])
+def test_the_rule_refines_itself_when_its_check_fails(ladder, method):
+    model, records = HARD["a variance of 9"]()
+    fine = model.fit(records, method=method, seed=1, progress=False).covariance().to_frame().iloc[0]
+    ladder(1, 2, 5, 7, 15, 41, 121)
+    refined = model.fit(records, method=method, seed=1, progress=False)
+    assert refined.summary()["integration_level"] > 0
+    assert refined.converged
+    assert refined.covariance().to_frame()["estimate"][0] == pytest.approx(
+        fine["estimate"], abs=0.15 * fine["sd"]
     )
-    assert sampled._problem.level > 0
-    assert sampled.converged
-    assert refined.summary()["log_likelihood"] == pytest.approx(fine.summary()["log_likelihood"], abs=0.003)
 
 
-def test_a_rule_that_cannot_be_refined_is_reported(monkeypatch):
-    model, records = one_equation(1000, 5, lambda x, t: x - 4, sd=6)
-    monkeypatch.setattr("multiproc.inference.problem._FREE_NODES", 0)
-    monkeypatch.setattr("multiproc.inference.problem.Problem.refine", lambda self: False)
+def test_a_rule_that_cannot_be_refined_is_reported(ladder):
+    model, records = HARD["a variance of 9"]()
+    ladder(2, 2, 2, 2, 3, 2, 15)
     with pytest.warns(mp.MultiprocWarning, match="Do not trust.*integration rule"):
         assert not model.fit(records, method="ml", progress=False).converged
 

@@ -112,7 +112,7 @@ class Model(ModelSpec):
         from multiproc.inference.progress import Reporter
 
         with threadpool_limits(1):  # the matrices are small, and the cores are needed for the chains
-            problem, reporter = Problem(design), Reporter(progress)
+            problem, reporter = Problem(design, symmetric=method == "ml"), Reporter(progress)
             if method == "ml":
                 estimate, described = ml.fit_ml(problem, seed, reporter), None
             else:

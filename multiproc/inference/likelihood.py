@@ -81,6 +81,7 @@ class IntegratedLikelihood:
     Attributes:
         centre, quadratics: The parameters at which the subjects' nodes were centred, and the result.
         level: How fine the rule is.
+        symmetric: Whether to use the rules that are even in the last axes.
         degree: Of the polynomial through which small odds are summed; 0 for none.
     """
 
@@ -89,10 +90,18 @@ class IntegratedLikelihood:
     quadratics: Quadratics
     level: int
     degree: int = CLOSE
+    symmetric: bool = False
     _idle: list[_Workspace] = field(default_factory=list, init=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:  # PyMC's own sampler sends the model to other processes
-        return type(self), (self.layout, self.centre, self.quadratics, self.level, self.degree)
+        return type(self), (
+            self.layout,
+            self.centre,
+            self.quadratics,
+            self.level,
+            self.degree,
+            self.symmetric,
+        )
 
     @cached_property
     def _groups(self) -> list[Group]:
@@ -114,7 +123,10 @@ class IntegratedLikelihood:
 
     @cached_property
     def _rules(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        banks = [rule_bank(len(group.effects), self.level, len(group.counted)) for group in self._groups]
+        banks = [
+            rule_bank(len(group.effects), self.level, len(group.counted), self.symmetric)
+            for group in self._groups
+        ]
         return [(rule.reshape(len(rule), -1), turns) for rule, turns in banks]
 
     @cached_property
@@ -142,7 +154,7 @@ class IntegratedLikelihood:
     @property
     def nodes(self) -> int:
         """The most nodes that any subject has."""
-        return max(node_count(len(group.effects), self.level) for group in self.layout.groups)
+        return max(node_count(len(group.effects), self.level, self.symmetric) for group in self.layout.groups)
 
     @contextmanager
     def _workspace(self) -> Iterator[_Workspace]:

@@ -32,7 +32,7 @@ def climb(
     density: Density, start: np.ndarray, scale: np.ndarray, tolerance: float, steps: int
 ) -> tuple[np.ndarray, float]:
     """L-BFGS along the columns of `scale`. Returns the point reached, and the height gained."""
-    base = density(start)[0]
+    base, first = density(start)
     if not np.isfinite(base):
         raise FitError(
             "The likelihood is not finite at the starting values. Look for extreme covariate values."
@@ -40,12 +40,12 @@ def climb(
 
     def descent(x: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
-            value, gradient = density(start + scale @ x)
+            value, gradient = density(start + scale @ x) if x.any() else (base, first)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return 1e3 * (1 + float(x @ x)), 2e3 * x  # a wall that turns the line search back
         return base - value, -(gradient @ scale)
 
-    options = {"gtol": tolerance, "ftol": 0.0, "maxiter": steps, "maxcor": 30}
+    options = {"gtol": tolerance, "ftol": tolerance**2, "maxiter": steps, "maxfun": 2 * steps, "maxcor": 30}
     found = minimize(descent, np.zeros(scale.shape[1]), jac=True, method="L-BFGS-B", options=options)
     return start + scale @ found.x, -float(found.fun)
 

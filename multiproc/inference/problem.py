@@ -56,7 +56,8 @@ class Problem:
     `rule` is replaced as it is recentred and refined.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, symmetric: bool = False) -> None:
+        self.symmetric = symmetric
         self.design, self.layout = design, build_layout(design)
         self.vine = Vine(design.spec.correlated_groups())
         p, n = len(design.terms), self.vine.effects
@@ -120,7 +121,12 @@ class Problem:
             degree = ROUGH if level < 2 else CLOSE
         return Rule(
             IntegratedLikelihood(
-                self.layout, self.point(self.centre), self.quadratics, min(level, FINEST), degree
+                self.layout,
+                self.point(self.centre),
+                self.quadratics,
+                min(level, FINEST),
+                degree,
+                self.symmetric,
             )
         )
 

@@ -20,19 +20,19 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented  # noqa: E4
 from pytensor.graph import Apply, Op  # noqa: E402
 
 
-class IntegratedLogLikelihood(Op):
-    """From the natural parameters to the log-likelihood and its gradient, in one pass of the kernel."""
+class LogDensity(Op):
+    """From a vector of parameters to a log density and its gradient, which one call of `density` gives."""
 
     default_output = 0
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, density: Density) -> None:
+        self.density = density
 
     def make_node(self, natural: Any) -> Any:
         return Apply(self, [pt.as_tensor_variable(natural)], [pt.dscalar(), pt.dvector()])
 
     def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        value, gradient = self.problem.log_likelihood(np.array(inputs[0], float))
+        value, gradient = self.density(np.array(inputs[0], float))
         outputs[0][0], outputs[1][0] = np.array(value), gradient
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -90,7 +90,9 @@ def _priors(design: Design, priors: ResolvedPriors, vine: Vine) -> tuple[Any, An
 def integrated_model(problem: Problem, priors: ResolvedPriors) -> Any:
     with pm.Model(model=None) as model:
         coefficients, sd, partial, _ = _priors(problem.design, priors, problem.vine)
-        pm.Potential("events", IntegratedLogLikelihood(problem)(pt.concatenate([coefficients, sd, partial])))
+        pm.Potential(
+            "events", LogDensity(problem.log_likelihood)(pt.concatenate([coefficients, sd, partial]))
+        )
     return model
 
 

@@ -4,6 +4,10 @@ Up to three dimensions the rules are products of Gauss-Hermite's. In more, those
 levels put nodes on spheres and the high ones use Sobol points. Each subject gets her own rotation or
 shift of the rule, so that the errors of many subjects largely cancel. These are fixed: they do not
 depend on the seed of a fit.
+
+Maximum likelihood often ends on a singular covariance matrix, where the last axes carry next to no variance.
+A rule's error then has a kink that misleads the optimiser, unless the rule is even in those axes. So it uses
+`symmetric` Sobol rules, which hold the mirror images in the last two axes and are rotated only in the others.
 """
 
 from functools import lru_cache
@@ -27,8 +31,12 @@ _NEGLIGIBLE = 1e-30
 Rule = tuple[np.ndarray, np.ndarray]  # nodes (variants, nodes, n) and weights (variants, nodes)
 
 
-def _rotations(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    q, r = np.linalg.qr(rng.standard_normal((count, n, n)))
+def _rotations(n: int, count: int, rng: np.random.Generator, fixed: int = 0) -> np.ndarray:
+    """Random rotations that leave the last `fixed` axes in place, but for their signs."""
+    normals = rng.standard_normal((count, n, n))
+    normals[:, n - fixed :, : n - fixed] = normals[:, : n - fixed, n - fixed :] = 0
+    normals[:, n - fixed :, n - fixed :] *= np.eye(fixed)
+    q, r = np.linalg.qr(normals)
     return q * np.sign(np.einsum("cii->ci", r))[:, None, :]
 
 
@@ -69,32 +77,37 @@ def _points_per_axis(n: int, level: int) -> int:
     return _POINTS_PER_AXIS[n][level] if n in _POINTS_PER_AXIS else 0
 
 
-def node_count(n: int, level: int) -> int:
+def node_count(n: int, level: int, symmetric: bool = False) -> int:
     if n == 0:
         return 1
     if points := _points_per_axis(n, level):
         return len(_product(n, points)[1])
-    return _SOBOL[level][0] if level in _SOBOL else 2 * n * sum(_FRAMES_PER_SPHERE[level])
+    return _SOBOL[level][0] * (1 + symmetric) if level in _SOBOL else 2 * n * sum(_FRAMES_PER_SPHERE[level])
 
 
 @lru_cache(maxsize=64)
-def rule_bank(n: int, level: int, batches: int) -> tuple[np.ndarray, np.ndarray]:
+def rule_bank(n: int, level: int, batches: int, symmetric: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Variants of a rule as the kernel takes them, (variants, n + 1, nodes, lanes), and rotations.
 
     The last row is the log weight, divided by the normal's density. Where there are too many nodes to
     store each subject's own, the kernel turns shared ones by her rotation: (batches, n, n, lanes).
     """
-    stored = batches * LANES * node_count(n, level) <= _MOST_STORED_NODES and n > 1
+    symmetric = symmetric and n > 3 and level in _SOBOL
+    stored = batches * LANES * node_count(n, level, symmetric) <= _MOST_STORED_NODES and n > 1
     count, rng = LANES * (batches if stored else 1), np.random.default_rng([n, level])
     if n == 0:
         nodes, weights = np.zeros((LANES, 1, 0)), np.ones((LANES, 1))
     elif points := _points_per_axis(n, level):
         grid, masses = _product(n, points)
         nodes, weights = grid @ _rotations(n, count, rng), np.tile(masses, (count, 1))
+    elif symmetric:
+        nodes, weights = _sobol(n, _SOBOL[level][0] // 2, _SOBOL[level][1], count, rng)
+        mirrors = [np.append(np.ones(n - 2), signs) for signs in ((1, 1), (1, -1), (-1, 1), (-1, -1))]
+        nodes, weights = np.concatenate([nodes * each for each in mirrors], axis=1), np.tile(weights / 4, 4)
     elif level in _SOBOL:
         nodes, weights = _sobol(n, *_SOBOL[level], count, rng)
     else:
         nodes, weights = _spheres(n, _FRAMES_PER_SPHERE[level], count, rng)
     table = np.concatenate([nodes, (np.log(weights) + (nodes**2).sum(axis=-1) / 2)[..., None]], axis=-1)
-    turns = np.zeros((0, n, n)) if stored or n < 2 else _rotations(n, batches * LANES, rng)
+    turns = np.zeros((0, n, n)) if stored or n < 2 else _rotations(n, batches * LANES, rng, 2 * symmetric)
     return by_batch(table.swapaxes(1, 2)), by_batch(turns)

@@ -4,7 +4,7 @@ The information is taken for the coefficients and the entries of the covariance 
 the likelihood stays regular when the estimate is singular, which is common with five weakly measured effects.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,8 +16,7 @@ from multiproc.inference.mode import STEP, coefficient_scale
 from multiproc.inference.problem import Problem, in_parallel
 from multiproc.model.parameters import covariance_keys
 
-EDGE = 0.995  # a partial correlation beyond this is on the boundary
-_INSIDE = 0.97
+_LEAST_EIGENVALUE = 0.01  # of the correlations, where the information is measured
 _ZERO = 1e-3  # a variance under this share of its standard error is zero
 _FLAT = 1e-7  # a curvature this small, in rough sds, is a direction that the data do not determine
 
@@ -32,6 +31,8 @@ class Normal:
     mean: np.ndarray
     scale: np.ndarray  # a factor of its covariance
     inflation: np.ndarray  # each coefficient's standard error, over what its equation's events suggest
+    finer_step: np.ndarray  # how the next finer rule would move the mean
+    finer_gap: float  # and the log-likelihood
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Coefficients and covariance matrices."""
@@ -49,7 +50,8 @@ class Normal:
         return coefficients, (vectors * values.clip(0)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
-def normal_approximation(problem: Problem, natural: np.ndarray) -> Normal:
+def normal_approximation(problem: Problem, natural: np.ndarray, level: int) -> Normal:
+    """At a maximum that was found under the rule of `level`."""
     p, variances = problem.coefficients.stop, natural[problem.sds] ** 2
     rough = variance_sds(problem, natural[problem.sds])
     vanished = variances < _ZERO * rough
@@ -57,32 +59,43 @@ def normal_approximation(problem: Problem, natural: np.ndarray) -> Normal:
     rows, columns = np.array([key for key in keys if not vanished[list(key)].any()], int).reshape(-1, 2).T
     mean = np.append(natural[:p], problem.covariance(natural)[rows, columns])
     scale = block_diag(coefficient_scale(problem), np.diag(np.sqrt(rough[rows] * rough[columns])))
-    shell = Normal(problem, (rows, columns), vanished, mean, scale, np.ones(p))
+    shell = Normal(problem, (rows, columns), vanished, mean, scale, np.ones(p), 0 * mean, 0.0)
 
     # On the boundary the integration error has no second derivative, so measure from just inside.
-    inside, partial = natural.copy(), natural[problem.partials]
-    inside[problem.partials] = np.where(np.abs(partial) > EDGE, _INSIDE * np.sign(partial), partial)
-    inside[problem.sds] = np.copysign(np.sqrt(np.maximum(variances, 0.05 * rough)), natural[problem.sds])
-    at = np.append(natural[:p], problem.covariance(inside)[rows, columns])
+    _, sd, correlation = problem.point(natural)
+    sd, n = np.copysign(np.sqrt(np.maximum(variances, 0.05 * rough)), sd), len(sd)
+    least = np.linalg.eigvalsh(correlation[~vanished][:, ~vanished]).min(initial=1)
+    shrink = max(0.0, _LEAST_EIGENVALUE - least) / max(1 - least, 0.5)
+    inside = ((1 - shrink) * correlation + shrink * np.eye(n)) * np.outer(sd, sd)
+    at = np.append(natural[:p], inside[rows, columns])
 
     def gradient(job: tuple[int, np.ndarray]) -> np.ndarray:
         coefficients, covariance = shell.split(at + job[1])
         sd = np.where(vanished, 1.0, np.sqrt(np.diag(covariance)))
         correlation = covariance / np.outer(sd, sd) + np.diag(vanished)
-        parts = rules[job[0]].value_and_gradient(Point(coefficients, sd * ~vanished, correlation))[1]
+        value, parts = rules[job[0]].value_and_gradient(Point(coefficients, sd * ~vanished, correlation))
         d_correlation = parts.correlation + parts.correlation.T
         d_variance = (parts.sd - (d_correlation * correlation).sum(axis=1) / sd) / (2 * sd)
         d_covariance = d_correlation / np.outer(sd, sd) + np.diag(d_variance)
-        return np.append(parts.coefficients, d_covariance[rows, columns]) @ scale
+        return np.append(np.append(parts.coefficients, d_covariance[rows, columns]) @ scale, value)
 
     # The covariance's columns need a finer rule than the coefficients' own block does.
     rules = [problem.at_level(problem.level + extra, CLOSE).likelihood for extra in (0, 2)]
+    # Only the difference between the last two counts, so the cheaper polynomial will do for both.
+    rules += [
+        problem.at_level(each, problem.at_level(problem.level).likelihood.degree).likelihood
+        for each in (level, level + 1)
+    ]
     which = (np.arange(len(mean)) >= p).astype(int)
-    jobs = [(0, 0 * at), (1, 0 * at), *zip(which, STEP * scale.T, strict=True)]
-    gradients = np.array(in_parallel(gradient, jobs))
-    information = (gradients[which] - gradients[2:]) / STEP
-    values, vectors = np.linalg.eigh(information)  # reads the lower triangle
+    jobs = [*((rule, 0 * at) for rule in (3, 2, 1, 0)), *zip(which, STEP * scale.T, strict=True)]
+    results = np.array(in_parallel(gradient, jobs))
+    bases, error = results[3::-1], results[0] - results[1]
+    values, vectors = np.linalg.eigh((bases[which] - results[4:])[:, :-1] / STEP)  # reads the lower triangle
     relative = vectors / np.sqrt(np.maximum(np.abs(values), _FLAT))
-    return Normal(
-        problem, (rows, columns), vanished, mean, scale @ relative, np.linalg.norm(relative[:p], axis=1)
+    return replace(
+        shell,
+        scale=scale @ relative,
+        inflation=np.linalg.norm(relative[:p], axis=1),
+        finer_step=scale @ relative @ (error[:-1] @ relative),
+        finer_gap=float(error[-1]),
     )
