@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,14 +59,15 @@ class CurveDraws:
 
 
 class Curves(Table):
-    """Curves by duration with 95% bands. It prints a few times; `to_frame()` and `plots.curves` give them all."""
+    """Curves by duration with 95% bands. It prints a few times; `to_frame()` and `plots.curves` give them
+    all."""
 
     def __init__(
         self, draws: CurveDraws, labels: Mapping[str, str], notes: Sequence[str], unit: str = "Months"
     ) -> None:
         self._draws, self._labels, self._notes, self._unit = draws, labels, notes, unit
         frame = draws.summarise()
-        yearly = draws.times[draws.times % 12 == 0]
+        yearly = draws.times[(draws.times % (12 if unit == "Months" else 1) == 0) & (draws.times > 0)]
         shown = yearly if len(yearly) else draws.times
         shown = np.union1d(shown[:: -(-len(shown) // 10)], draws.times[-1:])
         groups = list(frame[frame["time"].isin(shown)].groupby(["quantity", "profile"], sort=False))
@@ -73,19 +75,14 @@ class Curves(Table):
         super().__init__(frame, [*panels[:-1], replace(panels[-1], notes=notes)])
 
     def _panel(self, quantity: str, profile: str, frame: pd.DataFrame) -> Panel:
-        places = min(decimals(frame["estimate"].abs().max()), 6)
-        rows = [
-            Row(
-                f"{time:g}",
-                [
-                    Cell(
-                        f"{number(r.estimate, places)} ({number(r.lower, places)}, {number(r.upper, places)})"
-                    )
-                    for r in each.itertuples()
-                ],
+        def cell(row: Any) -> Cell:
+            band = f" ({number(row.lower, places)}, {number(row.upper, places)})"
+            return Cell(
+                number(row.estimate, places) + band * (len(next(iter(self._draws.draws.values()))) > 1)
             )
-            for time, each in frame.groupby("time")
-        ]
+
+        places = min(decimals(frame["estimate"].abs().max()), 6)
+        rows = [Row(f"{time:g}", list(map(cell, each.itertuples()))) for time, each in frame.groupby("time")]
         title = f"{quantity.capitalize()} by {self._unit.lower()}" + (f": {profile}" if profile else "")
         return Panel(title, [self._labels.get(name, name) for name in frame["outcome"].unique()], rows)
 

@@ -1,0 +1,71 @@
+"""The commands for tables of durations: incidence, life tables and the phase-type model."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from multiproc.cli.data import given, histories_of, holds_histories, read_options, refuse_overwriting
+from multiproc.errors import DataError
+from multiproc.files.atomic import atomic_folder, check_writable
+from multiproc.files.source import Source
+from multiproc.files.tables import open_table, write_results
+from multiproc.lifetable import aalen_johansen
+from multiproc.lifetable.durations import episodes
+from multiproc.lifetable.from_aggregates import life_table_from_aggregates
+from multiproc.lifetable.from_durations import life_table
+from multiproc.phasetype.fitting import fit_phasetype
+
+
+def _durations(arguments: Namespace) -> Source:
+    if holds_histories(arguments):
+        table = episodes(histories_of(arguments), arguments.state, first_only=arguments.first_only)
+        return Source.of(table, f"the {arguments.state}s")
+    return open_table(arguments.data, "the durations", read_options(arguments))
+
+
+def incidence(arguments: Namespace) -> None:
+    refuse_overwriting(arguments, arguments.data)
+    result = aalen_johansen.incidence(
+        _durations(arguments), **given(arguments, "duration", "outcome", "entry", "weight", "by")
+    )
+    frame = result.to_frame()
+    if arguments.by and arguments.by not in frame:  # under the user's own name too
+        frame[arguments.by] = frame["group"]
+    write_results(frame, arguments.out)
+    print(f"{result}\n\nEvery time is in {arguments.out}.")
+
+
+def lifetable(arguments: Namespace) -> None:
+    options = given(arguments, "duration", "outcome", "entry", "weight", "breaks", "unit")
+    if Path(arguments.data).suffix.lower() == ".toml":
+        if options:
+            raise DataError(f"--{next(iter(options))} does not apply to a file of aggregates. Leave it out.")
+        table = life_table_from_aggregates(arguments.data, method=arguments.method)
+    else:
+        table = life_table(_durations(arguments), **options, **given(arguments, "method"))
+    eventual, quantiles = table.eventual(arguments.tail), table.quantiles(tail=arguments.tail)
+    table._panels[1:] = [*eventual._panels, *quantiles._panels]
+    print(table)
+    if arguments.out:
+        with atomic_folder(arguments.out) as scratch:
+            for name, each in {
+                "lifetable.csv": table,
+                "lifetable.html": table,
+                "eventual.csv": eventual,
+                "quantiles.csv": quantiles,
+            }.items():
+                each.save(scratch / name)
+
+
+def phasetype(arguments: Namespace) -> None:
+    check_writable(arguments.out)
+    pairs = [text.partition("=") for text in arguments.covariates or ()]
+    if not all(formula for _, _, formula in pairs):
+        raise DataError("Give --covariates as RATE=FORMULA, as in marriage_1=education or all=education.")
+    options = given(
+        arguments, "duration", "outcome", "entry", "method", "phases", "timing", "unit", "starts", "seed"
+    )
+    fit = fit_phasetype(
+        _durations(arguments), covariates={rate.strip(): formula for rate, _, formula in pairs}, **options
+    )
+    fit.write(arguments.out)
+    print(f"{fit}\n\nThe report is {Path(arguments.out) / 'report.html'}")

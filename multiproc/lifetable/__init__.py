@@ -1,0 +1,1 @@
+"""Multiple-decrement life tables, and the Aalen-Johansen estimator."""

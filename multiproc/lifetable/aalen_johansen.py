@@ -1,0 +1,170 @@
+"""Cumulative incidence under competing risks, with infinitesimal-jackknife standard errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import DataError, warn
+from multiproc.files.source import as_text
+from multiproc.files.tables import AnyTable
+from multiproc.lifetable.durations import Durations, read_durations
+from multiproc.model.variables import natural_levels
+from multiproc.report.panels import Cell, Panel, Row, number
+from multiproc.report.table import Table
+
+_MOST_GROUPS = 100
+
+
+def _estimate(data: Durations) -> pd.DataFrame:
+    times, last = np.unique(data.time, return_inverse=True)
+    size, w = len(times), data.weight
+    first = np.zeros(len(w), int) if data.entry is None else np.searchsorted(times, data.entry, side="right")
+
+    def left_by(values: np.ndarray) -> np.ndarray:
+        return np.bincount(last, values, size).cumsum()
+
+    def still_in(values: np.ndarray) -> np.ndarray:
+        """The sum over those who have entered by each time, and are there after it."""
+        return (np.bincount(first, values, size) - np.bincount(last, values, size)).cumsum()
+
+    ending = np.bincount(last, w, size)
+    at_risk = ending + np.where(still_in(np.ones(len(w))) > 0, still_in(w), 0)
+    failed = data.outcome >= 0
+    hazard = np.bincount(last, w * failed, size) / at_risk
+    survival = np.cumprod(1 - hazard)
+    before = np.append(1.0, survival[:-1])
+    if (survival[:-1] == 0).any():
+        warn(
+            f"Everyone at risk at time {times[survival.argmin()]:g} had an event, so the curves end there "
+            "and ignore later entrants. Start the clock later, where more are at risk."
+        )
+    per_survivor = np.divide(1, at_risk * (1 - hazard), out=np.zeros(size), where=hazard < 1)
+
+    # A subject's influence on the incidence F at time t is a - F b: a jump at her exit, less a running sum
+    # over her time at risk. Squares of it are summed apart for those who have left and those still in.
+    running_b = np.append(0, (hazard * per_survivor).cumsum())
+    b_entry, squares = running_b[first], w**2
+    b = failed * per_survivor[last] - running_b[last + 1] + b_entry
+    tables = []
+    for k, name in enumerate(data.outcomes):
+        own = data.outcome == k
+        rise = before * np.bincount(last, w * own, size) / at_risk
+        f = rise.cumsum()
+        running_a = np.append(0, (rise / at_risk + f * hazard * per_survivor).cumsum())
+        a_entry = running_a[first]
+        a = own * (before / at_risk)[last] + failed * (f * per_survivor)[last] - running_a[last + 1] + a_entry
+        now = running_a[1:] - f * running_b[1:]
+        variance = (
+            left_by(squares * a * a) - 2 * f * left_by(squares * a * b) + f * f * left_by(squares * b * b)
+        )
+        variance += now**2 * still_in(squares)
+        if data.entry is not None:
+            sa, sb = squares * a_entry, squares * b_entry
+            variance += (
+                still_in(sa * a_entry) - 2 * f * still_in(sa * b_entry) + f * f * still_in(sb * b_entry)
+            )
+            variance -= 2 * now * (still_in(sa) - f * still_in(sb))
+        se = np.sqrt(variance.clip(0))
+        with np.errstate(all="ignore"):  # on the log(-log) scale, which keeps the band between 0 and 1
+            power = np.where((f > 0) & (f < 1 - 1e-12), np.exp(-1.959964 * se / (f * np.log(f))), 1)
+        columns = {
+            "estimate": f,
+            "se": se,
+            "lower": f**power,
+            "upper": f ** (1 / power),
+            "at_risk": at_risk,
+            "survival": survival,
+        }
+        tables.append(pd.DataFrame({"time": times, "outcome": name, **columns}))
+    return pd.concat(tables, ignore_index=True)
+
+
+class Incidence(Table):
+    """Aalen-Johansen estimates at every observed time, with pointwise 95% bands. It prints a few of them."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+        last = frame["time"].max()
+        step = next((size for size in (1, 12, 24, 60) if 1 <= last / size <= 16), last / 10 or 1)
+        shown, panels = (
+            self.at(np.unique(np.minimum(step * np.arange(1, max(last // step, 1) + 1), last))).dropna(),
+            [],
+        )
+        for group, rows in shown.groupby("group", sort=False) if "group" in shown else [("", shown)]:
+            body = [
+                Row(
+                    f"{time:g}",
+                    [
+                        Cell(text)
+                        for r in each.itertuples()
+                        for text in (number(r.estimate), f"({number(r.se)})")
+                    ],
+                )
+                for time, each in rows.groupby("time")
+            ]
+            names = list(rows["outcome"].unique())
+            title = "Cumulative incidence (Aalen-Johansen)" + (f": {group}" if group else "")
+            panels.append(
+                Panel(title, ["Estimate", "(SE)"] * len(names), body, [(name, 2) for name in names])
+            )
+        super().__init__(frame, panels)
+
+    def at(self, times: Sequence[float] | np.ndarray) -> pd.DataFrame:
+        """The step functions at these times. Past the last observation they are unknown, unless nobody
+        was left."""
+        wanted, tables = np.atleast_1d(np.asarray(times, float)), []
+        for _, curve in self._frame.groupby(
+            [key for key in ("group", "outcome") if key in self._frame], sort=False
+        ):
+            place = np.searchsorted(curve["time"], wanted, side="right") - 1
+            rows = curve.iloc[place].assign(time=wanted).drop(columns="at_risk").reset_index(drop=True)
+            numbers = ["estimate", "se", "lower", "upper", "survival"]
+            rows.loc[place < 0, numbers] = [0.0, 0.0, 0.0, 0.0, 1.0]
+            rows.loc[(wanted > curve["time"].iloc[-1]) & (curve["survival"].iloc[-1] > 0), numbers] = np.nan
+            tables.append(rows)
+        return pd.concat(tables, ignore_index=True)
+
+
+def incidence_of(data: Durations, by: str | None = None) -> Incidence:
+    counted = data.weight > 0
+    if not counted.any():
+        raise DataError(f"{data.source.name}: every weight is 0.")
+    if by is None:
+        return Incidence(_estimate(data if counted.all() else data.take(counted)))
+    groups = data.source.covariate(by)
+    data.source.refuse(
+        groups.isna(), by, "is not allowed. Give it a group such as 'unknown', or remove the row."
+    )
+    codes, values = pd.factorize(groups)
+    if len(values) > _MOST_GROUPS:
+        raise DataError(f"{data.source.name}: '{by}' has over {_MOST_GROUPS} groups. Merge some.")
+    members = {as_text(value): counted & (codes == k) for k, value in enumerate(values)}
+    tables = [
+        _estimate(data.take(members[level])).assign(group=level)
+        for level in natural_levels(groups)
+        if members[level].any()
+    ]
+    return Incidence(pd.concat(tables, ignore_index=True))
+
+
+def incidence(
+    data: AnyTable,
+    duration: str = "months",
+    outcome: str = "outcome",
+    *,
+    entry: str | None = None,
+    weight: str | None = None,
+    by: str | None = None,
+) -> Incidence:
+    """The Aalen-Johansen estimate of each outcome's cumulative incidence.
+
+    Args:
+        data: A DataFrame or file with a row for each subject; `episodes` makes one from histories.
+        duration, outcome: Its columns. The outcome "censored", or 0, means no event. Ties are exact: those
+            censored at a time are at risk of the events at that time.
+        entry: For late entry, the duration after which she is observed.
+        weight: Survey weights. The standard errors allow for them, but not for clusters or strata.
+        by: A column of groups, which the result calls `group`.
+    """
+    return incidence_of(read_durations(data, duration, outcome, entry, weight), by)

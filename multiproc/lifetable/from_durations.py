@@ -1,0 +1,83 @@
+"""A life table from individual durations."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from multiproc.errors import DataError
+from multiproc.files.settings import one_of
+from multiproc.files.tables import AnyTable
+from multiproc.lifetable.decrements import METHODS, LifeTable
+from multiproc.lifetable.durations import per_year, read_durations
+from multiproc.words import count
+
+_DRAWS = 4000
+_MOST_INTERVALS = 500
+
+
+def life_table(
+    data: AnyTable,
+    duration: str = "months",
+    outcome: str = "outcome",
+    *,
+    breaks: Sequence[float] | None = None,
+    method: str = "exact",
+    entry: str | None = None,
+    weight: str | None = None,
+    unit: str = "months",
+) -> LifeTable:
+    """A multiple-decrement life table, with 95% intervals.
+
+    Args:
+        data, duration, outcome, entry, weight: As for `incidence`.
+        breaks: The ends of the intervals, which start from 0; an interval includes its end. By default, each
+            year while ten or more are at risk.
+        method: "exact" divides events by the time observed. "midpoint" has everyone who enters or leaves an
+            interval do so in its middle.
+        unit: Of the durations and breaks: "months" or "years".
+    """
+    one_of(method, "method", METHODS, DataError)
+    found, year = read_durations(data, duration, outcome, entry, weight), per_year(unit)
+    if breaks is None:
+        years = max(1.0, np.ceil(np.sort(found.time)[-min(10, len(found.time))] / year))
+        breaks = list(year * np.arange(1, min(years, _MOST_INTERVALS) + 1))
+    edges = np.array([0.0, *(each for i, each in enumerate(breaks) if i or each)], float)
+    if (
+        not 1 < len(edges) <= _MOST_INTERVALS + 1
+        or not (np.diff(edges) > 0).all()
+        or not np.isfinite(edges).all()
+    ):
+        raise DataError(f"`breaks` must be 1 to {_MOST_INTERVALS} positive numbers in rising order.")
+    entered = np.zeros(len(found.time)) if found.entry is None else found.entry
+    place = np.searchsorted(edges[1:], found.time)
+    exposure, events, squares = [], [], []
+    for i, (low, high) in enumerate(itertools.pairwise(edges)):
+        if method == "exact":
+            lived = (np.minimum(found.time, high) - np.maximum(entered, low)).clip(0)
+        else:  # one who is censored at the very end has lived the whole interval
+            leaves = (place == i) & ((found.outcome >= 0) | (found.time < high))
+            lived = (high - low) * ((place >= i) & (entered < high)) * 0.5 ** (1 * leaves + (entered > low))
+        exposure.append(found.weight @ lived / year)
+        if not exposure[-1]:
+            raise DataError(f"Nobody is at risk from {low:g} to {high:g}. Choose other `breaks`.")
+        ended = (place == i) & (found.outcome >= 0)
+        events.append(np.bincount(found.outcome[ended], found.weight[ended], len(found.outcomes)))
+        squares.append(found.weight**2 @ lived / (found.weight @ lived))
+    # Jeffreys' interval for a Poisson count, on the effective number of events where there are weights.
+    typical, at_risk = np.array(squares)[:, None], np.array(exposure)[:, None]
+    draws = np.random.default_rng(0).gamma(
+        np.array(events) / typical + 0.5, typical / at_risk, (_DRAWS, *np.shape(events))
+    )
+    notes = [f"From {count(len(found.time), 'duration')}."]
+    if later := int(((found.time > edges[-1]) & (found.outcome >= 0)).sum()):
+        notes[0] += f" {count(later, 'event')} after {edges[-1]:g} lie beyond the table."
+    return LifeTable(
+        edges,
+        found.outcomes,
+        np.array(events) / at_risk,
+        method=method,
+        per_year=year,
+        draws=draws,
+        notes=notes,
+    )

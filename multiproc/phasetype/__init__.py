@@ -1,0 +1,1 @@
+"""Le Goff's phase-type model: a spell passes through hidden phases, with competing exits from each."""

@@ -1,0 +1,302 @@
+"""Fitting a phase-type model, and reporting everything that the fit found."""
+
+import json
+import secrets
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from multiproc.errors import FitError, ModelError, warn
+from multiproc.files.atomic import PathLike, atomic_folder
+from multiproc.files.settings import checked, one_of, whole_number
+from multiproc.files.tables import AnyTable
+from multiproc.inference.compat import inference_data
+from multiproc.inference.progress import Reporter
+from multiproc.lifetable.aalen_johansen import incidence_of
+from multiproc.lifetable.durations import Durations, per_year, read_durations
+from multiproc.phasetype import coxian, optima, reporting
+from multiproc.phasetype.distribution import PhaseType, curves_of
+from multiproc.phasetype.likelihood import Likelihood
+from multiproc.report.curves import Curves
+from multiproc.report.table import Table
+
+MOST_PHASES = 6
+_DRAWS = 1000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PhaseTypeFit:
+    """The result of `fit_phasetype`. Rates are per year. Solutions are numbered from 1, the best first."""
+
+    _data: Durations
+    _unit: str
+    _likelihood: Likelihood
+    _optima: list[optima.Optimum]
+    _one_phase: tuple[Likelihood, optima.Optimum]
+    _posterior: np.ndarray | None
+    _checks: dict[str, Any]
+    _about: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self._about["converged"])
+
+    def summary(self) -> dict[str, Any]:
+        return dict(self._about)
+
+    def __repr__(self) -> str:
+        return "\n\n".join([str(self.rates()), str(self.solutions()), str(self.against_one_phase())])
+
+    def _parameters(self, solution: int | None) -> tuple[np.ndarray, bool]:
+        """Draws, and whether the first of them is the estimate."""
+        if solution is None and self._posterior is not None:
+            return self._posterior.reshape(-1, self._likelihood.size), False
+        if (
+            not 1
+            <= whole_number(1 if solution is None else solution, "solution", 1, FitError)
+            <= len(self._optima)
+        ):
+            raise FitError(f"The fit has solutions 1 to {len(self._optima)}.")
+        optimum = self._optima[(solution or 1) - 1]
+        factor, flat = optima.covariance_factor(self._likelihood, optimum)
+        noise = np.random.default_rng(0).standard_normal((0 if flat else _DRAWS, len(factor))) @ factor.T
+        return optima.natural(
+            self._likelihood, optimum.position + np.vstack([0 * optimum.position, noise])
+        ), True
+
+    def rates(self) -> Table:
+        """The rates and coefficients with 95% intervals: the posterior's, or the best solution's."""
+        if self._posterior is None:
+            frame = reporting.wald_summary(self._likelihood, self._optima[0])
+        else:
+            frame = reporting.posterior_summary(self._likelihood, self._posterior, self._checks)
+        return reporting.rates_table(
+            frame, [*self._about["failures"], *self._about["cautions"], *self._about["notes"]]
+        )
+
+    def solutions(self) -> Table:
+        """Every distinct maximum of the likelihood, with boundary solutions and twins marked."""
+        return reporting.solutions_table(self._likelihood, self._optima)
+
+    def against_one_phase(self) -> Table:
+        """The log-likelihood, AIC and BIC, beside those of constant rates."""
+        return reporting.comparison_table([self._one_phase, (self._likelihood, self._optima[0])])
+
+    def _rates(self, profile: Mapping[str, Any] | None, solution: int | None) -> tuple[np.ndarray, bool]:
+        parameters, plug_in = self._parameters(solution)
+        x = self._likelihood.covariates.columns(profile or {})[None]
+        return self._likelihood.rates(parameters[:: 1 + len(parameters) // (_DRAWS + 2)], x)[:, 0], plug_in
+
+    def distribution(
+        self, profile: Mapping[str, Any] | None = None, *, solution: int | None = None
+    ) -> PhaseType:
+        """The fitted distribution for given covariates, to simulate from."""
+        rates, plug_in = self._rates(profile, solution)
+        return PhaseType._of(rates[0] if plug_in else rates.mean(axis=0), self._data.outcomes)
+
+    def curves(
+        self,
+        profile: Mapping[str, Any] | None = None,
+        *,
+        times: Sequence[float] | None = None,
+        solution: int | None = None,
+    ) -> Curves:
+        """Incidence, hazard and the chance of each phase, with 95% bands, for given covariates."""
+        rates, plug_in = self._rates(profile, solution)
+        notes = ["The likelihood is flat here, so there are no bands."] * (len(rates) == 1)
+        return curves_of(
+            rates,
+            self._data.outcomes,
+            list(self._times()) if times is None else times,
+            self._unit,
+            plug_in,
+            notes,
+        )
+
+    def _times(self) -> np.ndarray:
+        months = np.arange(
+            np.ceil(np.quantile(self._data.time, 0.99) * 12 / per_year(self._unit)).clip(12, 600) + 1
+        )
+        return months * per_year(self._unit) / 12
+
+    def _sample_incidence(self) -> dict[str, np.ndarray]:
+        """Each leading solution's incidence, averaged over the sample's covariates: (time, outcome)."""
+        found, own = {}, self._likelihood
+        chosen = {
+            f"Solution {i}": optima.natural(own, each.position) for i, each in enumerate(self._optima, 1)
+        }
+        names = list(chosen)
+        heights = [each.log_likelihood for each in self._optima]
+        chosen = {
+            name: chosen[name]
+            for i, name in enumerate(names)
+            if not i or heights[i - 1] - heights[i] > optima.SAME_HEIGHT
+        }
+        fits = [(name, own, each) for name, each in list(chosen.items())[:2]]
+        for name, likelihood, parameters in [
+            *fits,
+            (
+                "One phase",
+                self._one_phase[0],
+                optima.natural(self._one_phase[0], self._one_phase[1].position),
+            ),
+        ]:
+            x = np.repeat(likelihood.x, likelihood.count.astype(int), axis=0)
+            rates = likelihood.rates(parameters, x[:: 1 + len(x) // 2000])
+            found[name] = coxian.curves(
+                *coxian.split(rates, likelihood.phases), self._times() / per_year(self._unit)
+            )["incidence"].mean(axis=0)
+        return found
+
+    def _draw(self, ax: Any) -> None:
+        reporting.over_aalen_johansen(
+            incidence_of(self._data), self._times(), self._sample_incidence(), self._unit, ax
+        )
+
+    @property
+    def idata(self) -> Any:
+        """The posterior for ArviZ."""
+        if self._posterior is None:
+            raise FitError("A maximum-likelihood fit has no posterior. Fit with method='nuts'.")
+        labels, values = self._likelihood.labels(), self._likelihood.reported(self._posterior)
+        names = list(labels["rate"].where(labels["term"] == "rate", labels["rate"] + ": " + labels["term"]))
+        return inference_data(
+            {"posterior": xr.Dataset({"parameters": (("chain", "draw", "name"), values)}, {"name": names})}
+        )
+
+    def to_pymc(self) -> Any:
+        """The model and its data as a `pymc.Model`."""
+        from multiproc.phasetype.posterior import build_model
+
+        return build_model(self._likelihood)
+
+    def write(self, folder: PathLike) -> None:
+        """Write rates.csv, solutions.csv, summary.json and report.html; without covariates, curves.csv
+        too."""
+        tables = {
+            "rates": self.rates(),
+            "solutions": self.solutions(),
+            "comparison": self.against_one_phase(),
+        }
+        curves = None if self._likelihood.covariates.terms else self.curves()
+        with atomic_folder(folder, obsolete=["curves.csv"]) as scratch:
+            for name, table in (tables | ({"curves": curves} if curves else {})).items():
+                table.save(scratch / f"{name}.csv")
+            (scratch / "summary.json").write_text(
+                json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8"
+            )
+            reporting.page(self._about, list(tables.values()), self._draw, curves).write(
+                scratch / "report.html"
+            )
+
+
+def _read(data: AnyTable, duration: str, outcome: str, entry: str | None, exact: bool) -> Durations:
+    found = read_durations(data, duration, outcome, entry)
+    if "progress" in found.outcomes:
+        raise ModelError(
+            "An outcome cannot be called 'progress', which names the move between phases. Rename it."
+        )
+    if not exact:
+        found.source.refuse(
+            found.time % 1 != 0,
+            duration,
+            "is not a whole number. If the times are exact, say so with timing 'exact'.",
+        )
+        found.source.refuse(
+            (found.time < 1) & (found.outcome >= 0),
+            duration,
+            "is no month. Count the month of the event, so that 1 is the least.",
+        )
+    if not found.time.any():
+        raise ModelError(f"{found.source.name}: every '{duration}' is 0.")
+    return found
+
+
+def fit_phasetype(
+    data: AnyTable,
+    duration: str = "months",
+    outcome: str = "outcome",
+    *,
+    method: str = "ml",
+    phases: int = 2,
+    covariates: Mapping[str, str] | None = None,
+    timing: str | None = None,
+    unit: str = "months",
+    entry: str | None = None,
+    starts: int = 24,
+    seed: int | None = None,
+    progress: bool = True,
+) -> PhaseTypeFit:
+    """Fit a Coxian phase-type model with competing exits. Either method also reports every maximum it finds.
+
+    Args:
+        data, duration, outcome, entry: As for `incidence`.
+        method: "ml" or "nuts".
+        covariates: A formula for a rate ("marriage_1", "progress_1"), for an outcome in each phase
+            ("marriage"), or for "all". They multiply the rate.
+        timing: "interval": an event at duration d fell after d - 1 and by d. "exact": it fell at d. By
+        default, "interval" for months and "exact" for years.
+        unit: Of the durations: "months" or "years".
+        starts: How many starting points to climb from.
+    """
+    started = time.perf_counter()
+    one_of(method, "method", ("ml", "nuts"), FitError)
+    one_of(
+        timing := timing or ("interval" if unit == "months" else "exact"),
+        "timing",
+        ("interval", "exact"),
+        ModelError,
+    )
+    if whole_number(phases, "phases", 1, ModelError) > MOST_PHASES:
+        raise ModelError(f"The limit is {MOST_PHASES} phases; data can seldom tell even three apart.")
+    formulas = checked(covariates or {}, "`covariates`", ModelError, dict.fromkeys(covariates or {}, str))
+    seed = whole_number(
+        (0 if method == "ml" else secrets.randbelow(10**9)) if seed is None else seed, "seed", 0, FitError
+    )
+    found, rng = _read(data, duration, outcome, entry, timing == "exact"), np.random.default_rng(seed)
+    likelihood = Likelihood.of(found, phases, formulas, per_year(unit), timing == "exact")
+    solutions = optima.find_optima(likelihood, whole_number(starts, "starts", 1, FitError), rng)
+    shared = {
+        key.rsplit("_", 1)[0] if key in likelihood.names else key: each for key, each in formulas.items()
+    }
+    constant = Likelihood.of(
+        found,
+        1,
+        {key: each for key, each in shared.items() if key != "progress"},
+        per_year(unit),
+        timing == "exact",
+    )
+
+    draws, checks = None, dict[str, Any]()
+    about: dict[str, Any] = {
+        "method": method,
+        "seed": seed,
+        "notes": [],
+        "cautions": reporting.cautions(likelihood, solutions, method),
+    }
+    if method == "ml":
+        about["failures"] = (
+            []
+            if solutions[0].converged
+            else ["Do not trust this fit: no start reached a maximum. Use fewer phases or covariates."]
+        )
+        about["log_likelihood"] = solutions[0].log_likelihood
+    else:
+        from multiproc.phasetype import posterior
+
+        draws, checks = posterior.sample(likelihood, solutions, seed, Reporter(progress))
+        about |= {"failures": reporting.sampling_failures(checks), "notes": [posterior.PRIORS]}
+    for message in [*about["failures"], *about["cautions"]]:
+        warn(message)
+    one_phase = constant, optima.find_optima(constant, 1, rng)[0]
+    about = {
+        "converged": not about["failures"],
+        "seconds": round(time.perf_counter() - started, 2),
+        "solutions": len(solutions),
+        **about,
+    }
+    return PhaseTypeFit(found, unit, likelihood, solutions, one_phase, draws, checks, about)

@@ -1,0 +1,246 @@
+"""A phase-type fit in words, tables and pictures."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multiproc.lifetable.aalen_johansen import Incidence
+from multiproc.phasetype.likelihood import Likelihood
+from multiproc.phasetype.optima import SAME_HEIGHT, Optimum, at_boundary, covariance_factor, natural
+from multiproc.report import drawing, style
+from multiproc.report.curves import Curves
+from multiproc.report.page import Page
+from multiproc.report.panels import Cell, Panel, Row, frame_panel, number
+from multiproc.report.table import Table
+from multiproc.words import count, listing
+
+
+def _kinds(likelihood: Likelihood, found: list[Optimum]) -> list[tuple[bool, int | None]]:
+    """Whether each solution is on the boundary, and the first other one with the same likelihood."""
+    return [
+        (
+            bool(np.any(at_boundary(likelihood, each))),
+            next(
+                (
+                    j
+                    for j, other in enumerate(found, 1)
+                    if j != i and abs(other.log_likelihood - each.log_likelihood) < SAME_HEIGHT
+                ),
+                None,
+            ),
+        )
+        for i, each in enumerate(found, 1)
+    ]
+
+
+def cautions(likelihood: Likelihood, found: list[Optimum], method: str) -> list[str]:
+    said, (zero, instant), twin = [], at_boundary(likelihood, found[0]), _kinds(likelihood, found)[0][1]
+    names = np.array(likelihood.names)
+    if zero.any() or instant.any():
+        parts = [
+            f"{listing(names[which])} at {value}"
+            for which, value in ((zero, "0"), (instant, "infinity"))
+            if which.any()
+        ]
+        said.append(
+            f"The highest maximum is on the boundary, with {' and '.join(parts)}. It may describe only the "
+            "first few months."
+        )
+    if twin:
+        said.append(
+            f"Solutions 1 and {twin} are twins: they have the same likelihood, so the data cannot say which "
+            "phase is which."
+        )
+    if covariance_factor(likelihood, found[0])[1]:
+        said.append(
+            "The likelihood is flat around its highest maximum, so these rates are not identified. Use fewer "
+            "phases or covariates."
+        )
+    lower = [
+        each.log_likelihood for each in found if found[0].log_likelihood - each.log_likelihood >= SAME_HEIGHT
+    ]
+    if lower:
+        said.append(
+            f"The likelihood has other maxima, the next {found[0].log_likelihood - lower[0]:.2f} lower. Read "
+            "all the solutions before interpreting one."
+        )
+    if method == "nuts" and len(found) > 1:
+        said.append(
+            "The chains started around one mode of the posterior, and need not have visited the others."
+        )
+    return said
+
+
+def sampling_failures(checks: Mapping[str, Any]) -> list[str]:
+    if checks["mixed"] and not checks["divergences"]:
+        return []
+    return [
+        f"Do not trust this fit: R-hat reaches {checks['r_hat'].max():.3f} and bulk ESS falls to "
+        f"{checks['ess'].min():.0f}, with {count(checks['divergences'], 'divergence')}. The rates may not be "
+        "identified; use fewer phases, or read the solutions by maximum likelihood."
+    ]
+
+
+def wald_summary(likelihood: Likelihood, optimum: Optimum) -> pd.DataFrame:
+    """Intervals are on the log of a rate. A rate on the boundary has none, nor has anything where the
+    likelihood is flat."""
+    (factor, flat), n = covariance_factor(likelihood, optimum), len(likelihood.names)
+    estimate = likelihood.reported(natural(likelihood, optimum.position))
+    se = np.linalg.norm(
+        likelihood.reported(natural(likelihood, optimum.position + 1e-30j * factor.T)).imag / 1e-30, axis=0
+    )
+    zero, instant = at_boundary(likelihood, optimum)
+    estimate[:n][zero], se[:n][zero | instant] = 0, np.nan
+    se, z = se * (np.nan if flat else 1), np.array([[-1.959964], [1.959964]])
+    with np.errstate(all="ignore"):
+        lower, upper = np.where(
+            np.arange(len(se)) < n, estimate * np.exp(z * se / estimate), estimate + z * se
+        )
+    return likelihood.labels().assign(estimate=estimate, sd=se, lower=lower, upper=upper)
+
+
+def posterior_summary(
+    likelihood: Likelihood, parameters: np.ndarray, checks: Mapping[str, Any]
+) -> pd.DataFrame:
+    draws = likelihood.reported(parameters).reshape(-1, likelihood.size)
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    columns = {
+        "estimate": draws.mean(axis=0),
+        "sd": draws.std(axis=0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+    }
+    return likelihood.labels().assign(**columns, ess=checks["ess"], r_hat=checks["r_hat"])
+
+
+def _label(rate: str, term: str) -> str:
+    return rate if term == "rate" else f"{rate}: {term}"
+
+
+def rates_table(frame: pd.DataFrame, notes: list[str]) -> Table:
+    rows = [
+        Row(
+            _label(r.rate, r.term),
+            [
+                Cell(number(r.estimate, 4)),
+                Cell(f"({number(r.sd, 4)})"),
+                Cell(f"({number(r.lower, 4)}, {number(r.upper, 4)})"),
+            ],
+        )
+        for r in frame.itertuples()
+    ]
+    scale = [
+        "Coefficients are logs of rate ratios; the rates are for a subject whose covariate columns are 0."
+    ] * bool((frame["term"] != "rate").any())
+    return Table(
+        frame,
+        [
+            Panel(
+                "Rates per year, by exit and phase",
+                ["Estimate", "(SE)", "95% interval"],
+                rows,
+                notes=[*notes, *scale],
+            )
+        ],
+    )
+
+
+def solutions_table(likelihood: Likelihood, found: list[Optimum]) -> Table:
+    kinds, labels = _kinds(likelihood, found), [_label(*each) for each in likelihood.labels().to_numpy()]
+    values = np.array([likelihood.reported(natural(likelihood, each.position)) for each in found])
+    frame = pd.DataFrame(
+        {
+            "solution": range(1, len(found) + 1),
+            "log_likelihood": [each.log_likelihood for each in found],
+            "starts": [each.starts for each in found],
+            "boundary": [kind[0] for kind in kinds],
+            "twin_of": pd.array([kind[1] for kind in kinds], "Int64"),
+            **dict(zip(labels, values.T, strict=True)),
+        }
+    )
+    rows = [
+        Row("Log-likelihood", [Cell(number(each.log_likelihood, 2)) for each in found]),
+        Row("Starts that found it", [Cell(str(each.starts)) for each in found]),
+    ]
+    rows += [
+        Row("On the boundary", [Cell("yes" if kind[0] else "no") for kind in kinds]),
+        Row("Twin of", [Cell(str(kind[1] or "")) for kind in kinds]),
+    ]
+    rows += [
+        Row(label, [Cell(number(value, 4)) for value in column])
+        for label, column in zip(labels, values.T, strict=True)
+    ]
+    return Table(
+        frame, [Panel("Maxima of the likelihood", [f"Solution {i}" for i in frame["solution"]], rows)]
+    )
+
+
+def comparison_table(fits: list[tuple[Likelihood, Optimum]]) -> Table:
+    rows = [
+        (
+            count(each.phases, "phase"),
+            best.log_likelihood,
+            each.size,
+            2 * (each.size - best.log_likelihood),
+            np.log(each.count.sum()) * each.size - 2 * best.log_likelihood,
+        )
+        for each, best in fits
+    ]
+    frame = pd.DataFrame(rows, columns=["model", "log_likelihood", "parameters", "aic", "bic"])
+    note = (
+        "Lower AIC and BIC are better. The usual chi-square test does not apply, since one phase leaves the "
+        "other rates undefined."
+    )
+    return Table(
+        frame,
+        [
+            frame_panel(
+                "Against one phase",
+                frame.set_axis(["", "Log-likelihood", "Parameters", "AIC", "BIC"], axis=1),
+                2,
+                [note],
+            )
+        ],
+    )
+
+
+def over_aalen_johansen(
+    observed: Incidence, times: np.ndarray, fitted: Mapping[str, np.ndarray], unit: str, ax: Any
+) -> None:
+    frame = observed.to_frame()
+    drawing.incidence(frame[frame["time"] <= times[-1]], unit.capitalize(), ax, suffix=", Aalen-Johansen")
+    for dash, (name, curves) in enumerate(fitted.items(), 1):
+        for k, curve in enumerate(curves.T):
+            ax.plot(
+                times,
+                curve,
+                color="black",
+                linewidth=0.9,
+                linestyle=style.line(dash)["linestyle"],
+                label=None if k else name,
+            )
+    style.legend(ax, loc="lower right")
+
+
+def page(
+    about: Mapping[str, Any], tables: list[Table], draw: Callable[[Any], None], curves: Curves | None
+) -> Page:
+    made = Page("Phase-type model")
+    made.section("Can it be trusted?")
+    made.text(" ".join(about["failures"]) or "The fit converged.", "good" if about["converged"] else "bad")
+    made.items(about["cautions"])
+    made.section("Estimates")
+    made.panels(*(panel for table in tables for panel in table._panels))
+    made.section("Curves")
+    draw(ax := style.grid(1, 1, (7.5, 4.2))[0, 0])
+    made.figure(
+        ax.figure, "The maximum-likelihood solutions over the Aalen-Johansen estimate and its 95% band."
+    )
+    if curves is not None:
+        axes, frame = style.panels(2, 3.2), curves.to_frame()
+        for quantity, ax in zip(("hazard", "phase"), axes, strict=True):
+            drawing.curves(frame[frame["quantity"] == quantity], {}, curves._unit, ax)
+        made.figure(ax.figure, "Hazards per year, and the chance of being in each hidden phase.")
+    return made
