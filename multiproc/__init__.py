@@ -26,6 +26,13 @@ _HOMES = {
     "Table": "report.table",
     "Parameters": "model.parameters",
     "steele2005_parameters": "simulator.published",
+    "episodes": "lifetable.durations",
+    "incidence": "lifetable.aalen_johansen",
+    "life_table": "lifetable.from_durations",
+    "life_table_from_aggregates": "lifetable.from_aggregates",
+    "PhaseType": "phasetype.distribution",
+    "fit_phasetype": "phasetype.fitting",
+    "project": "projection.projecting",
     "run_study": "study.running",
     "simulate": "simulator.cohort",
 }

@@ -7,10 +7,27 @@ from multiproc.api.comparison import Comparison
 from multiproc.api.fit import Fit
 from multiproc.errors import FitError
 from multiproc.files.settings import one_of
+from multiproc.lifetable.aalen_johansen import Incidence
+from multiproc.lifetable.decrements import LifeTable
+from multiproc.phasetype.fitting import PhaseTypeFit
+from multiproc.projection import pictures
+from multiproc.projection.result import Projection
 from multiproc.report import drawing, style
 from multiproc.report.curves import Curves
 
-__all__ = ["correlation_densities", "correlation_matrix", "curves", "forest", "life_table", "trace"]
+__all__ = [
+    "correlation_densities",
+    "correlation_matrix",
+    "curves",
+    "decrements",
+    "forest",
+    "incidence",
+    "life_table",
+    "phasetype",
+    "pyramid",
+    "trace",
+    "trends",
+]
 
 
 def _correlations(fit: Fit) -> int:
@@ -70,7 +87,8 @@ def curves(
 
 
 def trace(fit: Fit, name: str | None = None, ax: Any = None) -> Any:
-    """The chains of one quantity, such as "marriage_separation: pregnant"; by default the one with the least ESS."""
+    """The chains of one quantity, such as "marriage_separation: pregnant"; by default the one with the
+    least ESS."""
     fit._require_posterior()
     draws = drawing.traced(fit._record)
     one_of(name := name or next(iter(draws)), "name", list(draws), FitError)
@@ -84,4 +102,65 @@ def life_table(fit: Fit, equation: str, ax: Any = None) -> Any:
     if "life_table" not in fit._checked().tables:
         raise FitError("The records have no duration `t`, so there is no life table.")
     drawing.life_table(fit._record, equation, ax := style.styled(ax))
+    return ax
+
+
+def incidence(found: Incidence, ax: Any = None) -> Any:
+    """Aalen-Johansen curves with their pointwise bands."""
+    drawing.incidence(found.to_frame(), "Duration", ax := style.styled(ax))
+    return ax
+
+
+def phasetype(fit: PhaseTypeFit, ax: Any = None) -> Any:
+    """The leading solutions and the one-phase model, over the Aalen-Johansen estimate."""
+    fit._draw(ax := style.styled(ax, (7, 4.2)))
+    return ax
+
+
+def decrements(table: LifeTable, ax: Any = None) -> Any:
+    """A multiple-decrement table's rates per year, with their intervals where it has them."""
+    ax = style.styled(ax)
+    for number, (cause, rows) in enumerate(table.to_frame().groupby("cause", sort=False)):
+        ax.stairs(rows["rate"], table.edges, baseline=None, label=style.plain(cause), **style.line(number))
+        if "rate_lower" in rows:
+            ax.stairs(
+                rows["rate_upper"], table.edges, baseline=rows["rate_lower"], fill=True, **style.band(number)
+            )
+    ax.set(
+        xlabel="Months" if table._per_year == 12 else "Years",
+        ylabel="Rate per year",
+        xlim=(0, None),
+        ylim=(0, None),
+    )
+    style.legend(ax)
+    return ax
+
+
+def pyramid(
+    projection: Projection, year: int | None = None, variant: str = "principal", ax: Any = None
+) -> Any:
+    """The population by age, sex and status; by default in the last year."""
+    years = projection.data["year"].to_numpy().tolist()
+    one_of(variant, "variant", projection.data["variant"].to_numpy().tolist(), FitError)
+    if year is not None and year not in years:
+        raise FitError(f"The projection has the years {years[0]} to {years[-1]}, not {year}.")
+    pictures.pyramid(
+        projection.data, years[-1] if year is None else year, variant, ax := style.styled(ax, (5.5, 4.8))
+    )
+    return ax
+
+
+def trends(
+    projection: Projection, quantity: str = "population", sex: str | None = None, ax: Any = None
+) -> Any:
+    """The "population" or those "cohabiting" in each status over time, with bands if there are draws."""
+    one_of(
+        quantity,
+        "quantity",
+        [name for name in ("population", "cohabiting") if name in projection.data],
+        FitError,
+    )
+    if sex is not None:
+        one_of(sex, "sex", projection.data["sex"].to_numpy().tolist(), FitError)
+    pictures.trends(projection.data, quantity, sex, ax := style.styled(ax, (7.5, 4)))
     return ax

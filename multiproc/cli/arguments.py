@@ -51,7 +51,8 @@ def _expansion(parser: Parser) -> None:
         "--on-problem",
         choices=["stop", "censor", "drop"],
         default="stop",
-        help="for a history with a missing or impossible date: stop (default), keep its sound part, or drop it",
+        help="for a history with a missing or impossible date: stop (default), keep its sound part, or drop "
+        "it",
     )
     parser.add_argument(
         "--scheme",
@@ -151,6 +152,82 @@ def _data_commands(commands: Any) -> None:
     init.add_argument("--exposure", metavar="COL", help="for records: each row's periods")
 
 
+def _durations(parser: Parser, what: str = "a table of durations, or a folder of histories") -> Parser:
+    _data(parser, what)
+    parser.add_argument("--duration", metavar="COL", help="default months")
+    parser.add_argument("--outcome", metavar="COL", help="censored or 0 means no event (default outcome)")
+    parser.add_argument(
+        "--entry", metavar="COL", help="for late entry: the duration after which she is observed"
+    )
+    group = parser.add_argument_group("from histories")
+    group.add_argument(
+        "--state", choices=["cohabitation", "marriage"], default="cohabitation", help="default cohabitation"
+    )
+    group.add_argument("--first-only", action="store_true", help="only each woman's first")
+    group.add_argument(
+        "--on-problem", choices=["stop", "censor", "drop"], default="stop", help="default stop"
+    )
+    return parser
+
+
+def _duration_commands(commands: Any) -> None:
+    incidence = _durations(
+        _command(
+            commands,
+            "incidence",
+            "durations.incidence",
+            "estimate cumulative incidence (Aalen-Johansen)",
+            out="FILE",
+        )
+    )
+    incidence.add_argument("--by", metavar="COL", help="estimate for each group")
+
+    lifetable = _command(
+        commands, "lifetable", "durations.lifetable", "make a multiple-decrement life table", out=None
+    )
+    _durations(lifetable, "a table of durations, a folder of histories, or a .toml file of aggregates")
+    lifetable.add_argument("--out", metavar="DIR", help="a folder for the tables")
+    lifetable.add_argument("--method", choices=["exact", "midpoint"], help="default exact")
+    lifetable.add_argument(
+        "--breaks",
+        type=float,
+        nargs="+",
+        metavar="TIME",
+        help="the ends of the intervals (default: each year)",
+    )
+    lifetable.add_argument(
+        "--tail", choices=["constant", "none"], default="constant", help="the rates after the last interval"
+    )
+
+    phasetype = _durations(
+        _command(commands, "phasetype", "durations.phasetype", "fit Le Goff's phase-type model")
+    )
+    _method(phasetype, default="ml")
+    phasetype.add_argument("--phases", type=int, metavar="N", help="default 2")
+    phasetype.add_argument(
+        "--covariates",
+        action="append",
+        metavar="RATE=FORMULA",
+        help="such as marriage_1=education; repeatable",
+    )
+    phasetype.add_argument(
+        "--timing", choices=["interval", "exact"], help="default: interval for months, exact for years"
+    )
+    phasetype.add_argument("--starts", type=int, metavar="N", help="starting points (default 24)")
+    phasetype.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same result")
+    for parser in (incidence, lifetable):
+        parser.add_argument("--weight", metavar="COL", help="survey weights")
+    for parser in (lifetable, phasetype):
+        parser.add_argument("--unit", choices=["months", "years"], help="of the durations (default months)")
+
+
+def _projection_command(commands: Any) -> None:
+    project = _command(commands, "project", "projection.project", "project a population by marital status")
+    project.add_argument("scenario", metavar="SCENARIO", help="a scenario file")
+    project.add_argument("--draws", type=int, metavar="N", help="draws of the rates, for intervals")
+    project.add_argument("--seed", type=int, metavar="S", help="for those draws")
+
+
 def _study_command(commands: Any) -> None:
     study = _command(commands, "study", "study.study", "run or resume a simulation study")
     study.add_argument("file", metavar="FILE", help="a study file")
@@ -168,5 +245,7 @@ def build_parser() -> Parser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     _model_commands(commands)
     _data_commands(commands)
+    _duration_commands(commands)
+    _projection_command(commands)
     _study_command(commands)
     return parser

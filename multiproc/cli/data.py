@@ -58,7 +58,8 @@ def simulate(arguments: Namespace) -> None:
         cohort.simulate(arguments.women, seed, parameters=truth, covariates=covariates), truth, arguments.out
     )
     print(
-        f"Wrote synthetic histories of {count(arguments.women, 'woman', 'women')} to {arguments.out} (seed {seed})."
+        f"Wrote synthetic histories of {count(arguments.women, 'woman', 'women')} to {arguments.out} (seed "
+        f"{seed})."
     )
 
 
@@ -88,7 +89,7 @@ def records_of(arguments: Namespace, model: ModelSpec | None) -> pd.DataFrame | 
         )
     if not spells:
         return open_table(arguments.data, "the records", read_options(arguments))
-    how = replace(SpellSettings.of(model and model.spells or {}, DataError), **expansion)
+    how = replace(SpellSettings.of((model and model.spells) or {}, DataError), **expansion)
     return read_spells(arguments.data, model.id if model else arguments.id, how, read_options(arguments))
 
 
@@ -160,8 +161,8 @@ def _template_for_table(arguments: Namespace) -> str:
         return template.for_events(table, arguments.id, arguments.event, arguments.exposure, None)
     if table is not None and not table.has("outcome"):
         raise DataError(
-            f"{arguments.data} has no column 'outcome', so it is not a table of spells. If it holds records, name "
-            "their columns with --id, --event and perhaps --exposure."
+            f"{arguments.data} has no column 'outcome', so it is not a table of spells. If it holds records, "
+            "name their columns with --id, --event and perhaps --exposure."
         )
     settings = {"duration": "duration"} if table is not None and table.has("duration") else {}
     records = read_spells(

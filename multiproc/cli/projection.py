@@ -1,0 +1,20 @@
+"""The command for projections."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from multiproc.cli.data import given
+from multiproc.errors import DataError
+from multiproc.files.atomic import check_writable
+from multiproc.projection import projecting
+
+
+def project(arguments: Namespace) -> None:
+    check_writable(arguments.out)
+    if Path(arguments.out).resolve() == Path(arguments.scenario).resolve().parent:
+        raise DataError(
+            "--out is the scenario's own folder, whose tables could be overwritten. Choose another."
+        )
+    result = projecting.project(arguments.scenario, **given(arguments, "draws", "seed"))
+    result.write(arguments.out)
+    print(f"{result}\n\nThe report is {Path(arguments.out) / 'report.html'}")

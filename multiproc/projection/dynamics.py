@@ -1,0 +1,62 @@
+"""What given rates do to a population in one year, and over a life.
+
+`rates` ends in the axes (origin, destination); the last destination is death.
+"""
+
+import numpy as np
+from scipy.linalg import expm
+
+MODELS = ("constant", "linear")
+
+
+def generator(rates: np.ndarray) -> np.ndarray:
+    """The rates among the living, with each status's total rate of exit taken off the diagonal."""
+    return rates[..., :-1] - np.eye(rates.shape[-2]) * rates.sum(axis=-1)[..., None]
+
+
+def person_years(stock: np.ndarray, migrants: np.ndarray, rates: np.ndarray, model: str) -> np.ndarray:
+    """The years lived in each status during one year, with migrants spread evenly over it.
+
+    "constant" holds the intensities constant. "linear" lets the stocks move in a straight line.
+    """
+    moves = generator(rates)
+    if model == "linear":
+        system = np.eye(stock.shape[-1]) - moves.swapaxes(-1, -2) / 2
+        return np.linalg.solve(system, (stock + migrants / 2)[..., None])[..., 0]
+    # The matrix exponential's series, on vectors, in steps short enough for it to converge quickly.
+    largest = 2 * float(rates.sum(axis=-1).max())
+    steps = int(np.ceil(largest / 2)) or 1
+    moves, arriving, lived = moves / steps, migrants / steps, np.zeros_like(stock)
+    terms = next(k for k in range(2, 40) if (largest / steps) ** k < 1e-17 * np.prod(np.arange(1.0, k + 2)))
+    for _ in range(steps):
+        change = np.einsum("...o,...od->...d", stock, moves) + arriving
+        rest = change
+        for k in range(terms + 1, 2, -1):
+            rest = change + np.einsum("...o,...od->...d", rest, moves) / k
+        mean = stock + rest / 2
+        lived += mean / steps
+        stock = stock + np.einsum("...o,...od->...d", mean, moves) + arriving
+    return lived
+
+
+def life_course(rates: np.ndarray, first: int, model: str) -> np.ndarray:
+    """The years that one person who starts in status `first` spends in each, by age. The last age is open."""
+    n = rates.shape[-2]
+    stock, years = np.eye(n)[first], []
+    for each in rates[:-1]:
+        years.append(person_years(stock, np.zeros(n), each, model))
+        stock = stock + years[-1] @ generator(each)
+    # Ten thousand years stand for ever, and keep this finite even if a status has no way out.
+    lasting = np.zeros((n + 1, n + 1))
+    lasting[0, 1:], lasting[1:, 1:] = stock, generator(rates[-1])
+    return np.array([*years, expm(1e4 * lasting)[0, 1:]])
+
+
+def chance_of_entering(rates: np.ndarray, first: int, status: int, model: str) -> float:
+    """The chance of ever being in `status`: the flow into it, once those who reach it are taken out."""
+    if status == first:
+        return 1.0
+    entering, removed = rates[..., status], rates.copy()
+    removed[..., -1] += entering
+    removed[..., status] = 0
+    return float((life_course(removed, first, model) * entering).sum())

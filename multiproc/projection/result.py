@@ -1,0 +1,216 @@
+"""A finished projection: labelled arrays, tidy tables, a multistate life table and a report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from multiproc.errors import DataError
+from multiproc.files.atomic import PathLike, atomic_folder
+from multiproc.files.settings import one_of
+from multiproc.files.tables import write_results
+from multiproc.projection import pictures
+from multiproc.projection.dynamics import chance_of_entering, life_course
+from multiproc.projection.scenario import PRINCIPAL, Scenario
+from multiproc.report import style
+from multiproc.report.page import Page
+from multiproc.report.panels import Cell, Panel, Row, frame_panel, number
+from multiproc.report.table import Table
+
+_FLOW_KEYS = ["variant", "year", "sex", "flow", "origin", "destination"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Projection:
+    """The result of `project`.
+
+    Attributes:
+        data: By variant: `population` at the start of each `year`, and `cohabiting`; `events`, `migrants` and
+            `entrants` in each `period`, by age at its start, with their `unadjusted_` values. With draws,
+            also `population_lower` and `_upper`, and `population_draws`, summed over age.
+    """
+
+    data: xr.Dataset
+    _scenario: Scenario
+
+    def __repr__(self) -> str:
+        return f"{self.totals()}\n\n{self.adjustments()}"
+
+    def population(self) -> pd.DataFrame:
+        """A row for each variant, year, sex, age and status."""
+        names = [name for name, each in self.data.items() if each.dims == self.data["population"].dims]
+        return self.data[names].to_dataframe(list(self.data["population"].dims)).reset_index()
+
+    def flows(self) -> pd.DataFrame:
+        """Every flow by age, as the rates gave it (`unadjusted`) and once consistent (`count`)."""
+        tables = []
+        for name in ("events", "migrants", "entrants"):
+            pair = xr.Dataset({"unadjusted": self.data[f"unadjusted_{name}"], "count": self.data[name]})
+            table = (
+                pair.to_dataframe(list(self.data[name].dims))
+                .reset_index()
+                .rename(columns={"period": "year", "status": "destination"})
+            )
+            series = [key for key in ("origin", "destination") if key in table]
+            occurs = (table["unadjusted"].abs() + table["count"].abs()).groupby(
+                [table[key] for key in series]
+            ).transform("max") > 0
+            tables.append(table[occurs].assign(flow=name))
+        columns = [*_FLOW_KEYS[:3], "age", *_FLOW_KEYS[3:], "unadjusted", "count"]
+        return pd.concat(tables, ignore_index=True)[columns].fillna({"origin": ""}).astype({"age": "Int64"})
+
+    def totals(self) -> Table:
+        """The population by status, summed over age, with 95% intervals if there are draws."""
+        summed = self.data[[name for name in ("population", "cohabiting") if name in self.data]].sum("age")
+        for name in (name for name in list(summed) if f"{name}_draws" in self.data):
+            for side, share in (("lower", 0.025), ("upper", 0.975)):
+                summed[f"{name}_{side}"] = (
+                    self.data[f"{name}_draws"].quantile(share, "draw").drop_vars("quantile")
+                )
+        frame, years = (
+            summed.to_dataframe(["variant", "year", "sex", "status"]).reset_index(),
+            self._scenario.years,
+        )
+        variants, panels = list(self._scenario.variants), []
+        for sex in self._scenario.axes["sex"]:
+            rows = []
+            for status in self._scenario.axes["status"]:
+                rows.append(Row(pictures.spelled(status), style="heading"))
+                own = summed["population"].sel(sex=sex, status=status)
+                shown = dict.fromkeys([*years[:: max(1, len(years) // 20 * 10)], years[-1]])
+                rows += [
+                    Row(
+                        str(year),
+                        [Cell(number(value, 0)) for value in own.sel(year=year).to_numpy()],
+                        indented=True,
+                    )
+                    for year in shown
+                ]
+            panels.append(Panel(f"{self.data.attrs['title']}: {sex}", variants, rows))
+        return Table(frame, panels)
+
+    def adjustments(self) -> Table:
+        """How far consistency moved each flow, summed over age. It prints each flow's largest move."""
+        frame = self.flows().groupby(_FLOW_KEYS, sort=False)[["unadjusted", "count"]].sum().reset_index()
+        frame["moved"] = frame["count"] - frame["unadjusted"]
+        frame["moved_percent"] = 100 * frame["moved"] / frame["unadjusted"].abs().replace(0, np.nan)
+        moved = frame[frame["moved"].abs() > 1e-6]
+        largest = moved.loc[
+            moved["moved"].abs().groupby([moved[key] for key in _FLOW_KEYS[2:]], sort=False).idxmax()
+        ]
+        label = (
+            largest["sex"]
+            + ": "
+            + largest["origin"].where(largest["flow"] == "events", largest["flow"])
+            + " to "
+            + largest["destination"]
+        )
+        columns = {
+            "": label.str.replace("_", " "),
+            "Variant": largest["variant"],
+            "Year": largest["year"].astype(str),
+        }
+        shown = pd.DataFrame(
+            {
+                **columns,
+                "From the rates": largest["unadjusted"],
+                "Consistent": largest["count"],
+                "Moved, %": largest["moved_percent"],
+            }
+        )
+        note = (
+            "Each flow's largest move in any year. Large ones mean that the rates and the constraints "
+            "disagree."
+            if len(shown)
+            else "No flow was moved."
+        )
+        return Table(frame, [frame_panel("Adjustments for consistency", shown, 1, [note])])
+
+    def life_table(self, year: int | None = None, variant: str = PRINCIPAL) -> Table:
+        """The years spent in each status, and the chance of ever being in it, under one year's rates.
+
+        It follows a person from the youngest age in the first status. The rates are the assumed ones, before
+        any adjustment for consistency.
+        """
+        plan = self._scenario
+        one_of(variant, "variant", list(plan.variants), DataError)
+        year = plan.years[0] if year is None else year
+        if year not in plan.years:
+            raise DataError(f"The projection has the years {plan.years[0]} to {plan.years[-1]}, not {year}.")
+        rows = []
+        for sex, rates in zip(
+            plan.axes["sex"], plan.rates_in(variant, plan.years.index(year), plan.rates), strict=True
+        ):
+            years = life_course(rates, 0, plan.model).sum(axis=0)
+            years = np.where(rates[-1, :, -1].any(), years, np.inf)  # nobody dies at the open age
+            rows += [
+                (sex, status, years[k], chance_of_entering(rates, 0, k, plan.model))
+                for k, status in enumerate(plan.axes["status"])
+            ]
+        frame = pd.DataFrame(rows, columns=["sex", "status", "years", "chance_ever"])
+        body = [
+            Row(
+                f"{r.sex}: {r.status}".replace("_", " "),
+                [Cell(number(r.years, 1)), Cell(number(r.chance_ever))],
+            )
+            for r in frame.itertuples()
+        ]
+        return Table(
+            frame,
+            [
+                Panel(
+                    f"From age {plan.axes['age'][0]}, at the rates of {year} ({variant})",
+                    ["Years", "Chance ever"],
+                    body,
+                )
+            ],
+        )
+
+    def _page(self) -> Page:
+        plan, page = self._scenario, Page(self.data.attrs["title"])
+        page.section("Population")
+        axes = style.panels(2, 4.2)
+        for year, ax in zip((plan.years[0], plan.years[-1]), axes, strict=True):
+            pictures.pyramid(self.data, year, PRINCIPAL, ax)
+        axes[1].sharex(axes[0])
+        page.figure(
+            axes[0].figure,
+            "The population by age, sex and status in the principal variant. The last age is open.",
+        )
+        pictures.trends(self.data, "population", None, ax := style.grid(1, 1, (8, 4.2))[0, 0])
+        page.figure(
+            ax.figure,
+            "Each status over time. Bands, if drawn, hold 95% of the draws; they show only the uncertainty "
+            "of the rates.",
+        )
+        page.panels(*self.totals()._panels)
+        page.section("Consistency")
+        page.items(
+            [
+                *plan.equalities,
+                *["entrants, deaths and net migrants match the national projection"]
+                * (plan.national is not None),
+            ]
+        )
+        page.panels(*self.adjustments()._panels)
+        page.section("Life table")
+        page.panels(*self.life_table()._panels)
+        return page
+
+    def write(self, folder: PathLike) -> None:
+        """Write tidy CSV tables, projection.nc and report.html."""
+        tables = {"totals": self.totals(), "adjustments": self.adjustments(), "life_table": self.life_table()}
+        with atomic_folder(folder) as scratch:
+            for name, frame in {
+                "population": self.population(),
+                "flows": self.flows(),
+                **{k: v.to_frame() for k, v in tables.items()},
+            }.items():
+                write_results(frame, scratch / f"{name}.csv")
+            self.data.to_netcdf(
+                scratch / "projection.nc",
+                engine="h5netcdf",
+                encoding={name: {"zlib": True} for name in self.data},
+            )
+            self._page().write(scratch / "report.html")
