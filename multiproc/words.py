@@ -3,11 +3,12 @@
 import difflib
 import re
 from collections.abc import Iterable
+from typing import SupportsFloat
 
 
-def count(n: float, singular: str, plural: str | None = None) -> str:
+def count(n: SupportsFloat, singular: str, plural: str | None = None) -> str:
     """Give "1 row" or "2,000 rows"."""
-    return f"{n:,.0f} {singular if n == 1 else plural or singular + 's'}"
+    return f"{float(n):,.0f} {singular if n == 1 else plural or singular + 's'}"
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

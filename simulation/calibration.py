@@ -85,8 +85,10 @@ def markdown(figures: pd.DataFrame) -> str:
 if __name__ == "__main__":
     page = (
         "# The synthetic cohort beside the paper\n\n"
-        "Each cell is **synthetic (paper; difference)**: the mean of five cohorts of 5,142 women (seeds 1 to 5),\n"
-        "against Steele et al. (2005), Tables 1 to 4. `python simulation/calibration.py` writes this page, and\n"
+        "Each cell is **synthetic (paper; difference)**: the mean of five cohorts of 5,142 women (seeds 1 to "
+        "5),\n"
+        "against Steele et al. (2005), Tables 1 to 4. `python simulation/calibration.py` writes this page, "
+        "and\n"
         "[simulation.md](simulation.md) says what was tuned.\n\n"
     ) + markdown(averaged())
     (Path(__file__).parents[1] / "docs" / "cohort.md").write_text(page)

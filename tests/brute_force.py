@@ -24,9 +24,8 @@ def even_grid(n, points, reach=7.0):
 def by_subject(design, coefficients, covariance, grid):
     z, log_weights = grid
     values, vectors = np.linalg.eigh(covariance)
-    u = np.column_stack(
-        [z @ (vectors * np.sqrt(values.clip(0))).T, np.zeros(len(z))]
-    )  # the last is "no effect"
+    # The last is "no effect".
+    u = np.column_stack([z @ (vectors * np.sqrt(values.clip(0))).T, np.zeros(len(z))])
     result = []
     for subject in range(len(design.subjects)):
         total = log_weights.copy()

@@ -22,7 +22,10 @@ def run(*words):
 
 
 def test_importing_and_help_load_no_heavy_library():
-    code = "import sys, multiproc.cli as c; c.build_parser(); print(*{'numpy', 'pandas', 'pymc'} & set(sys.modules))"
+    code = (
+        "import sys, multiproc.cli as c; c.build_parser(); print(*{'numpy', 'pandas', 'pymc'} & "
+        "set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 

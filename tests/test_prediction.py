@@ -117,7 +117,8 @@ def test_an_unknown_width_is_never_guessed(by_ml):
 
 @pytest.fixture(scope="module")
 def constant_rates(cohort):
-    """A fit whose every draw has monthly odds of 0.02 for marriage, 0.2 when pregnant, and 0.05 for conception."""
+    """A fit whose every draw has monthly odds of 0.02 for marriage, 0.2 when pregnant, and 0.05 for
+    conception."""
     equations = {
         "wed": mp.Equation("married", "pregnant", at_risk="state == 'cohabitation'", random_effect=False),
         "conceive": mp.Equation("conceived", "1", at_risk="pregnant == 0", random_effect=False),

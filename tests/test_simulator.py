@@ -45,7 +45,8 @@ def test_the_cohort_matches_the_paper():
 
 
 def test_the_expanded_records_have_the_hazards_that_were_simulated():
-    """With no effects, each term's observed less expected events is noise only if both sides define it alike."""
+    """With no effects, each term's observed less expected events is noise only if both sides define it
+    alike."""
     parameters = TRUTH.with_covariance(np.zeros((5, 5))).with_coefficients(
         {"marriage_separation": {"pregnant": 1.0}}
     )

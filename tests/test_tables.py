@@ -51,7 +51,10 @@ def test_the_covariance_table_holds_means_intervals_and_correlations(multi, sing
         multi.covariance().to_text(),
     )
     entry, correlation = frame.loc["move", "quit", "covariance"], frame.loc["move", "quit", "correlation"]
-    pattern = rf"move +{entry.estimate:.3f}\*.*\n +\({entry.lower:.3f}, {entry.upper:.3f}\).*\n +{correlation.estimate:.3f}"
+    pattern = (
+        rf"move +{entry.estimate:.3f}\*.*\n +\({entry.lower:.3f}, {entry.upper:.3f}\).*\n "
+        rf"+{correlation.estimate:.3f}"
+    )
     assert re.search(pattern, text)
     assert line(single.covariance(), "move")[:2] == ["0", "0"]
     assert len(single.covariance().to_frame()) == 5

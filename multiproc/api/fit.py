@@ -158,7 +158,7 @@ class Fit:
         return diagnostics.prior_posterior_table(self._record, prior_against_posterior(self._record))
 
     def loo(self, records: pd.DataFrame | None = None) -> pd.DataFrame:
-        """Each subject's term of PSIS-LOO: `elpd`, `p` and `pareto_k`. A loaded fit needs its records again."""
+        """Each subject's term of PSIS-LOO: `elpd`, `p` and `pareto_k`. A loaded fit needs its records."""
         from multiproc.results.leave_one_out import by_subject
 
         self._require_posterior()

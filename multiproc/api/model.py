@@ -3,7 +3,7 @@
 import secrets
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -24,7 +24,7 @@ from multiproc.records.spell_files import SpellSettings, read_spells
 from multiproc.results.record import make_record
 
 METHODS = ("nuts", "ml")
-Records = pd.DataFrame | PathLike | Source
+Records: TypeAlias = pd.DataFrame | PathLike | Source
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -78,12 +78,14 @@ def predicted_curves(
         )
     elif unset:
         notes.append(
-            "Covariates that a profile does not set are averaged over the sample, held at each subject's values on entry."
+            "Covariates that a profile does not set are averaged over the sample, held at each subject's "
+            "values on entry."
         )
     longest = fit.about["longest"].get(equation, np.inf) * width if duration == "t" else np.inf
     if months > longest:
         notes.append(
-            f"Beyond month {longest:,.0f} fewer than five subjects were observed, so the curves are extrapolated."
+            f"Beyond month {longest:,.0f} fewer than five subjects were observed, so the curves are "
+            "extrapolated."
         )
     labels = {name: fit.spec.label_of(name) for name in block} | {"no event": "No event"}
     return Curves(CurveDraws(np.arange(1, months + 1), draws, plug_in=not fit.bayesian), labels, notes)

@@ -56,7 +56,8 @@ def _parse(path: Path, text: str, separator: str) -> pd.DataFrame:
     reader = csv.reader(
         io.TextIOWrapper(io.BytesIO(data), "utf-8"), delimiter=separator, skipinitialspace=True
     )
-    lines, widths, filled = [], [], []
+    lines, widths = [], []
+    filled: list[int] = []
     for row in reader:
         lines.append(reader.line_num)
         widths.append(len(row))

@@ -59,9 +59,8 @@ class Source:
     decimal_comma: bool = False
     typed: bool = True  # False when numbers may still be the text of a file
     labels: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)  # value labels, by column
-    origins: Mapping[Any, np.ndarray] = field(
-        default_factory=dict
-    )  # by column, each cell's own row and column
+    # By column, each cell's own row and column.
+    origins: Mapping[Any, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Source":
@@ -97,7 +96,8 @@ class Source:
     def derived(
         self, columns: Mapping[Any, Any], shown: Mapping[Any, str], labelled: Mapping[Any, str] | None = None
     ) -> "Source":
-        """Other columns for the same rows. Complaints name them as in `shown`; `labelled` ones keep their labels."""
+        """Other columns for the same rows. Complaints name them as in `shown`; `labelled` ones keep their
+        labels."""
         frame = pd.DataFrame(
             {name: getattr(values, "array", values) for name, values in columns.items()}, self.frame.index
         )
@@ -130,7 +130,8 @@ class Source:
         return as_text(number) if np.isfinite(number) else loose(value)
 
     def translated(self, name: str, codes: Mapping[Any, Any], otherwise: Any = None) -> np.ndarray:
-        """A column with its codes, or their labels, replaced; "" stands for a blank. Others stay, or become `otherwise`."""
+        """A column with its codes, or their labels, replaced; "" stands for a blank. Others stay, or
+        become `otherwise`."""
         column, table = self.column(name), {self._spelling(code): new for code, new in codes.items()}
         labels = self.labels.get(column.name, {})
 
@@ -223,7 +224,8 @@ class Source:
         )
 
     def _labelled(self, column: pd.Series, name: str) -> pd.Series | None:
-        """Categories in the order of their codes, if every value has a label and they are not just no and yes."""
+        """Categories in the order of their codes, if every value has a label and they are not just no and
+        yes."""
         labels, values = self.labels.get(column.name, {}), sorted(column.dropna().unique(), key=self.number)
         known = [value for value in values if value in labels]
         if all(_FLAGS.get(loose(labels[value])) == value for value in known):
@@ -231,7 +233,8 @@ class Source:
         if len(known) < len(values):
             pairs = listing(f"{as_text(value)} ({labels[value]})" for value in known)
             warn(
-                f"{self.name}, column '{name}': only {pairs} have labels, so all are read as numbers. Declare any that mean missing."
+                f"{self.name}, column '{name}': only {pairs} have labels, so all are read as numbers. "
+                "Declare any that mean missing."
             )
             return None
         order = list(dict.fromkeys(labels[value] for value in values))

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from multiproc.limits import MAX_FILE_BYTES, MAX_ROWS
 from multiproc.words import listing, loose
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".parquet", *spreadsheets.SUFFIXES, *statistical.READERS)
-AnyTable = PathLike | pd.DataFrame | Source
+AnyTable: TypeAlias = PathLike | pd.DataFrame | Source
 
 
 @dataclass(frozen=True)
@@ -141,8 +141,9 @@ def _with_header(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
     for key in header.index[header.isna()]:
         if key:  # an unnamed first column holds the row numbers that R and pandas write
             raise DataError(
-                f"{path}, row {body[key].first_valid_index()}: a value in column {key + 1}, which has no name in "
-                f"the header (row {cells.index[0]}). Name the column, or quote the cell if it holds the separator."
+                f"{path}, row {body[key].first_valid_index()}: a value in column {key + 1}, which has no "
+                f"name in the header (row {cells.index[0]}). Name the column, or quote the cell if it holds "
+                "the separator."
             )
     header = header.dropna()
     return body[header.index].set_axis(_names(path, [as_text(name) for name in header]), axis=1)
@@ -175,7 +176,8 @@ def _write_stata(frame: pd.DataFrame, path: Path) -> None:
 
 
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
-    """Write a table, whole or not at all, in the format that the name ends in: .csv, .tsv, .parquet or .dta."""
+    """Write a table, whole or not at all, in the format that the name ends in: .csv, .tsv, .parquet or
+    .dta."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".tsv", ".parquet", ".dta"):
         raise DataError(f"Cannot write {path}. End the name in .csv, .tsv, .parquet or .dta.")

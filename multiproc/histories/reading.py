@@ -82,7 +82,8 @@ def _locate(data: Tables, table: TableMapping) -> Any:
     found = find_table(path, file or table.name)
     if found is None and (file or table.settings):
         raise DataError(
-            f"{path} has no table called {file or table.name}. Add it, or name yours as `file` in the mapping."
+            f"{path} has no table called {file or table.name}. Add it, or name yours as `file` in the "
+            "mapping."
         )
     return found
 
@@ -96,13 +97,15 @@ def parse_histories(data: Tables, mapping: AnyMapping = None, options: ReadOptio
         if found is None and name != "changes":
             place = "The data" if isinstance(data, Mapping) else str(data)
             raise DataError(
-                f"{place} has no {name} table, such as {name}.csv. Add it, or describe your files in a mapping file."
+                f"{place} has no {name} table, such as {name}.csv. Add it, or describe your files in a "
+                "mapping file."
             )
         if found is not None:
+            # One file may hold several.
             key = (
                 found if isinstance(found, Path) else name,
                 repr(table.options),
-            )  # one file may hold several
+            )
             if key not in opened:
                 opened[key] = open_table(found, name, table.options)
             sources[name] = table.apply(opened[key]) if table.settings else opened[key]

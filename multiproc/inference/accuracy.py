@@ -37,7 +37,8 @@ def checking_rule(problem: Problem) -> Rule:
 def posterior_error(
     whitening: Whitening, finer: Rule, draws: np.ndarray, probes: np.ndarray
 ) -> IntegrationError:
-    """Estimate the effect of switching to `finer`, from draws in the whitened space and a few probes among them.
+    """Estimate the effect of switching to `finer`, from draws in the whitened space and a few probes among
+    them.
 
     To first order a mean moves by its covariance with the error in the log density. By Stein's identity
     that is its covariance with the position times the error's mean gradient, which few probes estimate well.

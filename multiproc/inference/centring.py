@@ -71,7 +71,8 @@ class _Conditional:
         return value, gradient, curvature
 
     def anchors(self, zero: int) -> np.ndarray:
-        """For each slot and effect, the two linear predictors of the most informative record, as last evaluated."""
+        """For each slot and effect, the two linear predictors of the most informative record, as last
+        evaluated."""
         layout = self.layout
         anchors, best = np.full((*layout.events.shape, 2), zero), np.full(layout.events.shape, -np.inf)
         for part, by_effect in zip(layout.parts, self.information, strict=True):

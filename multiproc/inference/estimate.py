@@ -34,6 +34,7 @@ class Estimate:
 
 def integration_failure(shift: float, unit: str) -> str:
     return (
-        f"Even the finest integration rule is not accurate here: a finer one moves an estimate by {shift:.2f} "
-        f"{unit}. Use fewer correlated effects (such as a single-process model), or a tighter prior on their sds."
+        "Even the finest integration rule is not accurate here: a finer one moves an estimate by "
+        f"{shift:.2f} {unit}. Use fewer correlated effects (such as a single-process model), or a tighter "
+        "prior on their sds."
     )

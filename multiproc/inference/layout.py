@@ -125,9 +125,8 @@ class _Builder:
                 _pattern_matrix(block, [~mask for mask in masks], used[slow_example], self.size)
             )
             self.matrices.append(_pattern_matrix(block, masks, used[fast_example], self.size))
-            merged, kept = distinct_rows(
-                [slot, slow_pattern, fast_pattern], len(used)
-            )  # sorted in that order
+            # Sorted in that order.
+            merged, kept = distinct_rows([slot, slow_pattern, fast_pattern], len(used))
             self._add_part(
                 kind,
                 np.array([equation.effect for equation in block.equations]),
@@ -184,7 +183,8 @@ def _members(slots: slice, parts: dict[int, Part]) -> Members:
 def build_layout(design: Design) -> Layout:
     slot, groups = _slots(design)
     slots, size, n = groups[-1][0].stop, len(design.terms), len(design.subjects)
-    builder, block_of = _Builder(slot, slots, size), []
+    builder = _Builder(slot, slots, size)
+    block_of: list[int] = []
     events, totals = np.zeros((slots, len(design.spec.effects()))), {}
     for number, block in enumerate(design.blocks):
         builder.add_block(block)

@@ -158,7 +158,8 @@ class IntegratedLikelihood:
 
     @contextmanager
     def _workspace(self) -> Iterator[_Workspace]:
-        """Borrow scratch arrays. They cannot be thread-local: nutpie's threads are new to Python at every call."""
+        """Borrow scratch arrays. They cannot be thread-local: nutpie's threads are new to Python at every
+        call."""
         try:
             work = self._idle.pop()
         except IndexError:

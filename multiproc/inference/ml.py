@@ -17,10 +17,8 @@ from multiproc.model.parameters import covariance_entries, covariance_frame
 
 _DRAWS = 2000
 _EDGE = 0.995  # a correlation beyond this is on the boundary
-_TOLERANCE = (
-    3e-4,
-    4e-3,
-)  # of the gradient, in standard errors: up to 3 effects, and more, where it costs far more
+# Of the gradient, in standard errors: for up to 3 effects, and for more, where it costs far more.
+_TOLERANCE = (3e-4, 4e-3)
 _MOST_ROUNDS = 5
 _RUNAWAY = 300  # a standard error this many times the expected one marks an estimate on its way to infinity
 _AT_THE_TOP = 0.1  # the length of the gradient, in standard errors
@@ -63,15 +61,15 @@ def _summary(problem: Problem, natural: np.ndarray, normal: Normal) -> tuple[pd.
     estimate[vanished] = np.where(kinds[vanished] == "correlation", np.nan, 0.0)
     se[vanished | ((kinds == "correlation") & (np.abs(estimate) > _EDGE))] = np.nan
     cautions = [
-        f"The variance of '{name}' is estimated at 0, the edge of its range: it has no standard error, and its "
-        "correlations are undefined. The Bayesian fit gives intervals for them."
+        f"The variance of '{name}' is estimated at 0, the edge of its range: it has no standard error, and "
+        "its correlations are undefined. The Bayesian fit gives intervals for them."
         for name in zero
     ]
     live = ~normal.vanished
     if np.linalg.eigvalsh(problem.point(natural).correlation[live][:, live]).min(initial=1) < 1 - _EDGE:
         cautions.append(
-            "The estimated covariance matrix is singular, the edge of its range, so the intervals of its entries "
-            "are only rough. The Bayesian fit gives sound ones."
+            "The estimated covariance matrix is singular, the edge of its range, so the intervals of its "
+            "entries are only rough. The Bayesian fit gives sound ones."
         )
     (lower, upper), (lower_99, upper_99) = (_intervals(estimate, se, kinds, level) for level in (0.95, 0.99))
     columns = {"estimate": estimate, "sd": se, "lower": lower, "upper": upper, "ess": np.nan, "r_hat": np.nan}
@@ -98,8 +96,8 @@ def _failures(search: Search, normal: Normal, slope: float, shift: float) -> lis
     if normal.inflation.max() > _RUNAWAY:
         equation, term = search.problem.design.terms[int(normal.inflation.argmax())]
         return [
-            f"Equation '{equation}', term '{term}': the likelihood has no maximum, as when a covariate predicts "
-            "the event perfectly. Remove or coarsen the term, or use the Bayesian fit."
+            f"Equation '{equation}', term '{term}': the likelihood has no maximum, as when a covariate "
+            "predicts the event perfectly. Remove or coarsen the term, or use the Bayesian fit."
         ]
     if not slope < _AT_THE_TOP:
         return ["The optimiser did not reach a maximum. Simplify the model, or use the Bayesian fit."]

@@ -72,7 +72,8 @@ def _balanced_normals(problem: Problem) -> np.ndarray:
 
 
 def prepare(search: Search, reporter: Reporter) -> tuple[Whitening, Rule]:
-    """Settle on the mode under the cheapest rule that is accurate around it. Also returns the checking rule."""
+    """Settle on the mode under the cheapest rule that is accurate around it. Also returns the checking
+    rule."""
     problem = search.problem
     probes = _balanced_normals(problem)
     while True:
@@ -95,7 +96,8 @@ def find_mode(problem: Problem, priors: ResolvedPriors) -> Search:
 
 
 def _attempts(settings: Sampling) -> list[dict[str, Any]]:
-    """nutpie's settings, from the quickest to the most careful. Choosing a target or the draws rules some out."""
+    """nutpie's settings, from the quickest to the most careful. Choosing a target or the draws rules some
+    out."""
     if settings.target_accept is not None:
         return [{"target_accept": settings.target_accept}]
     careful: list[dict[str, Any]] = [{"target_accept": target} for target in TARGET_ACCEPTS]
@@ -135,17 +137,20 @@ def _failures(problem: Problem, run: _Run, error: IntegrationError) -> list[str]
     if not (run.r_hat <= MOST_R_HAT).all():
         worst = int(np.argmax(run.r_hat))
         failures.append(
-            f"The chains disagree: R-hat is {run.r_hat[worst]:.3f} for {names[worst]} (at most {MOST_R_HAT} is needed). {more}"
+            f"The chains disagree: R-hat is {run.r_hat[worst]:.3f} for {names[worst]} (at most {MOST_R_HAT} "
+            f"is needed). {more}"
         )
     if not (run.ess >= LEAST_ESS).all():
         worst = int(np.argmin(run.ess))
         failures.append(
-            f"Too few effective draws: bulk ESS is {run.ess[worst]:.0f} for {names[worst]} (at least {LEAST_ESS} is needed). {more}"
+            f"Too few effective draws: bulk ESS is {run.ess[worst]:.0f} for {names[worst]} (at least "
+            f"{LEAST_ESS} is needed). {more}"
         )
     if run.divergences:
         failures.append(
-            f"The sampler had {count(run.divergences, 'divergence')}, so part of the posterior may be missed. Raise "
-            f"--target-accept above {run.target_accept}, tighten the priors, or drop an effect that the data say little about."
+            f"The sampler had {count(run.divergences, 'divergence')}, so part of the posterior may be "
+            f"missed. Raise --target-accept above {run.target_accept}, tighten the priors, or drop an effect "
+            "that the data say little about."
         )
     return (
         failures if error.within() else [*failures, integration_failure(max(error.shift, error.spread), "sd")]
@@ -173,7 +178,8 @@ def _prior_conflicts(problem: Problem, priors: ResolvedPriors, natural: np.ndarr
     names = [f"Equation '{equation}', term '{term}'" for equation, term in problem.design.terms]
     names += [f"Equation '{name}', sd of the effect" for name in problem.design.spec.effects()]
     return [
-        f"{name}: the estimate lies {far:.1f} prior sds out, so the prior pulls it in. Widen that prior and compare."
+        f"{name}: the estimate lies {far:.1f} prior sds out, so the prior pulls it in. Widen that prior and "
+        "compare."
         for name, far in zip(names, np.append(distance, mean[problem.sds] / priors.effect_sd), strict=True)
         if far > 2.5
     ]

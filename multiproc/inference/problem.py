@@ -18,7 +18,8 @@ from multiproc.model.design import Design
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log density and its gradient
 _FREE_NODES = 6_000  # so few nodes in all cost less than the rest of a gradient does
-_T, _R = TypeVar("_T"), TypeVar("_R")
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 
 
 def in_parallel(work: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
@@ -150,7 +151,8 @@ class Problem:
         )
 
     def reorder(self, strength: np.ndarray) -> None:
-        """Condition the partial correlations on the strongest effects first. The LKJ prior is the same in any order."""
+        """Condition the partial correlations on the strongest effects first. The LKJ prior is the same in
+        any order."""
         self.vine = Vine([sorted(group, key=lambda effect: -strength[effect]) for group in self.vine.groups])
 
     def refine(self) -> bool:

@@ -54,7 +54,8 @@ def _correlation(vine: Vine, partial: Any) -> tuple[Any, Any]:
 
 
 def _priors(design: Design, priors: ResolvedPriors, vine: Vine) -> tuple[Any, Any, Any, Any]:
-    """Add the priors to the current model. Returns the coefficients, sds, partial correlations and a factor."""
+    """Add the priors to the current model. Returns the coefficients, sds, partial correlations and a
+    factor."""
     model, effects = pm.modelcontext(None), design.spec.effects()
     model.add_coord("coefficient", [f"{equation}: {term}" for equation, term in design.terms])
     # As data rather than constants, so that one compiled function serves every data set.

@@ -23,9 +23,8 @@ class Whitening:
         self.rest = slice(p, None)
         self.entries = tuple(np.vstack([np.tile(np.arange(n), (2, 1)).T, self.problem.vine.pairs]).T)
         lengths = np.linalg.norm(search.scale, axis=1)[:, None]
-        upper = lengths * rq(
-            search.scale / lengths, mode="r"
-        )  # the covariance's rows need only its own columns
+        # The covariance's rows need only its own columns.
+        upper = lengths * rq(search.scale / lengths, mode="r")
         self.within = np.ascontiguousarray(upper[:p, :p])
         self.across = np.ascontiguousarray(upper[p:, p:])
         self.at_mode = self._covariance(self.coordinates.natural(self.mode))

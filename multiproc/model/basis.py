@@ -181,8 +181,9 @@ def _check_width(equation: str, parsed: ParsedFormula, frame: pd.DataFrame) -> i
     if sum(widths.values()) > MAX_FORMULA_COLUMNS:
         widest = max(widths, key=lambda term: widths[term])
         raise ModelError(
-            f"Equation '{equation}' would have about {sum(widths.values()):,} columns ({widths[widest]:,} from "
-            f"'{widest}'); the limit is {MAX_FORMULA_COLUMNS:,}. Group its categories, or treat it as a number."
+            f"Equation '{equation}' would have about {sum(widths.values()):,} columns ({widths[widest]:,} "
+            f"from '{widest}'); the limit is {MAX_FORMULA_COLUMNS:,}. Group its categories, or treat it as a "
+            "number."
         )
     return sum(widths.values())
 
@@ -197,8 +198,8 @@ def _check_not_numbers(equation: str, name: str, values: pd.Series) -> None:
     if len(texts) - len(words) > max(len(words), 1) or (len(texts) > 1 and len(words) == 0):
         such = f"also '{words[0]}'" if words else f"stored as text, such as '{texts[0]}'"
         raise ModelError(
-            f"Equation '{equation}', term '{name}': the column holds numbers, but {such}. Make it numeric; or, "
-            f"if these are categories, list them as `levels` under [variables.{name}]."
+            f"Equation '{equation}', term '{name}': the column holds numbers, but {such}. Make it numeric; "
+            f"or, if these are categories, list them as `levels` under [variables.{name}]."
         )
 
 

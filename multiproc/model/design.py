@@ -81,7 +81,8 @@ class Design:
         return self.read[name]
 
     def column_digests(self) -> list[str]:
-        """A short digest for each coefficient's column. Where two agree, so do the columns and not just their names."""
+        """A short digest for each coefficient's column. Where two agree, so do the columns and not just
+        their names."""
         sums = [
             zip(each.row_exposure @ each.matrix, each.row_events @ each.matrix, strict=True)
             for each in self.equations
@@ -136,7 +137,8 @@ class _Records:
             at = found[0] if rows is None else rows[found[0]]
             raise ModelError(
                 f"{where}: '{name}' {fault} in {count(len(found), 'row')} of {self.source.name} (first: row "
-                f"{self.source.frame.index[at]}, {self.spec.id} {self.source.column(self.spec.id).iloc[at]}). {remedy}"
+                f"{self.source.frame.index[at]}, {self.spec.id} "
+                f"{self.source.column(self.spec.id).iloc[at]}). {remedy}"
             )
 
     def amounts(self, name: str, where: str, rows: np.ndarray, whole: bool) -> np.ndarray:
@@ -177,7 +179,8 @@ def _block_rows(records: _Records, names: tuple[str, ...]) -> np.ndarray:
     for other in names[1:]:
         differing = np.setxor1d(rows, records.at_risk(other), assume_unique=True)
         records.refuse(
-            np.ones(len(differing), bool), differing, f"Competing equations '{names[0]}' and '{other}'", "at_risk",
+            np.ones(len(differing), bool), differing, f"Competing equations '{names[0]}' and "
+            f"'{other}'", "at_risk",
             "differs", "Competing risks share one risk set: give both the same condition.",
         )  # fmt: skip
     return rows
@@ -229,7 +232,8 @@ def build_design(spec: ModelSpec, source: Source) -> Design:
             sum(member.events for member in members) > exposures[names], rows,
             " and ".join(f"Equation '{name}'" for name in names),
             " + ".join(spec.equations[name].event for name in names), "counts more events than the exposure",
-            "Correct it." if spec.exposure else "Each row is one period unless the model names its `exposure`.",
+            "Correct it." if spec.exposure else "Each row is one period unless the model names its "
+            "`exposure`.",
         )  # fmt: skip
         blocks.append(
             BlockDesign(members, spec.equations[names[0]].link, rows, subject[rows], exposures[names])

@@ -95,7 +95,8 @@ class Parameters:
         return replace(self, coefficients=coefficients)
 
     def with_covariance(self, covariance: Any) -> "Parameters":
-        """A copy with another covariance matrix: a DataFrame labelled by equation, or an array in their order."""
+        """A copy with another covariance matrix: a DataFrame labelled by equation, or an array in their
+        order."""
         names = self.model.effects()
         if isinstance(covariance, pd.DataFrame):
             covariance = covariance.reindex(index=names, columns=names)
@@ -109,7 +110,8 @@ class Parameters:
             )
         if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix).min(initial=0) < -1e-10:
             raise ModelError(
-                "The covariance matrix must be symmetric and positive semi-definite. Weaken its largest correlations."
+                "The covariance matrix must be symmetric and positive semi-definite. Weaken its largest "
+                "correlations."
             )
         return replace(self, covariance=pd.DataFrame(matrix, names, names))
 

@@ -64,7 +64,8 @@ def resolve_priors(design: Design) -> ResolvedPriors:
         for key, prior in own.items():
             if key not in keys:
                 raise ModelError(
-                    f"Equation '{equation.name}' has a prior for '{key}', which is no term. {suggestion(key, names)}"
+                    f"Equation '{equation.name}' has a prior for '{key}', which is no term. "
+                    f"{suggestion(key, names)}"
                 )
             at = place.start + keys.index(key)
             mean[at], sd[at] = prior.get("mean", 0.0), prior["sd"]

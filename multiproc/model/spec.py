@@ -173,7 +173,8 @@ class ModelSpec:
             for name in group:
                 if not isinstance(name, str) or name not in self.equations:
                     raise ModelError(
-                        f"`competing` names '{name}', which is no equation. {suggestion(name, self.equations)}"
+                        f"`competing` names '{name}', which is no equation. "
+                        f"{suggestion(name, self.equations)}"
                     )
                 if name in seen:
                     raise ModelError(f"`competing` names '{name}' twice. An equation belongs to one list.")

@@ -19,8 +19,9 @@ def _check_rank(equation: EquationDesign) -> None:
         weights = np.abs(solve_triangular(upper[:j, :j], upper[:j, j])) * lengths[:j] if j else np.zeros(0)
         partners = listing(f"'{names[i]}'" for i in np.flatnonzero(weights > 1e-6 * lengths[j]))
         raise ModelError(
-            f"Equation '{equation.name}', term '{names[j]}' is collinear with {partners or 'the others'} among "
-            "the rows at risk. Remove one of them; if a reference category is empty there, choose another."
+            f"Equation '{equation.name}', term '{names[j]}' is collinear with {partners or 'the others'} "
+            "among the rows at risk. Remove one of them; if a reference category is empty there, choose "
+            "another."
         )
 
 
@@ -74,8 +75,8 @@ def cautions(design: Design) -> list[str]:
             if name not in spec.variables:
                 absent = set(map(str, design.column(name).dropna().unique())) - set(levels)
                 found += [
-                    f"Equation '{equation.name}', term '{name}': the category '{level}' is empty among the rows "
-                    "at risk, so it is left out."
+                    f"Equation '{equation.name}', term '{name}': the category '{level}' is empty among the "
+                    "rows at risk, so it is left out."
                     for level in sorted(absent - {str(float(x)) for x in levels if x.isdigit()})
                 ]
     for event in dict.fromkeys(equation.event for equation in spec.equations.values()):

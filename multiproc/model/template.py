@@ -116,7 +116,8 @@ def for_events(
         _covariates(source, [subject, *events, exposure or "", *keys], notes)
     )
     table = source.covariates([*keys, *events])
-    equations, competing = {}, []
+    equations: dict[str, Equation] = {}
+    competing = []
     for values, rows in table.groupby(keys, observed=True) if keys else [((), table)]:
         at_risk = " and ".join(
             f"{key} == {json.dumps(value if isinstance(value, str) else float(value))}"
@@ -127,7 +128,7 @@ def for_events(
             for event in events
             if rows[event].any()
         }
-        process = str(values[0]) if "process" in keys else None
+        process = next(map(str, values)) if "process" in keys else None
         equations |= {
             name: Equation(event, "1", at_risk=at_risk or None, process=process)
             for name, event in names.items()

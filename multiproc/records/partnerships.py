@@ -102,7 +102,8 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
     unions = timeline.unions
     if (unions["entry"] <= unions.groupby("woman")["end"].shift()).any():
         raise DataError(
-            "The histories were edited, and now hold unions that overlap. Read them again with read_histories."
+            "The histories were edited, and now hold unions that overlap. Read them again with "
+            "read_histories."
         )
     episodes = _episodes(timeline)
     if episodes.empty:

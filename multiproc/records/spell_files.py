@@ -108,7 +108,8 @@ def _from_dates(
     touching = (enters == last_end) & (end > enters)
     if touching.any():
         warn(
-            f"{source.name}: {count(touching.sum(), 'spell')} begin in the month that the last one ended, and are at risk from the next."
+            f"{source.name}: {count(touching.sum(), 'spell')} begin in the month that the last one ended, "
+            "and are at risk from the next."
         )
     return start, enters + touching, end
 

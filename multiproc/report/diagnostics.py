@@ -107,7 +107,10 @@ def prior_hazard_table(fit: FitRecord) -> Table:
         Row(fit.spec.label_of(name), [Cell(f"{value:.2g}") for value in values])
         for name, *values in frame.to_numpy()
     ]
-    note = "Quantiles of the hazard in one period under the priors alone. They should cover the observed rate with room to spare."
+    note = (
+        "Quantiles of the hazard in one period under the priors alone. They should cover the observed rate "
+        "with room to spare."
+    )
     return Table(
         frame,
         [
@@ -177,7 +180,10 @@ def shift_table(fits: Fits, most: int = 15) -> Table:
                 Cell(number(r.shift_in_se, 2)),
             ]
             rows.append((fit.spec.label_of(r.equation), labels[r.equation, r.term], cells))
-        note = f"The {len(rows)} that move most, of {len(own)} shared coefficients, in standard errors of '{name}'."
+        note = (
+            f"The {len(rows)} that move most, of {len(own)} shared coefficients, in standard errors of "
+            f"'{name}'."
+        )
         panels.append(
             Panel(
                 "How far the coefficients move",
@@ -196,11 +202,13 @@ def _loo_verdict(frame: pd.DataFrame) -> list[str]:
     notes = [
         f"'{best['fit']}' predicts a new subject better than '{second['fit']}'."
         if clear
-        else f"The data do not clearly prefer '{best['fit']}' to '{second['fit']}': the gap is under 4, or under twice its standard error."
+        else f"The data do not clearly prefer '{best['fit']}' to '{second['fit']}': the gap is under 4, or "
+        "under twice its standard error."
     ]
     if frame["unreliable"].any():
         notes.append(
-            f"For the subjects counted as unreliable, Pareto's k is above {contrasts.RELIABLE_K}, so their terms may be too high."
+            f"For the subjects counted as unreliable, Pareto's k is above {contrasts.RELIABLE_K}, so their "
+            "terms may be too high."
         )
     return notes
 
@@ -235,8 +243,8 @@ def criteria_table(fits: Fits) -> Table:
         for r in frame.itertuples()
     ]
     note = (
-        "Each test is against the largest model, where that one contains the other. It is conservative when the "
-        "smaller model lacks a random effect, since a variance of 0 is on the boundary."
+        "Each test is against the largest model, where that one contains the other. It is conservative when "
+        "the smaller model lacks a random effect, since a variance of 0 is on the boundary."
     )
     columns = ["Log-likelihood", "Parameters", "AIC", "Chi-square", "df", "p"]
     return Table(

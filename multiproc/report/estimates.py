@@ -79,7 +79,7 @@ def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None) -> P
         section, heading = label.section, label.heading
         found = [estimates[name].get(term_key(label)) for name in having]
         places = decimals(*(each.sd for each in found if each))
-        cells = []
+        cells: list[Any] = []
         for each in found:
             pair = each and (
                 Cell(number(each.estimate, places), stars(each)),
@@ -93,8 +93,9 @@ def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None) -> P
     scale = "log-odds" if first.spec.equations[equation].link == "logit" else "log-hazards"
     size = first.tables["equations"].set_index("equation").loc[equation]
     note = (
-        f"{_method_note(having)} Coefficients are {scale} for one period of exposure. * The 95% interval excludes "
-        f"zero; ** so does the 99% interval. {size['events']:,.0f} events among {size['subjects']:,.0f} subjects."
+        f"{_method_note(having)} Coefficients are {scale} for one period of exposure. * The 95% interval "
+        f"excludes zero; ** so does the 99% interval. {size['events']:,.0f} events among "
+        f"{size['subjects']:,.0f} subjects."
     )
     extra = [] if truth is None else ["True"]
     spans = [(name, 2) for name in having] + [("", 1)] * len(extra) if any(having) else []
@@ -160,7 +161,10 @@ def _covariance_panel(name: str, fit: FitRecord, truth: Parameters | None) -> Pa
                 Row("", [Cell(number(each.estimate) if each else "") for each in correlations], "bold")
             )
     point = "posterior mean" if fit.bayesian else "estimate"
-    note = f"Each cell gives the {point} and its 95% interval. * The interval excludes zero, as a variance's always does."
+    note = (
+        f"Each cell gives the {point} and its 95% interval. * The interval excludes zero, as a variance's "
+        "always does."
+    )
     if len(found) > len(effects):
         note += f" The last figure in a cell off the diagonal is the correlation's {point}."
     if len(found) < len(effects) ** 2:

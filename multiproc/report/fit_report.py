@@ -74,7 +74,8 @@ def _add_correlations(page: Page, fit: FitRecord, name: str = "") -> None:
         drawing.correlation_densities(fit, ax := _axes(7.5, 1.2 + 0.45 * pairs))
         page.figure(
             ax.figure,
-            f"{prefix}Each correlation's posterior over its prior. Where they coincide, the data say nothing.",
+            f"{prefix}Each correlation's posterior over its prior. Where they coincide, the data say "
+            "nothing.",
         )
     else:
         drawing.correlation_matrix(fit, ax := _axes(7.5, 1 + 0.7 * len(fit.spec.effects())))
@@ -88,13 +89,17 @@ def _add_checks(page: Page, fit: FitRecord) -> None:
         axes = style.panels(len(names), 2.8)
         for name, ax in zip(names, axes, strict=True):
             drawing.life_table(fit, name, ax)
-        caption = "Each transition's life table against the model's replicates. Points outside the band suggest a wrong shape in t."
+        caption = (
+            "Each transition's life table against the model's replicates. Points outside the band suggest a "
+            "wrong shape in t."
+        )
         page.figure(axes[0].figure, caption)
     if "expected" in fit.tables:
         for panel in diagnostics.expected_table(fit)._panels:
             outside = sum(bool(row.cells and row.cells[0].stars) for row in panel.rows)
             page.folded(
-                f"{panel.title}: {outside} of {sum(bool(row.cells) for row in panel.rows)} groups outside the 95% range",
+                f"{panel.title}: {outside} of {sum(bool(row.cells) for row in panel.rows)} groups outside "
+                "the 95% range",
                 panel,
             )
     if fit.bayesian:
@@ -107,7 +112,8 @@ def _add_checks(page: Page, fit: FitRecord) -> None:
             drawing.trace(name, draws, ax)
         page.figure(
             axes[0].figure,
-            "The chains of the quantities with the fewest effective draws. They should overlap, with no drift.",
+            "The chains of the quantities with the fewest effective draws. They should overlap, with no "
+            "drift.",
         )
 
 

@@ -57,7 +57,8 @@ class Table:
                 scratch.write_text(texts[suffix]() + "\n", encoding="utf-8")
         else:
             raise DataError(
-                f"Cannot write a table as {path}. End the name in one of: {', '.join(texts)}, .docx, .xlsx, .csv."
+                f"Cannot write a table as {path}. End the name in one of: {', '.join(texts)}, .docx, .xlsx, "
+                ".csv."
             )
 
     def __repr__(self) -> str:

@@ -25,7 +25,7 @@ def timelines(parsed: Parsed, histories: Histories, ids: Sequence[str]) -> Any:
         raise DataError(f"At most {_MOST} timelines fit one picture. Choose fewer women.")
     ax, known = style.grid(1, 1, (9, 1.5 + 0.7 * len(ids)))[0, 0], parsed.women["woman_id"].astype(str)
     until = dict(zip(histories.women["woman_id"].astype(str), histories.women["observed_until"], strict=True))
-    marks = {
+    marks: dict[str, dict[str, Any]] = {
         "Cohabitation": {"color": style.COLOURS[4], "linewidth": 3},
         "Marriage": {"color": style.COLOURS[0], "linewidth": 6},
         "Separation": {"color": "black", "marker": "x", "linestyle": ""},

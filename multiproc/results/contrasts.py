@@ -20,12 +20,13 @@ def require_same_records(fits: Fits) -> None:
     for name, fit in others:
         if fit.about["data"]["fingerprint"] != base.about["data"]["fingerprint"]:
             sizes = [
-                f"'{n}' has {f.about['data']['subjects']:,} subjects and {f.tables['equations']['events'].sum():,} events"
+                f"'{n}' has {f.about['data']['subjects']:,} subjects and "
+                f"{f.tables['equations']['events'].sum():,} events"
                 for n, f in ((first, base), (name, fit))
             ]
             raise FitError(
-                f"'{first}' and '{name}' were fitted to different records, or to different events or risk sets "
-                f"({'; '.join(sizes)}). Fit both to the same ones to compare them."
+                f"'{first}' and '{name}' were fitted to different records, or to different events or risk "
+                f"sets ({'; '.join(sizes)}). Fit both to the same ones to compare them."
             )
 
 
@@ -43,7 +44,8 @@ def _keyed(fit: FitRecord) -> pd.DataFrame:
 
 
 def shifts(fits: Fits) -> pd.DataFrame:
-    """How far each shared coefficient moves from the first fit to each other, in the other's standard errors."""
+    """How far each shared coefficient moves from the first fit to each other, in the other's standard
+    errors."""
     (first, base), *others = fits.items()
     tables = []
     for name, fit in others:
@@ -59,7 +61,8 @@ def shifts(fits: Fits) -> pd.DataFrame:
 
 
 def correlations(fit: FitRecord) -> pd.DataFrame:
-    """Each correlation, with the probability that it has its estimate's sign (for ML, by the normal approximation)."""
+    """Each correlation, with the probability that it has its estimate's sign (for ML, by the normal
+    approximation)."""
     table, spec = fit.tables["covariance"], fit.spec
     if fit.bayesian:
         positive = (covariance_entries(spec, fit.covariance_draws) > 0).mean(axis=(0, 1))

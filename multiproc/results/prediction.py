@@ -79,7 +79,8 @@ def _paths(fit: FitRecord, question: Question, profile: Mapping[str, Any]) -> di
         if name not in needed or name == question.duration:
             known = [each for each in needed if each != question.duration]
             raise ModelError(
-                f"A profile cannot set '{name}': it is not a covariate's column here. {suggestion(name, known)}"
+                f"A profile cannot set '{name}': it is not a covariate's column here. "
+                f"{suggestion(name, known)}"
             )
         paths[name] = pd.Series([value] * question.periods if np.ndim(value) == 0 else list(value))
         if len(paths[name]) != question.periods or paths[name].isna().any():
@@ -102,7 +103,8 @@ def predict(
     coefficients: np.ndarray,
     covariance: np.ndarray,
 ) -> Draws:
-    """Follow a population that all enter in period 1. Averaging its survivors lets the frailest leave first."""
+    """Follow a population that all enter in period 1. Averaging its survivors lets the frailest leave
+    first."""
     spec, block, paths = fit.spec, question.block, _paths(fit, question, profile)
     sample = (
         pd.DataFrame(index=[0])

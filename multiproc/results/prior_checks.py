@@ -27,7 +27,8 @@ def prior_covariances(spec: ModelSpec, count: int, rng: np.random.Generator) -> 
 
 
 def prior_hazards(design: Design) -> pd.DataFrame:
-    """Quantiles of the hazard of a random period at risk, under the priors alone, beside the observed rate."""
+    """Quantiles of the hazard of a random period at risk, under the priors alone, beside the observed
+    rate."""
     rng, priors = np.random.default_rng(0), resolve_priors(design)
     coefficients = rng.normal(priors.mean, priors.sd, (_DRAWS, len(priors.mean))) @ priors.uncentring().T
     factors = np.linalg.cholesky(prior_covariances(design.spec, _DRAWS, rng))

@@ -118,11 +118,14 @@ class FitRecord:
             return "Do not trust this fit. " + " ".join(self.about["failures"])
         if self.bayesian:
             found = (
-                f"R-hat is at most {checks['max_r_hat']:.3f} and bulk ESS at least {checks['min_ess']:,.0f}, with no "
-                f"divergences in {count(checks['chains'], 'chain')} of {checks['draws']:,} draws."
+                f"R-hat is at most {checks['max_r_hat']:.3f} and bulk ESS at least {checks['min_ess']:,.0f}, "
+                f"with no divergences in {count(checks['chains'], 'chain')} of {checks['draws']:,} draws."
             )
         else:
-            found = f"The log-likelihood is {checks['log_likelihood']:,.3f}, with {checks['parameters']} parameters."
+            found = (
+                f"The log-likelihood is {checks['log_likelihood']:,.3f}, with {checks['parameters']} "
+                "parameters."
+            )
         unit = "posterior sd" if self.bayesian else "standard errors"
         return (
             f"The fit converged. {found} A finer integration rule moves no estimate by more than "
@@ -147,7 +150,8 @@ def _typical(values: pd.Series) -> Any:
 
 def _covariate_facts(design: Design) -> dict[str, Any]:
     """What predictions and tests need to know of the records: nothing about any one subject."""
-    spec, typical, longest = design.spec, {}, {}
+    spec, typical = design.spec, {}
+    longest: dict[str, float] = {}
     t = design.source.floats(design.source.column(DURATION)) if design.source.has(DURATION) else None
     for block in sorted(design.blocks, key=lambda each: -len(each.records)):
         entering = block.records

@@ -118,7 +118,8 @@ def load_record(path: PathLike) -> tuple[FitRecord, pd.DataFrame | None]:
                 raise FitError("it is a NetCDF file, but not a saved fit. Check the path.")
             if found > FORMAT_VERSION:
                 raise FitError(
-                    f"it has format version {found}, and this release reads up to {FORMAT_VERSION}. Upgrade multiproc."
+                    f"it has format version {found}, and this release reads up to {FORMAT_VERSION}. Upgrade "
+                    "multiproc."
                 )
             require_memory(tree.nbytes, "this fit", "Open it on a larger machine.")
             return _read(tree.load())

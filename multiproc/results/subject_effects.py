@@ -20,7 +20,8 @@ def with_effects(
     finer: int,
     use: Callable[[np.ndarray, np.ndarray, np.random.Generator], _R],
 ) -> list[_R]:
-    """Call `use` with the coefficients and everyone's effects in each of some draws. The fit's seed fixes them."""
+    """Call `use` with the coefficients and everyone's effects in each of some draws. The fit's seed fixes
+    them."""
     rule, (coefficients, covariance) = problem.at_level(problem.level + finer).likelihood, fit.thinned(draws)
 
     def one(i: int) -> _R:

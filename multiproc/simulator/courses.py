@@ -46,7 +46,8 @@ class Courses:
         effects: np.ndarray,
         draws: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        """`covariates` gives each one's codes and values; `draws`, coefficients and each woman's row of them."""
+        """`covariates` gives each one's codes and values; `draws`, coefficients and each woman's row of
+        them."""
         n, spec = len(born), parameters.model
         self.parameters, self.born, self.effects = parameters, born, effects
         values: dict[str, np.ndarray] = {

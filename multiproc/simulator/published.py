@@ -35,7 +35,8 @@ def _bases() -> dict[str, Basis]:
 
 
 def steele2005_parameters() -> Parameters:
-    """The multiprocess estimates of Steele et al.'s Tables 5 to 9, with the digits that rounding hid filled in."""
+    """The multiprocess estimates of Steele et al.'s Tables 5 to 9, with the digits that rounding hid
+    filled in."""
     estimates, bases = read_toml(ESTIMATES, ModelError), _bases()
     printed = [estimates["published"][name][term] for name, basis in bases.items() for term in basis.columns]
     parameters = Parameters._of(ModelSpec.load("steele2005"), bases, printed, estimates["covariance"], WIDTH)

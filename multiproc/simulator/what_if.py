@@ -16,10 +16,10 @@ STATES = ("cohabiting", "married", "separated unmarried", "separated after marry
 STARTING_VALUES = ("age_at_start", "previously_married", "previously_cohabited")
 ASSUMPTIONS = (
     "These are the model's life courses, not observed ones. Imposing or withholding a conception is read as "
-    "leaving the woman's own effects unchanged, so the contrast is causal only if all that links conception to "
-    "the union's outcome is in the covariates or in effects that are fixed for life. A conception planned because "
-    "a wedding is planned breaks that. The women have the effects of the whole population, no earlier children "
-    "and fixed covariates; nobody is widowed."
+    "leaving the woman's own effects unchanged, so the contrast is causal only if all that links conception "
+    "to the union's outcome is in the covariates or in effects that are fixed for life. A conception planned "
+    "because a wedding is planned breaks that. The women have the effects of the whole population, no "
+    "earlier children and fixed covariates; nobody is widowed."
 )
 
 

@@ -100,8 +100,8 @@ def _from_priors(model: Model) -> tuple[Parameters, ResolvedPriors]:
         for term, binary in zip(equation.basis.columns, equation.binary, strict=True):
             if (term == "Intercept" or not binary) and term.replace(" ", "") not in own:
                 raise ModelError(
-                    f"Equation '{equation.name}', term '{term}': its default prior depends on the data, so no "
-                    "truth can be drawn from it. Give it a prior of its own."
+                    f"Equation '{equation.name}', term '{term}': its default prior depends on the data, so "
+                    "no truth can be drawn from it. Give it a prior of its own."
                 )
     priors, bases = resolve_priors(design), {each.name: each.basis for each in design.equations}
     return Parameters._of(model, bases, priors.mean, np.diag(priors.effect_sd**2), WIDTH), priors

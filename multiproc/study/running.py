@@ -41,7 +41,8 @@ class StudyResult:
 
     def __repr__(self) -> str:
         lines = [
-            f"{row.scenario}, {row.analysis}, replication {row.replication} {row.status}: {' '.join(row.message.split())}"
+            f"{row.scenario}, {row.analysis}, replication {row.replication} {row.status}: "
+            f"{' '.join(row.message.split())}"
             for row in self.failures.head(10).itertuples()
         ]
         more = [f"failures.csv lists all {len(self.failures)}."] * (len(self.failures) > 10)

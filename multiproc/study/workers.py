@@ -41,8 +41,8 @@ def locally(work: Callable[..., Any], jobs: Jobs, workers: int) -> Iterator[tupl
                 process.terminate()
             if isinstance(error, BrokenProcessPool):
                 raise FitError(
-                    "A worker process died. It may have run out of memory, so try fewer workers; in a script, call "
-                    f"run_study under `if __name__ == '__main__':`. {_RESUME}"
+                    "A worker process died. It may have run out of memory, so try fewer workers; in a "
+                    f"script, call run_study under `if __name__ == '__main__':`. {_RESUME}"
                 ) from None
             raise
 

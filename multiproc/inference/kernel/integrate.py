@@ -245,8 +245,10 @@ def integrate(
 ) -> None:
     """Fill in the group's log-likelihoods and, if asked, gradients.
 
-    `rules` and `turns` are from `rule_bank`, with each variant flattened. `limits` holds, by batch and curve, the largest odds for which to use the polynomial, and `by_series` is set to whether it was used. `lower` is Cholesky's
-    factor of the group's covariance. Given `uniform` numbers by slot, it also draws each subject's effects.
+    `rules` and `turns` are from `rule_bank`, with each variant flattened. `limits` holds, by batch and curve,
+    the largest odds for which to use the polynomial, and `by_series` is set to whether it was used. `lower`
+    is Cholesky's factor of the group's covariance. Given `uniform` numbers by slot, it also draws each
+    subject's effects.
     """
     n, nodes, parts = len(group.effects), rules.shape[1] // LANES // (len(group.effects) + 1), group.parts
     small, _, odds, d_u, value, terms, d_terms, lanes, turned = scratch

@@ -55,7 +55,7 @@ def grow_tree(
 
     Returns each step's parent, a record that shows each step, and each run's last step.
     """
-    children = {np.int64(-1): np.int64(0)}
+    children = {np.int64(-1): 0}
     parent, record = np.zeros(len(letter) + 1, np.uint32), np.zeros(len(letter) + 1, np.int64)
     ends = np.zeros(len(letter), np.uint32)
     steps, run, at = 1, -1, 0
