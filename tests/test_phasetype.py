@@ -126,6 +126,14 @@ def test_the_bayesian_fit_recovers_known_rates():
     assert (table["sd"] < 0.15 * table["estimate"]).all()
 
 
+def test_copies_of_the_one_phase_model_are_counted_not_listed():
+    fit = mp.fit_phasetype(mp.PhaseType.le_goff(4).simulate(5000, seed=1, censor_at=240), seed=1)
+    solutions, constant = fit.solutions().to_frame(), fit.against_one_phase().to_frame()["log_likelihood"][0]
+    assert (solutions["log_likelihood"] > constant + 1).all()
+    unlisted = 24 - solutions["starts"].sum()
+    assert bool(unlisted) == ("ended at the one-phase model" in str(fit))
+
+
 def test_fractions_of_a_month_need_exact_timing():
     with pytest.raises(mp.DataError, match="timing 'exact'"):
         mp.fit_phasetype(FALLING.simulate(10, seed=1, month_dated=False))

@@ -8,6 +8,7 @@ import pytest
 from generators import small_model
 
 import multiproc as mp
+from multiproc.report.curves import CurveDraws
 
 
 def curve(curves, quantity, outcome, profile=""):
@@ -148,3 +149,14 @@ def test_what_if_against_a_markov_chain(constant_rates):
     # The draws are all alike, so any width is the simulation's noise, which would give about 0.09 unremoved.
     assert (frame["upper"] - frame["lower"]).mean() < 0.012
     assert "causal only if" in " ".join(str(courses).split())
+
+
+@pytest.mark.parametrize("signal", [0.0, 2.0])
+def test_simulation_noise_leaves_a_band_but_never_closes_it(signal):
+    rng = np.random.default_rng(0)
+    a, b = signal * rng.normal(size=(200, 300)) + rng.normal(0, np.sqrt(2), (2, 200, 300))
+    key = ("", "share", "married")
+    found = CurveDraws(np.arange(300), {key: (a + b) / 2}, False, {key: (a - b) / 2}).summarise()
+    width = (found["upper"] - found["lower"]) / (2 * 1.96)
+    assert width.min() > 2 / np.sqrt(200)  # twice the error of the estimate itself
+    assert width.mean() == pytest.approx(max(signal, 0.4), abs=0.1)

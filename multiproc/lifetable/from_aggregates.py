@@ -50,9 +50,9 @@ def _series(name: str, table: Any) -> _Series:
     if not (np.diff([0, *times]) > 0).all():
         raise DataError(f"{where}: `times` must be above 0 and in rising order.")
     n = whole_number(given["n"], f"{name}.n", 1, DataError) if "n" in given else 0
-    if given.get("counts") and n is None:
+    if given.get("counts") and not n:
         raise DataError(f"{where}: `counts` needs `n`.")
-    shares = np.array(values, float) / (n if n and given.get("counts") else 1)
+    shares = np.array(values, float) / (n if given.get("counts") else 1)
     if shares.min() < 0 or shares.max() > 1:
         raise DataError(
             f"{where}: the figures must be shares from 0 to 1 (0.18 for 18%), or counts up to `n` with "

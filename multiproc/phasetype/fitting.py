@@ -23,6 +23,7 @@ from multiproc.phasetype.distribution import PhaseType, curves_of
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.report.curves import Curves
 from multiproc.report.table import Table
+from multiproc.words import count
 
 MOST_PHASES = 6
 _DRAWS = 1000
@@ -271,11 +272,15 @@ def fit_phasetype(
         timing == "exact",
     )
 
+    one_phase = constant, optima.find_optima(constant, 1, np.random.default_rng(seed))[0]
+    solutions, collapsed = optima.apart_from(one_phase[1], solutions)
+    notes = [f"{count(collapsed, 'start')} ended at the one-phase model, not listed as a solution."]
+
     draws, checks = None, dict[str, Any]()
     about: dict[str, Any] = {
         "method": method,
         "seed": seed,
-        "notes": [],
+        "notes": notes if collapsed else [],
         "cautions": reporting.cautions(likelihood, solutions, method),
     }
     if method == "ml":
@@ -289,10 +294,10 @@ def fit_phasetype(
         from multiproc.phasetype import posterior
 
         draws, checks = posterior.sample(likelihood, solutions, seed, Reporter(progress))
-        about |= {"failures": reporting.sampling_failures(checks), "notes": [posterior.PRIORS]}
+        about["failures"] = reporting.sampling_failures(checks)
+        about["notes"].append(posterior.PRIORS)
     for message in [*about["failures"], *about["cautions"]]:
         warn(message)
-    one_phase = constant, optima.find_optima(constant, 1, rng)[0]
     about = {
         "converged": not about["failures"],
         "seconds": round(time.perf_counter() - started, 2),

@@ -97,6 +97,18 @@ def find_optima(likelihood: Likelihood, starts: int, rng: np.random.Generator) -
     return sorted(kept, key=order)
 
 
+def apart_from(one_phase: Optimum, found: list[Optimum]) -> tuple[list[Optimum], int]:
+    """The optima less the lower ones that are the one-phase model in disguise, and how many starts those had.
+
+    A phase that is never reached can have any rates, so that model would fill the list with its copies.
+    """
+    same = [abs(each.log_likelihood - one_phase.log_likelihood) < SAME_HEIGHT for each in found]
+    if same[0]:
+        return found, 0
+    kept = [each for each, copy in zip(found, same, strict=True) if not copy]
+    return kept, sum(each.starts for each in found) - sum(each.starts for each in kept)
+
+
 def covariance_factor(likelihood: Likelihood, optimum: Optimum) -> tuple[np.ndarray, bool]:
     """A factor of the position's covariance, and whether the likelihood is flat in some direction."""
     steps = 1e-5 * np.eye(likelihood.size)

@@ -37,7 +37,9 @@ class CurveDraws:
                 noise = np.divide(
                     (self.halves[key] ** 2).mean(axis=0), total, out=np.ones_like(total), where=total > 0
                 )
-                values = estimate + (values - estimate) * np.sqrt((1 - noise).clip(0))
+                # The noise's share is itself estimated, so a band keeps at least that estimate's error.
+                kept = np.maximum(1 - noise, 2 / np.sqrt(len(values)))
+                values = estimate + (values - estimate) * np.sqrt(kept)
             lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
             names = dict(zip(("profile", "quantity", "outcome"), key, strict=True))
             tables.append(
