@@ -45,6 +45,11 @@ def _intervals(estimate: np.ndarray, se: np.ndarray, kinds: np.ndarray, level: f
     )
 
 
+def _is_singular(problem: Problem, natural: np.ndarray, normal: Normal) -> bool:
+    live = ~normal.vanished
+    return np.linalg.eigvalsh(problem.point(natural).correlation[live][:, live]).min(initial=1) < 1 - _EDGE
+
+
 def _summary(problem: Problem, natural: np.ndarray, normal: Normal) -> tuple[pd.DataFrame, list[str]]:
     """The estimates. Those on the boundary get no standard error, and a caution."""
     estimate, se, p = (
@@ -65,8 +70,7 @@ def _summary(problem: Problem, natural: np.ndarray, normal: Normal) -> tuple[pd.
         "its correlations are undefined. The Bayesian fit gives intervals for them."
         for name in zero
     ]
-    live = ~normal.vanished
-    if np.linalg.eigvalsh(problem.point(natural).correlation[live][:, live]).min(initial=1) < 1 - _EDGE:
+    if _is_singular(problem, natural, normal):
         cautions.append(
             "The estimated covariance matrix is singular, the edge of its range, so the intervals of its "
             "entries are only rough. The Bayesian fit gives sound ones."
@@ -90,6 +94,13 @@ def _maximise(search: Search, level: int) -> tuple[float, float]:
             break
     value, gradient = search.density(search.theta)
     return value, float(np.linalg.norm(gradient @ search.scale))
+
+
+def _measured_shift(search: Search, level: int, se: pd.Series) -> float:
+    """Climb on under the rule of `level`. Returns the farthest that an estimate moved, in standard errors."""
+    before = reported(search.problem, search.natural)
+    _maximise(search, level)
+    return float((np.abs(reported(search.problem, search.natural) - before) / se).max())
 
 
 def _failures(search: Search, normal: Normal, slope: float, shift: float) -> list[str]:
@@ -120,6 +131,9 @@ def fit_ml(problem: Problem, seed: int, reporter: Reporter) -> Estimate:
             float((np.abs(_effect_of(normal, normal.finer_step[None])[0]) / summary["sd"]).max()),
             abs(normal.finer_gap),
         )
+        if gap <= allowed_gap and shift > MOST_SHIFT and _is_singular(problem, search.natural, normal):
+            # That step of Newton's may cross the boundary, which in truth holds the estimate back.
+            shift = _measured_shift(search, correcting + 1, summary["sd"])
         accurate = gap <= allowed_gap and shift <= MOST_SHIFT
         if accurate or normal.inflation.max() > _RUNAWAY:
             break

@@ -85,7 +85,7 @@ def node_count(n: int, level: int, symmetric: bool = False) -> int:
     return _SOBOL[level][0] * (1 + symmetric) if level in _SOBOL else 2 * n * sum(_FRAMES_PER_SPHERE[level])
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=32)
 def rule_bank(n: int, level: int, batches: int, symmetric: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Variants of a rule as the kernel takes them, (variants, n + 1, nodes, lanes), and rotations.
 
