@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import nutpie
 import pandas as pd
-from common import cohort, design_of, seconds
+from common import cohort, seconds
+from engine import design_of
 
 import multiproc as mp
 

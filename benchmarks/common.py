@@ -7,18 +7,12 @@ from collections.abc import Callable
 import pandas as pd
 
 import multiproc as mp
-from multiproc.files.source import Source
-from multiproc.model.design import Design, build_design
 
 WOMEN = 5142
 
 
 def cohort(times: int = 1) -> pd.DataFrame:
     return mp.expand(mp.simulate(WOMEN * times, seed=1))
-
-
-def design_of(model: mp.Model, records: pd.DataFrame) -> Design:
-    return build_design(model, Source.of(records, "the records"))
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:

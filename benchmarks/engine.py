@@ -4,15 +4,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import WOMEN, cohort, design_of, seconds
+from common import WOMEN, cohort, seconds
 
 import multiproc as mp
+from multiproc.files.source import Source
 from multiproc.inference import nuts
 from multiproc.inference.problem import Problem
+from multiproc.model.design import Design, build_design
 from multiproc.model.priors import resolve_priors
 
 SHOWN = ("seconds", "converged", "draws", "max_r_hat", "min_ess", "divergences")
 SHOWN += ("integration_level", "integration_shift", "integration_spread")
+
+
+def design_of(model: mp.Model, records: pd.DataFrame) -> Design:
+    return build_design(model, Source.of(records, "the records"))
 
 
 def fit(seed: int, method: str = "nuts", times: int = 1) -> dict[str, Any]:

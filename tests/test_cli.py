@@ -95,7 +95,7 @@ def test_ctrl_c_stops_the_sampler_and_leaves_the_earlier_result(job, by_ml):
         (["fit", "nowhere.toml", "data"], "nowhere.toml does not exist"),
         (["fit", "steele2005", "nowhere"], "nowhere does not exist"),
         (["fit", "steele2005", "."], "no women table"),
-        (["expand", "nowhere"], "not a folder"),
+        (["expand", "nowhere"], "nowhere does not exist"),
         (["simulate", "--women", "0"], "1 or more"),
         (["compare", "a", "b"], "does not exist"),
     ],

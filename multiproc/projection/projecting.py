@@ -101,7 +101,8 @@ def project(
         draws: How many draws of the rates to carry through to intervals, in place of the scenario's number.
         seed: For draws from the counts, in place of the scenario's; by default 0.
     """
-    plan = read_scenario(scenario)
+    with threadpool_limits(1):  # the matrices are so small that more threads only wait for each other
+        plan = read_scenario(scenario)
     count, seed = (
         _count_draws(plan, draws),
         whole_number(plan.settings.get("seed", 0) if seed is None else seed, "seed", 0, DataError),

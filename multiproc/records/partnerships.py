@@ -140,7 +140,7 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
     born = histories.women["birth"].to_numpy(np.int64)[timeline.unions["woman"]]
     records["age_in_months"] = records["first_month"] - born[records[_KEY]]
     order = [*COLUMNS, *(name for name in records.columns if name not in (*COLUMNS, _KEY))]
-    absent = np.zeros(len(records), np.int64)
-    records = pd.DataFrame({name: records.get(name, absent.copy()) for name in order}, copy=False)
+    absent = {name: np.zeros(len(records), np.int64) for name in order if name not in records}
+    records = pd.DataFrame({name: records.get(name, absent.get(name)) for name in order}, copy=False)
     describe_origin(records, width=int(width), scheme=scheme, histories=histories.report.summary())
     return records

@@ -7,7 +7,7 @@ import numpy as np
 from multiproc.errors import DataError
 from multiproc.limits import MAX_ROWS
 
-_SPAN = 2**33  # wider than any range of months, so that one integer can hold a subject and a month
+_SPAN = 2**33  # a power of 2 beyond any range of months, so that one integer holds a subject and a month
 
 
 def moment(subject: np.ndarray, month: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def month_of(moments: np.ndarray) -> np.ndarray:
 
 
 def same_subject(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return first // _SPAN == second // _SPAN
+    return (first ^ second).view(np.uint64) < _SPAN  # the bits above the month agree
 
 
 def interval(elapsed: np.ndarray, width: int) -> np.ndarray:
