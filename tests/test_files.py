@@ -20,6 +20,7 @@ SAVED = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "loose accents": CLEAN.replace("è", "e\u0300").encode(),
     "old mac": CLEAN.replace("\n", "\r").encode(),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "sep line": ("sep=;\n" + CLEAN.replace(",", ";")).encode(),
@@ -53,6 +54,12 @@ def test_a_code_page_is_assumed_only_with_a_warning(tmp_path):
         assert contents(tmp_path / "t.csv") == EXPECTED
     (tmp_path / "t.csv").write_bytes(CLEAN.encode("mac_roman"))
     assert contents(tmp_path / "t.csv", encoding="mac_roman") == EXPECTED
+
+
+def test_one_line_in_a_code_page_spoils_no_other(tmp_path):
+    (tmp_path / "t.csv").write_bytes(CLEAN.encode() + "8,1,Genève\n".encode("cp1252"))
+    with pytest.warns(mp.MultiprocWarning, match="line 4"):
+        assert contents(tmp_path / "t.csv")[2] == ["Genève", "None", "Genève"]
 
 
 @pytest.mark.parametrize("suffix", [".dta", ".parquet", ".tsv", ".sav", ".xpt", ".xlsx"])

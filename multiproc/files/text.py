@@ -1,6 +1,7 @@
 """Turning the bytes of a text file into text."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from multiproc.errors import DataError, warn
@@ -33,6 +34,14 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
+def _decode_line(line: bytes) -> str:
+    """A file may be UTF-8 but for a few lines that were pasted in."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
+
+
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Decode a file and give it plain line ends. A code page is assumed only with a warning."""
     raw = path.read_bytes()
@@ -47,8 +56,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             raise DataError(
                 f"{path}, line {line}: this is not {encoding} text. Save the file again as UTF-8."
             ) from None
-        text = raw.decode("cp1252", errors="replace")
-        shown = text[max(0, error.start - 12) : error.start + 12].replace("\n", " ")
+        text = "".join(map(_decode_line, raw.splitlines(keepends=True)))
+        shown = " ".join(raw[max(0, error.start - 12) : error.start + 12].decode("cp1252", "replace").split())
         warn(
             f"{path} is not UTF-8, so it was read as Windows-1252 (line {line}: {shown!r}). If that looks "
             "wrong, save it as UTF-8 or name its `encoding`."
@@ -56,4 +65,5 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     text = text.rstrip("\0\x1a")
     if "\0" in text:
         raise DataError(f"{path} is not a text file. Check that its name ends as its format requires.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    # A Mac may store é as e and an accent, which would otherwise make a second category.
+    return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")

@@ -14,7 +14,7 @@ TABLE_STYLE = """
 .multiproc td { white-space: nowrap; }
 .multiproc thead { border-bottom: 1px solid; }
 .multiproc thead th[colspan] { text-align: center; }
-.multiproc tbody th { text-align: left; font-weight: normal; min-width: 9em; }
+.multiproc tbody th { text-align: left; font-weight: normal; min-width: 12em; }
 .multiproc .text { text-align: left; white-space: normal; }
 .multiproc .section th { font-weight: bold; padding-top: .5em; }
 .multiproc .heading th { font-style: italic; }
@@ -164,7 +164,7 @@ def as_latex(panel: Panel) -> str:
             return rf"\multicolumn{{{len(panel.columns) + 1}}}{{l}}{{\{face}{{{text(row.label)}}}}} \\"
         cells = [cell(each, row.style == "bold") for each in panel.padded(row)]
         return (
-            " & ".join([r"\quad " * row.indented + stacked(row.label, "l", 20 if wide else 99), *cells])
+            " & ".join([r"\quad " * row.indented + stacked(row.label, "l", 14 if wide else 99), *cells])
             + r" \\"
         )
 
@@ -184,7 +184,7 @@ def as_latex(panel: Panel) -> str:
     kinds = "".join("l" if _is_text(panel, j) else "r" for j in range(len(panel.columns)))
     lines = [
         r"\begin{table}[htbp]",
-        rf"\caption{{{text(panel.title)}}}",
+        rf"\caption{{{text(panel.title)}}}\smallskip",
         r"\centering" + (r"\scriptsize" if wide else r"\footnotesize"),
     ]
     lines += [r"\setlength{\tabcolsep}{3pt}"] * wide + [rf"\begin{{tabular}}{{l{kinds}}}", r"\toprule"]
