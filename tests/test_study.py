@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import multiproc as mp
-from multiproc.study import summary
+from multiproc.study import figure, summary
 from multiproc.study.plan import read_plan
 
 STUDY = """
@@ -47,6 +47,17 @@ def test_failed_replications_are_counted_and_shown(alone):
     ]
     assert "replication 4 failed: ModelError" in str(alone)
     assert alone.estimates.groupby("term")["estimate"].nunique().tolist() == [4, 4]
+
+
+def test_the_plot_of_biases_allows_for_an_analysis_without_the_term():
+    rows = [
+        (scenario, analysis, "coefficient", "y", term, bias, 0.1)
+        for scenario, bias in (("weak", 0.2), ("strong", 0.5))
+        for analysis, term in (("with", "x"), ("without", "t"))
+    ]
+    table = pd.DataFrame(rows, columns=[*summary.CELL, *summary.PARAMETER, "bias", "bias_mcse"])
+    drawn = figure.chosen_biases(table, ["y: x"]).axes[0].containers
+    assert [list(each.lines[0].get_ydata()) for each in drawn] == [[0.2, 0.5], []]
 
 
 def test_a_killed_study_resumes_to_the_same_result(study, alone, tmp_path):

@@ -38,7 +38,8 @@ def chosen_biases(summary: pd.DataFrame, names: list[str]) -> Any:
         ]
         for number, label in enumerate(summary[series].unique()):
             rows = own[own[series] == label]
-            x = rows[across].map(places.index) + 0.07 * (number - summary[series].nunique() / 2 + 0.5)
+            offset = 0.07 * (number - summary[series].nunique() / 2 + 0.5)
+            x = [places.index(place) + offset for place in rows[across]]
             ax.errorbar(
                 x,
                 rows["bias"],
