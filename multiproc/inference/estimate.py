@@ -35,6 +35,6 @@ class Estimate:
 def integration_failure(shift: float, unit: str) -> str:
     return (
         "Even the finest integration rule is not accurate here: a finer one moves an estimate by "
-        f"{shift:.2f} {unit}. Use fewer correlated effects (such as a single-process model), or a tighter "
-        "prior on their sds."
+        f"{shift:.2f} {unit}. Use fewer correlated effects (such as a single-process model), or a Bayesian "
+        "fit with a tighter prior on their sds."
     )
