@@ -17,6 +17,7 @@ import multiproc as mp
 
 BOUND = 45  # seconds of sampling
 USUAL_ITERATIONS = 4 * (400 + 1000)  # four chains of nutpie's default length
+_LOAD = "suppressMessages(library(brms))"
 
 
 def textbook() -> dict[str, Any]:
@@ -52,7 +53,7 @@ def textbook() -> dict[str, Any]:
 
 def brms() -> dict[str, Any]:
     """One gradient of the same five equations, each as a binomial, on the same design matrices."""
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(brms)"]).returncode:
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", _LOAD]).returncode:
         return {"skipped": "R with brms is not installed"}
     blocks = design_of(mp.Model.load("steele2005"), cohort()).blocks
     with tempfile.TemporaryDirectory() as folder:
