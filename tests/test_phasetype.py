@@ -137,3 +137,12 @@ def test_copies_of_the_one_phase_model_are_counted_not_listed():
 def test_fractions_of_a_month_need_exact_timing():
     with pytest.raises(mp.DataError, match="timing 'exact'"):
         mp.fit_phasetype(FALLING.simulate(10, seed=1, month_dated=False))
+
+
+def test_a_rate_at_zero_does_not_blow_up_the_bands(reference):
+    with pytest.warns(mp.MultiprocWarning):
+        fit = mp.fit_phasetype(reference("nsfg-2011-first-cohabitations.csv"), method="ml", progress=False)
+    hazards = fit.curves(times=[24]).to_frame().query("quantity == 'hazard'")
+    # Each exit has about 1,000 events, so a Poisson interval would span 2 * 1.96 / sqrt(1000) on the log.
+    spans = np.log(hazards["upper"] / hazards["lower"]).to_numpy()
+    assert spans == pytest.approx([0.124, 0.124], rel=0.25)

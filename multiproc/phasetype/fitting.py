@@ -65,6 +65,8 @@ class PhaseTypeFit:
         optimum = self._optima[(solution or 1) - 1]
         factor, flat = optima.covariance_factor(self._likelihood, optimum)
         noise = np.random.default_rng(0).standard_normal((0 if flat else _DRAWS, len(factor))) @ factor.T
+        # At a rate of 0 the likelihood is far from normal, and draws of that rate would be wild.
+        noise[:, np.flatnonzero(optima.at_boundary(self._likelihood, optimum)[0])] = 0
         return optima.natural(
             self._likelihood, optimum.position + np.vstack([0 * optimum.position, noise])
         ), True
@@ -109,6 +111,8 @@ class PhaseTypeFit:
         """Incidence, hazard and the chance of each phase, with 95% bands, for given covariates."""
         rates, plug_in = self._rates(profile, solution)
         notes = ["The likelihood is flat here, so there are no bands."] * (len(rates) == 1)
+        if plug_in and optima.at_boundary(self._likelihood, self._optima[(solution or 1) - 1])[0].any():
+            notes.append("The bands leave out the uncertainty of the rates that are estimated at 0.")
         return curves_of(
             rates,
             self._data.outcomes,

@@ -115,7 +115,7 @@ def forest(fits: Fits, equation: str, terms: list[str] | None, ax: Any) -> None:
     ax.set_yticks(range(len(labels)), [style.plain(each.in_full()) for each in labels], fontsize=8)
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     ax.set(xlabel="Coefficient, with its 95% interval", ylim=(max(len(labels), 1) - 0.5, -0.5))
-    style.legend(ax)
+    style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def curves(frame: pd.DataFrame, labels: Any, unit: str, ax: Any) -> None:
