@@ -244,7 +244,7 @@ def fit_phasetype(
         covariates: A formula for a rate ("marriage_1", "progress_1"), for an outcome in each phase
             ("marriage"), or for "all". They multiply the rate.
         timing: "interval": an event at duration d fell after d - 1 and by d. "exact": it fell at d. By
-        default, "interval" for months and "exact" for years.
+            default, "interval" for months and "exact" for years.
         unit: Of the durations: "months" or "years".
         starts: How many starting points to climb from.
     """

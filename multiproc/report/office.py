@@ -30,6 +30,7 @@ def write_word(panels: Sequence[Panel], path: Path) -> None:
         return paragraph.add_run(one_line(text))
 
     document = Document()
+    document.sections[0].left_margin = document.sections[0].right_margin = Inches(1)
     normal = document.styles["Normal"]
     normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Times New Roman", Pt(9), Pt(0)
     for panel in panels:
@@ -38,13 +39,13 @@ def write_word(panels: Sequence[Panel], path: Path) -> None:
         caption.paragraph_format.space_before, caption.paragraph_format.keep_with_next = Pt(14), True
         n, top = len(panel.columns), 1 + bool(panel.spans)
         table = document.add_table(top + len(panel.rows), 1 + n)
-        table.autofit, share = False, min(1.0, 4.8 / max(n, 1), 0.8 if n <= 4 else 1.0)
+        table.autofit, share = False, min(1.05, 5.25 / max(n, 1))
         for j, column in enumerate(table.columns):
-            column.width = Inches(share if j else 6 - n * share)
+            column.width = Inches(share if j else 6.5 - n * share)
         grid = [list(row.cells) for row in table.rows]
         for cells in grid:
             for j, cell in enumerate(cells):
-                cell.width = Inches(share if j else 6 - n * share)
+                cell.width = Inches(share if j else 6.5 - n * share)
         for cell, name in zip(grid[top - 1][1:], panel.columns, strict=True):
             write(cell, name)
         for cells, row in zip(grid[top:], panel.rows, strict=True):
