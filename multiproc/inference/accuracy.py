@@ -47,7 +47,9 @@ def posterior_error(
     fine = whitening.density(lambda natural: problem.log_likelihood(natural, finer))
     used = whitening.density(problem.log_likelihood)
     errors = in_parallel(lambda x: np.append(*fine(x)) - np.append(*used(x)), probes)
-    values, slope = np.array(errors)[:, 0], np.mean(errors, axis=0)[1:]
+    # The gradient varies mostly with the covariance's coordinates, so regressing on them removes most noise.
+    controls = np.column_stack([np.ones(len(probes)), (probes - draws.mean(axis=0))[:, whitening.rest]])
+    values, slope = np.array(errors)[:, 0], np.linalg.pinv(controls)[0] @ np.array(errors)[:, 1:]
     quantities = reported(problem, whitening.natural(draws))
     standard = (quantities - quantities.mean(axis=0)) / quantities.std(axis=0)
     shifts = standard.T @ (draws @ slope) / len(draws)

@@ -19,7 +19,7 @@ from multiproc.inference.compat import ess_and_r_hat, quick_trajectories
 from multiproc.inference.coordinates import PosteriorCoordinates
 from multiproc.inference.estimate import LEAST_ESS, MOST_R_HAT, Estimate, integration_failure
 from multiproc.inference.mode import Search
-from multiproc.inference.problem import Problem, Rule
+from multiproc.inference.problem import Problem, Rule, in_parallel
 from multiproc.inference.progress import Reporter
 from multiproc.inference.whitening import Whitening
 from multiproc.model.parameters import covariance_frame
@@ -30,7 +30,6 @@ STAGES = (500, 625, 750, 875, 1000, 1250, 1500, 2000, 3000, 4000)  # draws a cha
 _QUICK_ACCEPT = 0.75
 _LEAST_EFFICIENCY = 0.1  # with fewer effective draws for each draw, short trajectories do not pay
 TARGET_ACCEPTS = (0.85, 0.95, 0.99)  # the next is tried after a divergence
-_PROBES = 32
 
 
 @dataclass(frozen=True)
@@ -63,12 +62,33 @@ class _Run:
         return bool((self.r_hat <= MOST_R_HAT).all() and (self.ess >= LEAST_ESS).all())
 
 
+def _probe_count(problem: Problem) -> int:
+    """At how many points to compare two rules. Their gap varies with each parameter of the covariance."""
+    return max(32, 6 * (problem.size - problem.sds.start))
+
+
 def _balanced_normals(problem: Problem) -> np.ndarray:
     """Standard normal points in mirrored pairs, spread evenly over the coordinates of the covariance."""
-    half = np.random.default_rng(0).standard_normal((_PROBES // 2, problem.size))
+    half = np.random.default_rng(0).standard_normal((_probe_count(problem) // 2, problem.size))
     left, _, right = np.linalg.svd(half[:, problem.sds.start :], full_matrices=False)
     half[:, problem.sds.start :] = left @ right * np.sqrt(max(len(half), right.shape[1]))
     return np.vstack([half, -half])
+
+
+def _around_the_mean(whitening: Whitening, search: Search, probes: np.ndarray) -> np.ndarray:
+    """Move probes from the mode to about the posterior's mean, where their gradients average to zero."""
+    density, offset = whitening.density(search.of_natural), np.zeros(probes.shape[1])
+
+    def gradient(x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return density(x)[1]
+
+    for _ in range(3):
+        pull = np.mean(in_parallel(gradient, probes + offset), axis=0)
+        if not np.abs(pull).max() < 3:  # too far from normal for this to help
+            return probes
+        offset = (offset + 0.7 * pull).clip(-1, 1)
+    return probes + offset
 
 
 def prepare(search: Search, reporter: Reporter) -> tuple[Whitening, Rule]:
@@ -81,7 +101,8 @@ def prepare(search: Search, reporter: Reporter) -> tuple[Whitening, Rule]:
         search.whiten(floor=0.05)
         whitening, finer = Whitening(search), checking_rule(problem)
         # Agreement on average over the posterior removes more of the error than agreement at the mode.
-        problem.rule = problem.corrected(problem.rule, finer, list(whitening.natural(probes)))
+        typical = whitening.natural(_around_the_mean(whitening, search, probes))
+        problem.rule = problem.corrected(problem.rule, finer, list(typical))
         assert problem.rule.correction is not None
         if problem.rule.correction.spread <= 0.8 * MOST_SPREAD or not problem.refine():
             return whitening, finer
@@ -186,9 +207,10 @@ def _prior_conflicts(problem: Problem, priors: ResolvedPriors, natural: np.ndarr
 
 
 def _integration_error(whitening: Whitening, finer: Rule, run: _Run) -> IntegrationError:
-    """Few probes overstate the shift by their noise, so a close call is decided by more."""
+    """Few probes give a noisy shift, so a close call is decided by more."""
     draws = run.positions.reshape(-1, run.positions.shape[-1])
-    for probes in (_PROBES, 6 * _PROBES):
+    least = _probe_count(whitening.problem)
+    for probes in (least, 3 * least):
         chosen = draws[np.linspace(0, len(draws) - 1, probes).astype(int)]
         error = posterior_error(whitening, finer, draws[:: 1 + len(draws) // 2000], chosen)
         if error.shift < 0.8 * MOST_SHIFT and error.spread < 0.8 * MOST_SPREAD:
