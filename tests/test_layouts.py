@@ -20,7 +20,7 @@ WRITERS = {
     "xlsx": lambda frame, path: frame.to_excel(path, index=False),
 }
 WIDE = {
-    "women": {"covariates": ["weight", "education", "race", "family_disruption"]},
+    "women": {"covariates": ["weight", "education", "race", "family_disruption", "stratum", "cluster"]},
     "unions": {name: name + "_{n}" for name in ("start", "marriage", "end", "end_reason", "married")},
     "births": {name: "kid_" + name + "_{n}" for name in ("birth", "left_home", "died")},
 }
