@@ -14,6 +14,7 @@ from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import whole_number
 from multiproc.files.source import Source
 from multiproc.inference.compat import inference_data
+from multiproc.inference.estimate import Problem
 from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
 from multiproc.records.description import describe_if_partnerships
@@ -28,7 +29,6 @@ from multiproc.results.storage import FILE_NAME, load_record, save_record
 
 if TYPE_CHECKING:
     from multiproc.api.model import Model
-    from multiproc.inference.problem import Problem
 
 
 _SUMMARY_KEYS = ("method", "seed", "seconds", "failures", "cautions", "data", "versions")
@@ -38,7 +38,7 @@ class Fit:
     """The result of `Model.fit` or `load_fit`. Print it for the verdict."""
 
     def __init__(
-        self, record: FitRecord, source: Source | None = None, problem: "Problem | None" = None
+        self, record: FitRecord, source: Source | None = None, problem: Problem | None = None
     ) -> None:
         self._record, self._source, self._problem = record, source, problem
         self._has_checks = problem is None  # a saved fit brings them along
@@ -189,7 +189,7 @@ class Fit:
             raise FitError("The records did not say how many periods each interval of t holds. Give `width`.")
         return whole_number(known or given, "width", 1, FitError)
 
-    def _engine(self, records: pd.DataFrame | None) -> "Problem":
+    def _engine(self, records: pd.DataFrame | None) -> Problem:
         """The likelihood on the fit's own records, rebuilt if the fit was loaded."""
         from multiproc.results.resuming import resume
 

@@ -15,6 +15,10 @@ from multiproc.files.settings import is_kind, one_of, whole_number
 from multiproc.files.source import Source
 from multiproc.files.tables import open_table
 from multiproc.histories.reading import Histories
+from multiproc.inference import nuts
+from multiproc.inference.estimate import Problem
+from multiproc.inference.maximum.fitting import fit_ml
+from multiproc.inference.progress import Reporter
 from multiproc.machine import require_memory
 from multiproc.model import support
 from multiproc.model.design import Design, build_design
@@ -69,7 +73,7 @@ class Model(ModelSpec):
         method: str = "nuts",
         seed: int | None = None,
         draws: int | None = None,
-        tune: int = 100,
+        tune: int | None = None,
         chains: int = 4,
         target_accept: float | None = None,
         progress: bool = True,
@@ -80,8 +84,8 @@ class Model(ModelSpec):
             records: A DataFrame of records, or a file of them.
             method: "nuts" for the posterior, or "ml" for maximum marginal likelihood.
             seed: The same seed gives the same draws. By default one is chosen, and stored with the fit.
-            draws: Draws in each chain. By default, as many as convergence takes, from 500 to 4,000.
-            tune: Tuning iterations in each chain.
+            draws: Draws in each chain. By default, as many as convergence takes, from 250 to 4,000.
+            tune: Tuning iterations in each chain. By default from 36 to 200, as the posterior needs.
             chains: The number of chains.
             target_accept: By default it is chosen, and raised after a divergence.
             progress: Whether to show progress.
@@ -90,7 +94,8 @@ class Model(ModelSpec):
         one_of(method, "method", METHODS, FitError)
         seed = secrets.randbelow(10**9) if seed is None else whole_number(seed, "seed", 0, FitError)
         draws = None if draws is None else whole_number(draws, "draws", 10, FitError)
-        chains, tune = whole_number(chains, "chains", 2, FitError), whole_number(tune, "tune", 20, FitError)
+        tune = None if tune is None else whole_number(tune, "tune", 20, FitError)
+        chains = whole_number(chains, "chains", 2, FitError)
         if target_accept is not None and not (is_kind(target_accept, float) and 0 < target_accept < 1):
             raise FitError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
 
@@ -107,28 +112,21 @@ class Model(ModelSpec):
             warn(caution)
         _check_size(design, chains, draws or 4000)
 
-        from multiproc.inference import ml, nuts
-        from multiproc.inference.problem import Problem
-        from multiproc.inference.progress import Reporter
-
         with threadpool_limits(1):  # the matrices are small, and the cores are needed for the chains
-            problem, reporter = Problem(design, symmetric=method == "ml"), Reporter(progress)
             if method == "ml":
-                estimate, described = ml.fit_ml(problem, seed, reporter), None
+                estimate, described = fit_ml(design, seed, Reporter(progress)), None
             else:
                 priors, settings = (
                     resolve_priors(design),
-                    nuts.Sampling(seed % 2**63, chains, tune, draws, target_accept),
+                    nuts.Sampling(seed, chains, tune, draws, target_accept),
                 )
-                estimate, described = (
-                    nuts.fit_nuts(problem, priors, settings, reporter),
-                    prior_table(design, priors),
-                )
+                estimate = nuts.fit_nuts(design, priors, settings, Reporter(progress))
+                described = prior_table(design, priors)
         seconds = round(time.perf_counter() - started, 2)
         record = make_record(design, estimate, described, cautions, method=method, seed=seed, seconds=seconds)
         for message in [*estimate.cautions, *([] if record.converged else [record.verdict()])]:
             warn(message)
-        return Fit(record, design.source, problem)
+        return Fit(record, design.source, Problem(design, estimate.likelihood))
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
         """The model as a `pymc.Model`, to inspect or extend.
@@ -141,20 +139,12 @@ class Model(ModelSpec):
         design = self._design(records)[0]
         priors = resolve_priors(design)
 
-        from multiproc.inference import nuts, pymc_models
-        from multiproc.inference.problem import Problem
-        from multiproc.inference.progress import Reporter
+        from multiproc.inference import pymc_models
 
         if effects == "sampled":
             return pymc_models.sampled_model(design, priors)
         with threadpool_limits(1):
-            problem = Problem(design)
-            problem.level = max(problem.level, 2)  # nothing will check this model's draws afterwards
-            search = nuts.find_mode(problem, priors)
-            nuts.prepare(search, Reporter(False))
-        model = pymc_models.integrated_model(problem, priors)
-        pymc_models.start_at(model, problem, priors, search.natural)
-        return model
+            return pymc_models.integrated_model(design, nuts.prepared(design, priors))
 
 
 def _check_size(design: Design, chains: int, draws: int) -> None:

@@ -95,7 +95,9 @@ def _model_commands(commands: Any) -> None:
     fit.add_argument(
         "--draws", type=int, metavar="N", help="in each chain (default: as many as convergence takes)"
     )
-    fit.add_argument("--tune", type=int, metavar="N", help="tuning iterations in each chain (default 100)")
+    fit.add_argument(
+        "--tune", type=int, metavar="N", help="tuning iterations in each chain (default: as many as it takes)"
+    )
     fit.add_argument("--chains", type=int, metavar="N", help="default 4")
     fit.add_argument(
         "--target-accept", type=float, metavar="P", help="default: chosen, and raised after a divergence"

@@ -1,22 +1,29 @@
-"""Measuring what the integration rule's error does to the estimates."""
+"""Measuring what the integration rule's error does to the posterior, and mending what is at fault.
 
-from dataclasses import dataclass
+Four approximations make a rule: the series, the stored quadratics, the nodes and the plane.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multiproc.inference.problem import Problem, Rule, in_parallel
-from multiproc.inference.whitening import Whitening
-from multiproc.model.parameters import covariance_entries
+from multiproc.inference.correction import Corrected, Factored, Gaps
+from multiproc.inference.posterior import Posterior
+from multiproc.inference.progress import Reporter
+from multiproc.inference.quadrature.likelihood import EXACT, Likelihood
+from multiproc.inference.quadrature.rules import FINEST
+from multiproc.machine import in_parallel
 
 MOST_SHIFT = 0.05  # in posterior sds, or standard errors
 MOST_SPREAD = 0.3  # the sd over the posterior of the error in the log-likelihood
-CORRECTING = 3  # a rule is corrected by the one this many levels finer
+_CHECKING = 2  # a rule is checked by the one this many levels finer, itself corrected by the next
+_SERIES_SPREAD, _NODES_SPREAD = 0.03, 0.15  # what each may contribute to that spread before sampling
+_SERIES_PROBES = 8
+REMEDY = "Use fewer correlated effects (such as a single-process model), or a Bayesian fit with a tighter prior on their sds."
 
 
-def reported(problem: Problem, natural: np.ndarray) -> np.ndarray:
-    """The coefficients, covariances and correlations at each row of natural parameters."""
-    entries = covariance_entries(problem.design.spec, problem.covariance(natural))
-    return np.concatenate([natural[..., problem.coefficients], entries], axis=-1)
+def shift_failure(shift: float, unit: str) -> str:
+    return f"Even the finest integration rule is not accurate here: a finer one moves an estimate by {shift:.2f} {unit}. {REMEDY}"
 
 
 @dataclass(frozen=True)
@@ -24,33 +31,98 @@ class IntegrationError:
     shift: float  # how far a much finer rule would move the estimate that moves most
     spread: float
 
-    def within(self) -> bool:
-        return self.shift <= MOST_SHIFT and self.spread <= MOST_SPREAD
+    def within(self, share: float = 1.0) -> bool:
+        return self.shift <= share * MOST_SHIFT and self.spread <= share * MOST_SPREAD
+
+    def failure(self) -> str:
+        if self.shift > MOST_SHIFT:
+            return shift_failure(self.shift, "posterior sd")
+        return (
+            "Even the finest integration rule is not accurate here: its error in the log-likelihood has an sd of "
+            f"{self.spread:.2f} over the posterior (at most {MOST_SPREAD} is needed). {REMEDY}"
+        )
 
 
-def checking_rule(problem: Problem) -> Rule:
-    """A rule with about ten times the nodes, itself corrected by a still finer one."""
-    finer = problem.reference(problem.level + CORRECTING)
-    return problem.corrected(problem.at_level(problem.level + 2), finer, [problem.centre])
+def spaced(draws: np.ndarray, count: int) -> np.ndarray:
+    return draws[np.linspace(0, len(draws) - 1, min(count, len(draws))).astype(int)]
 
 
-def posterior_error(
-    whitening: Whitening, finer: Rule, draws: np.ndarray, probes: np.ndarray
+def _probe_count(posterior: Posterior) -> int:
+    """At how many points to compare two rules. Their gap varies with each parameter of the covariance."""
+    return max(32, 6 * posterior.frame.coordinates.size)
+
+
+def _regression(posterior: Posterior, probes: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Least squares on a constant and on the covariance's coordinates, with which an error's gradient varies
+    most. Its first row therefore gives that gradient's mean over the posterior from few probes."""
+    own = (probes - mean)[:, len(posterior.frame.shear) :]
+    return np.linalg.pinv(np.column_stack([np.ones(len(own)), own * (len(own) >= 2 * own.shape[1])]))
+
+
+def with_enough_nodes(
+    likelihood: Likelihood, points: list[Factored], spread: float, reporter: Reporter
+) -> tuple[Likelihood, Gaps]:
+    """Refined until a plane leaves no more than this of its gaps from the checking rule; and those gaps."""
+    while True:
+        gaps = Gaps.between(Corrected(likelihood.finer(_CHECKING)), Corrected(likelihood), points)
+        if gaps.spread_left() <= spread or not can_refine(likelihood):
+            return likelihood, gaps
+        likelihood = likelihood.finer()
+        reporter.say(f"Refining the integration rule to {likelihood.nodes:,} nodes")
+
+
+def calibrated(posterior: Posterior, draws: np.ndarray, reporter: Reporter) -> tuple[Posterior, Corrected]:
+    """With the cheapest rule, from its own upwards, that is accurate at these draws; and the rule that
+    checks it. Each approximation is measured by itself, and only one that is at fault is made dearer."""
+    frame, likelihood = posterior.frame, posterior.rule.likelihood
+    probes = spaced(draws, max(32, _probe_count(posterior) * 2 // 3))
+    points, centre = frame.parameters(probes).each(), frame.parameters(draws.mean(axis=0))
+    few = points[:: max(1, len(points) // _SERIES_PROBES)]
+    while (
+        series := Gaps.between(Corrected(likelihood.exact()), Corrected(likelihood), few)
+    ).spread_left() > _SERIES_SPREAD:
+        if likelihood.tolerance == EXACT:
+            break
+        reporter.say("Summing more of the records one by one")
+        likelihood = replace(
+            likelihood, tolerance=likelihood.tolerance / 10 if likelihood.tolerance > 1e-6 else EXACT
+        )
+    likelihood, gaps = with_enough_nodes(likelihood, points, _NODES_SPREAD, reporter)
+    finer = Corrected(likelihood.finer(_CHECKING))
+    rest = Gaps.between(Corrected(likelihood.finer(_CHECKING + 1)), finer, [centre])
+    rule = Corrected(likelihood).towards(gaps, _regression(posterior, probes, draws.mean(axis=0))[0])
+    return replace(posterior, rule=rule.towards(series).towards(rest)), finer.towards(series).towards(rest)
+
+
+def can_refine(likelihood: Likelihood) -> bool:
+    """Whether a finer rule would still leave one to check it by."""
+    return likelihood.level + 1 < FINEST
+
+
+def _error_at(
+    posterior: Posterior, checking: Corrected, draws: np.ndarray, quantities: np.ndarray, probes: np.ndarray
 ) -> IntegrationError:
-    """Estimate the effect of switching to `finer`, from draws in the whitened space and a few probes among
-    them.
-
-    To first order a mean moves by its covariance with the error in the log density. By Stein's identity
-    that is its covariance with the position times the error's mean gradient, which few probes estimate well.
-    """
-    problem = whitening.problem
-    fine = whitening.density(lambda natural: problem.log_likelihood(natural, finer))
-    used = whitening.density(problem.log_likelihood)
-    errors = in_parallel(lambda x: np.append(*fine(x)) - np.append(*used(x)), probes)
-    # The gradient varies mostly with the covariance's coordinates, so regressing on them removes most noise.
-    controls = np.column_stack([np.ones(len(probes)), (probes - draws.mean(axis=0))[:, whitening.rest]])
-    values, slope = np.array(errors)[:, 0], np.linalg.pinv(controls)[0] @ np.array(errors)[:, 1:]
-    quantities = reported(problem, whitening.natural(draws))
+    fine, used = replace(posterior, rule=checking).density(), posterior.density()
+    errors = np.array(in_parallel(lambda x: np.append(*fine(x)) - np.append(*used(x)), probes))
+    mean, p = draws.mean(axis=0), len(posterior.frame.shear)
+    slope, *bends = _regression(posterior, probes, mean) @ errors[:, 1:]
+    offsets, bend = draws - mean, np.array(bends).reshape(-1, len(mean))[:, p:]
+    modelled = offsets @ slope + (offsets[:, p:] @ bend * offsets[:, p:]).sum(axis=1) / 2
     standard = (quantities - quantities.mean(axis=0)) / quantities.std(axis=0)
-    shifts = standard.T @ (draws @ slope) / len(draws)
-    return IntegrationError(*np.nan_to_num([np.abs(shifts).max(), values.std()], nan=np.inf).tolist())
+    found = np.abs(modelled @ standard / len(draws)).max(), errors[:, 0].std()
+    return IntegrationError(*np.nan_to_num(found, nan=np.inf).tolist())
+
+
+def integration_error(
+    posterior: Posterior, checking: Corrected, draws: np.ndarray, quantities: np.ndarray
+) -> IntegrationError:
+    """Estimate the effect of switching to the checking rule, from a few probes among the draws.
+
+    To first order a mean moves by its covariance with the error in the log density. The error's gradients at
+    the probes give a quadratic that stands for it at every draw. A close call is decided by more probes.
+    """
+    for count in (_probe_count(posterior), 3 * _probe_count(posterior)):
+        error = _error_at(posterior, checking, draws, quantities, spaced(draws, count))
+        if error.within(0.8):
+            break
+    return error

@@ -1,120 +1,129 @@
-"""nutpie's chains, run in stages so that a fit can stop as soon as it has converged."""
+"""Markov chains that run side by side, a stretch at a time, so that a fit can stop once it has converged."""
 
-import threading
-import warnings
+import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.errors import FitError
-from multiproc.inference.problem import Density
-from multiproc.inference.progress import Reporter
+from multiproc.inference.hamiltonian import State, Statistics
+from multiproc.inference.posterior import Density
+from multiproc.machine import check_wanted, in_parallel
 
-_STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size", "mean_tree_accept", "logp")
+Transition = Callable[[Density, State, float, np.random.Generator], tuple[State, Statistics]]
+LARGEST_ANGLE = math.pi / 4
+_SHRINKAGE = 0.3  # draws of a standard normal, for each dimension, that are added to those of the chains
 
 
+class Draws(NamedTuple):
+    """By chain and draw."""
+
+    positions: np.ndarray
+    gradients: np.ndarray
+    statistics: dict[str, np.ndarray]
+
+    def then(self, later: "Draws") -> "Draws":
+        statistics = {
+            name: np.hstack([each, later.statistics[name]]) for name, each in self.statistics.items()
+        }
+        return Draws(
+            np.hstack([self.positions, later.positions]),
+            np.hstack([self.gradients, later.gradients]),
+            statistics,
+        )
+
+    def picked(self, draws: np.ndarray) -> "Draws":
+        """Those that `draws` names for each chain."""
+        at = np.arange(len(self.positions))[:, None], draws
+        return Draws(
+            self.positions[at], self.gradients[at], {name: each[at] for name, each in self.statistics.items()}
+        )
+
+    def since(self, first: int) -> "Draws":
+        return self.picked(np.arange(first, self.positions.shape[1]))
+
+    @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+
+@dataclass
 class Chains:
-    """Chains on a density that is close to a standard normal. Use it in a `with` block.
+    """Each chain has its own random numbers, so the draws do not depend on how threads are scheduled."""
 
-    Each chain waits once it has the draws asked of it. The first n draws therefore depend on the seed
-    alone, and not on how the threads were scheduled.
-    """
+    positions: np.ndarray
+    generators: list[np.random.Generator]
+    angle: float = LARGEST_ANGLE
 
-    def __init__(
+    @classmethod
+    def started(cls, density: Density, size: int, chains: int, seed: int) -> "Chains":
+        """Each from a point wider out than a standard normal's, drawn in if it lies up a wall."""
+        generators, starts = np.random.default_rng(seed).spawn(chains), []
+        lowest = density(np.zeros(size))[0] - 2 * size - 10
+        for rng in generators:
+            start = 1.5 * rng.standard_normal(size)
+            with np.errstate(all="ignore"):
+                while not density(start)[0] >= lowest and np.abs(start).max() > 1e-6:
+                    start *= 0.7
+            starts.append(start)
+        return cls(np.array(starts), generators)
+
+    def run(
         self,
         density: Density,
-        size: int,
-        *,
-        chains: int,
-        tune: int,
-        most_draws: int,
-        seed: int,
-        **tuning: Any,
-    ) -> None:
-        from nutpie import sample
-        from nutpie.compiled_pyfunc import from_pyfunc
+        transition: Transition,
+        iterations: int,
+        advance: Callable[[], None],
+        target_accept: float | None = None,
+    ) -> Draws:
+        """Go on from where they stand. With a target, the angle is tuned towards it on the way."""
 
-        self._tune, self._wanted, self._closed = tune, 0, False
-        self._chains = chains
-        self._done: list[int] = []
-        self._changed = threading.Condition()
-
-        def log_density(x: np.ndarray) -> tuple[float, np.ndarray]:
-            if self._closed:  # ends the current trajectory at once
-                return -np.inf, np.zeros(size)
+        def one(chain: int) -> tuple[list[State], list[Statistics]]:
             with np.errstate(all="ignore"):
-                return density(x)
+                states, statistics, angle = [State.at(self.positions[chain], density)], [], self.angle
+                for done in range(iterations):
+                    state, found = transition(density, states[-1], angle, self.generators[chain])
+                    states.append(state)
+                    statistics.append(found)
+                    if target_accept is not None:  # Robbins and Monro's search
+                        miss = (found.mean_tree_accept - target_accept) / math.sqrt(1 - target_accept)
+                        angle = min(
+                            angle * math.exp(max(miss * 0.4 / math.sqrt(done + 3), -0.7)), LARGEST_ANGLE
+                        )
+                    advance()
+                    check_wanted()
+            return states[1:], statistics
 
-        model = from_pyfunc(
-            size,
-            lambda: log_density,
-            lambda *_: self._gate(),
-            [np.dtype(float)],
-            [(size,)],
-            ["x"],
-            # nutpie takes its first mass matrix from the gradient at the start, so all coordinates start
-            # equally far out.
-            make_initial_point_fn=lambda seed: np.random.default_rng(seed).choice([-1.5, 1.5], size),
-        )
-        # One spare draw, because nutpie stores a draw's statistics only after the gate has returned.
-        self._start = lambda: sample(
-            model, draws=most_draws + 1, tune=tune, chains=chains, cores=chains, seed=seed,
-            blocking=False, progress_bar=False, save_warmup=False, **tuning,
-        )  # fmt: skip
+        states, statistics = zip(*in_parallel(one, range(len(self.positions))), strict=True)
+        positions, forces = (np.array([[each[k] for each in own] for own in states]) for k in (0, 2))
+        columns = {
+            name: np.array([[each[k] for each in own] for own in statistics])
+            for k, name in enumerate(Statistics._fields)
+        }
+        self.positions = positions[:, -1]
+        if target_accept is not None:
+            self.angle = float(np.exp(np.log(columns["step_size"][:, iterations // 2 :]).mean()))
+        return Draws(positions, forces - positions, columns)
 
-    def _gate(self) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
-        """A function for one chain to call with each draw."""
-        with self._changed:
-            chain = len(self._done)
-            self._done.append(0)
 
-        def record(x: np.ndarray) -> dict[str, np.ndarray]:
-            with self._changed:
-                self._done[chain] += 1
-                if self._done[chain] > self._wanted:
-                    self._changed.notify_all()
-                    self._changed.wait_for(lambda: self._closed or self._done[chain] <= self._wanted)
-            return {"x": x.copy()}
+def fitted_normal(positions: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and a root of the covariance, of the normal nearest to some draws in Fisher's divergence.
 
-        return record
+    That covariance is the geometric mean of the draws' and of the inverse of their gradients', as in nutpie.
+    For a normal it is exact with few draws. Both are shrunk towards the identity, for the sake of the rest.
+    """
+    size = positions.shape[-1]
+    x, g = positions.reshape(-1, size), gradients.reshape(-1, size)
+    spreads = [
+        (each - each.mean(axis=0)).T @ (each - each.mean(axis=0)) + _SHRINKAGE * size * np.eye(size)
+        for each in (x, g)
+    ]
+    root, inverse_root = _power(spreads[1], 0.5), _power(spreads[1], -0.5)
+    covariance = inverse_root @ _power(root @ spreads[0] @ root, 0.5) @ inverse_root
+    return x.mean(axis=0) + covariance @ g.mean(axis=0), _power(covariance, 0.5)
 
-    def _finished(self) -> bool:
-        return sum(done > self._wanted for done in self._done) == self._chains
 
-    def __enter__(self) -> "Chains":
-        self._wanted = self._tune
-        self._sampler: Any = self._start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
-        self._sampler.cancel()
-
-    def draw(self, draws: int, reporter: Reporter) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Run on until each chain has `draws` draws. Returns them all, with the sampler's statistics."""
-        with self._changed:
-            self._wanted = self._tune + draws
-            self._changed.notify_all()
-        while True:
-            with self._changed:
-                if self._changed.wait_for(self._finished, timeout=0.2):
-                    break
-            reporter.advance([min(done, self._wanted) for done in self._done[-self._chains :]], self._wanted)
-            self._raise_failure()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            found = self._sampler.inspect()
-        statistics = {name: found.sample_stats[name].to_numpy()[:, :draws] for name in _STATISTICS}
-        return found.posterior["x"].to_numpy()[:, :draws], statistics
-
-    def _raise_failure(self) -> None:
-        try:
-            self._sampler.wait(timeout=0.001)
-        except TimeoutError:
-            return
-        except RuntimeError as error:
-            raise FitError(f"The sampler failed: {error}") from error
-        raise FitError("The sampler stopped early.")
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent @ vectors.T

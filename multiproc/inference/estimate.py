@@ -6,8 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-MOST_R_HAT = 1.01
-LEAST_ESS = 400
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.model.design import Design
+from multiproc.model.parameters import covariance_entries
+from multiproc.model.spec import ModelSpec
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model on its records, with a likelihood that is accurate around the estimates."""
+
+    design: Design
+    likelihood: Likelihood
 
 
 @dataclass(frozen=True)
@@ -28,13 +39,11 @@ class Estimate:
     covariance: np.ndarray
     checks: dict[str, Any]
     failures: list[str]
+    likelihood: Likelihood
     cautions: list[str] = field(default_factory=list)
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def integration_failure(shift: float, unit: str) -> str:
-    return (
-        "Even the finest integration rule is not accurate here: a finer one moves an estimate by "
-        f"{shift:.2f} {unit}. Use fewer correlated effects (such as a single-process model), or a Bayesian "
-        "fit with a tighter prior on their sds."
-    )
+def reported(spec: ModelSpec, at: Point) -> np.ndarray:
+    """The coefficients, covariances and correlations, along the last axis."""
+    return np.concatenate([at.coefficients, covariance_entries(spec, at.covariance)], axis=-1)

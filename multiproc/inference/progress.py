@@ -1,41 +1,61 @@
-"""Showing how far a fit has come: bars in a terminal or notebook, plain lines in a log."""
+"""Showing how far a fit has come: a bar in a terminal or notebook, plain lines in a log."""
 
+import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TextColumn
 
-_LOG_SECONDS = 15
+_LOG_SECONDS, _BAR_SECONDS = 10, 0.25
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
+class Stage:
+    """Counts work from any thread. `total` may be revised as it goes."""
+
+    def __init__(self, total: int, unit: str, show: Callable[["Stage"], None], every: float) -> None:
+        self.total, self.done, self._unit, self._show, self._every = total, 0, unit, show, every
+        self._lock = threading.Lock()
+        self._started = self._shown = time.monotonic()
+
+    def advance(self) -> None:
+        with self._lock:
+            self.done += 1
+            if time.monotonic() - self._shown > self._every:
+                self._shown = time.monotonic()
+                self._show(self)
+
+    def __str__(self) -> str:
+        left = (time.monotonic() - self._started) * max(self.total - self.done, 0) / max(self.done, 1)
+        return f"{self.done:,} of about {max(self.total, self.done):,} {self._unit}, about {_duration(left)} left"
 
 
 class Reporter:
     def __init__(self, shown: bool) -> None:
         self.console = Console(stderr=True, quiet=not shown, highlight=False, markup=False)
-        self._bars: Progress | None = None
-        self._tasks: list[TaskID] = []
-        self._logged = 0.0
 
     def say(self, message: str) -> None:
         self.console.print(message, soft_wrap=True)
 
     @contextmanager
-    def chains(self, count: int) -> Iterator[None]:
-        self._logged = time.monotonic()
+    def stage(self, name: str, total: int, unit: str = "iterations") -> Iterator[Stage]:
+        """Name some work, and from time to time say how long it will take."""
+        self.say(name)
         if self.console.quiet or not (self.console.is_terminal or self.console.is_jupyter):
-            yield
+            yield Stage(total, unit, lambda stage: self.say(f"  {stage}"), _LOG_SECONDS)
             return
-        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-        with Progress(*columns, console=self.console, auto_refresh=False, transient=True) as self._bars:
-            self._tasks = [self._bars.add_task(f"chain {chain + 1}") for chain in range(count)]
-            yield
+        columns = BarColumn(), TextColumn("{task.description}")
+        with Progress(*columns, console=self.console, auto_refresh=False, transient=True) as bar:
+            task = bar.add_task("", total=total)
 
-    def advance(self, done: Sequence[int], total: int) -> None:
-        if self._bars is not None:
-            for task, steps in zip(self._tasks, done, strict=False):
-                self._bars.update(task, completed=steps, total=total)
-            self._bars.refresh()
-        elif time.monotonic() - self._logged > _LOG_SECONDS:
-            self._logged = time.monotonic()
-            self.say(f"  {sum(done):,} of {total * len(done):,} iterations")
+            def show(stage: Stage) -> None:
+                bar.update(
+                    task, completed=stage.done, total=stage.total, description=str(stage), refresh=True
+                )
+
+            yield Stage(total, unit, show, _BAR_SECONDS)

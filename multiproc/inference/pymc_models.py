@@ -1,12 +1,13 @@
 """The two PyMC models: the effects integrated out, and the textbook one that samples them."""
 
-import threading
+import functools
 from typing import Any
 
 import numpy as np
 
 from multiproc.inference.compat import arviz
-from multiproc.inference.problem import Density, Problem
+from multiproc.inference.correction import Corrected, Factored
+from multiproc.inference.posterior import Density, Posterior
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_keys
@@ -47,9 +48,7 @@ class LogDensity(Op):
 def _correlation(vine: Vine, partial: Any) -> tuple[Any, Any]:
     """A factor of the correlation matrix, and the matrix, in PyTensor's own operations."""
     square = pt.set_subtensor(pt.eye(vine.effects)[tuple(vine.pairs.T)], partial)
-    earlier = np.zeros((vine.effects,) * 2)
-    earlier[tuple(vine.pairs[:, ::-1].T)] = 1
-    root = square * pt.exp(pt.log1p(-((square - pt.eye(vine.effects)) ** 2)) @ earlier / 2)
+    root = square * pt.exp(pt.log1p(-((square - pt.eye(vine.effects)) ** 2)) @ vine.earlier / 2)
     return root, root @ root.T
 
 
@@ -88,12 +87,25 @@ def _priors(design: Design, priors: ResolvedPriors, vine: Vine) -> tuple[Any, An
     return coefficients, sd, partial, sd[:, None] * root
 
 
-def integrated_model(problem: Problem, priors: ResolvedPriors) -> Any:
+def _integrated(rule: Corrected, vine: Vine, values: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log-likelihood of the coefficients, the sds and the partial correlations in one vector."""
+    coefficients, sd, partial = np.split(values, len(values) - len(vine.pairs) - np.array([vine.effects, 0]))
+    factor, pull_back = vine.factor(sd, partial)
+    value, gradient = rule(Factored(coefficients, factor))
+    return value, np.concatenate([gradient.coefficients, *pull_back(gradient.factor)])
+
+
+def integrated_model(design: Design, posterior: Posterior) -> Any:
+    """Its initial values are the origin of the posterior's frame."""
+    priors, vine, start = posterior.priors, posterior.frame.coordinates.vine, posterior.origin().point()
     with pm.Model(model=None) as model:
-        coefficients, sd, partial, _ = _priors(problem.design, priors, problem.vine)
-        pm.Potential(
-            "events", LogDensity(problem.log_likelihood)(pt.concatenate([coefficients, sd, partial]))
-        )
+        coefficients, sd, partial, _ = _priors(design, priors, vine)
+        likelihood = LogDensity(functools.partial(_integrated, posterior.rule, vine))
+        pm.Potential("events", likelihood(pt.concatenate([coefficients, sd, partial])))
+    sd, partial = vine.split(start.covariance)
+    values = priors.centring @ start.coefficients, sd, (partial + 1) / 2
+    for variable, value in zip(model.free_RVs, values, strict=False):  # a model may lack the last two
+        model.set_initval(variable, value)
     return model
 
 
@@ -118,41 +130,3 @@ def sampled_model(design: Design, priors: ResolvedPriors) -> Any:
                 logp += failed * (pt.log1mexp(-odds) - pt.log(odds)) - (block.exposure - failed) * odds
             pm.Potential(f"events_{block.equations[0].name}", logp.sum())
     return model
-
-
-def _free_values(problem: Problem, priors: ResolvedPriors, natural: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The values of `centred`, `sd` and `vine`. A model may lack the last, or the last two."""
-    return (
-        priors.centring @ natural[problem.coefficients],
-        natural[problem.sds],
-        (natural[problem.partials] + 1) / 2,
-    )
-
-
-def start_at(model: Any, problem: Problem, priors: ResolvedPriors, natural: np.ndarray) -> None:
-    for variable, value in zip(model.free_RVs, _free_values(problem, priors, natural), strict=False):
-        model.set_initval(variable, value)
-
-
-def compile_density(model: Any, problem: Problem, priors: ResolvedPriors) -> Density:
-    """The integrated model's log density as a function of the natural parameters, for several threads.
-
-    PyTensor compiles the priors. The likelihood's Op is performed beside that function rather than inside
-    it, so that chains run in parallel and the compiled function can be cached on disk.
-    """
-    values = [variable.type() for variable in model.free_RVs]
-    logp = sum(pm.logp(variable, value).sum() for variable, value in zip(model.free_RVs, values, strict=True))
-    log_prior = pm.pytensorf.compile(values, [logp, *pytensor.grad(logp, values)], mode="NUMBA")
-    log_prior.trust_input = True
-    lock = threading.Lock()
-
-    def density(natural: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = problem.log_likelihood(natural)
-        with lock:
-            prior, d_centred, *rest = log_prior(*_free_values(problem, priors, natural)[: len(values)])
-        gradient[problem.coefficients] += d_centred @ priors.centring
-        for place, slope, part in zip((problem.sds, problem.partials), (1, 0.5), rest, strict=False):
-            gradient[place] += slope * part
-        return value + float(prior), gradient
-
-    return density

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from multiproc.inference.chains import Chains
-from multiproc.inference.compat import ess_and_r_hat
-from multiproc.inference.estimate import LEAST_ESS, MOST_R_HAT
+from multiproc.inference.convergence import LEAST_ESS, MOST_R_HAT, ess_and_r_hat
+from multiproc.inference.hamiltonian import no_u_turn
 from multiproc.inference.mode import climb, curvature
+from multiproc.inference.posterior import Density
 from multiproc.inference.progress import Reporter
 from multiproc.inference.pymc_models import LogDensity, pm, pt
 from multiproc.phasetype.likelihood import Likelihood
@@ -19,7 +20,7 @@ PRIORS = (
     f"Priors: each log rate is normal around the log of the overall rate of exit, with sd {LOG_RATE_SD:g}; "
     f"each coefficient is normal around 0, with sd {COEFFICIENT_SD:g} for a change of one sd in its column."
 )
-_STAGES, _CHAINS = (400, 800, 1600), 4
+_WINDOWS, _STAGES, _CHAINS, _TARGET_ACCEPT = (60, 100, 40), (400, 800, 1600), 4, 0.9
 
 
 def build_model(likelihood: Likelihood) -> Any:
@@ -31,6 +32,14 @@ def build_model(likelihood: Likelihood) -> Any:
             parts.append(pm.Normal("standardised", 0, COEFFICIENT_SD, dims="term"))
         pm.Potential("durations", LogDensity(likelihood.value_and_gradient)(pt.concatenate(parts)))
     return model
+
+
+def _seen_from(density: Density, origin: np.ndarray, scale: np.ndarray) -> Density:
+    def moved(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = density(origin + scale @ x)
+        return value, gradient @ scale
+
+    return moved
 
 
 def sample(
@@ -48,31 +57,37 @@ def sample(
 
     starts = [natural(likelihood, each.position) for each in optima]
     starts = [np.append(np.log(each[:n] + 0.01 * likelihood.overall_rate()), each[n:]) for each in starts]
-    identity = np.eye(likelihood.size)
-    mode = max(
-        (climb(density, start, 0.1 * identity, 1e-3, 200)[0] for start in starts),
-        key=lambda theta: density(theta)[0],
-    )
-    values, vectors = np.linalg.eigh(curvature(density, mode, identity))
+    tops = [
+        start + 0.1 * climb(_seen_from(density, start, 0.1 * np.eye(len(start))), len(start), 1e-3, 200)[0]
+        for start in starts
+    ]
+    mode, size = max(tops, key=lambda theta: density(theta)[0]), likelihood.size
+    values, vectors = np.linalg.eigh(curvature(_seen_from(density, mode, np.eye(size)), size))
     scale = vectors / np.sqrt(values.clip(LOG_RATE_SD**-2))
+    chains = Chains.started(_seen_from(density, mode, scale), size, _CHAINS, seed)
 
-    def whitened(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density(mode + scale @ x)
-        return value, gradient @ scale
-
-    started = Chains(
-        whitened,
-        likelihood.size,
-        chains=_CHAINS,
-        tune=200,
-        most_draws=_STAGES[-1],
-        seed=seed,
-        target_accept=0.9,
-    )
-    with started as chains, reporter.chains(_CHAINS):
+    with reporter.stage(f"Sampling {_CHAINS} chains", _CHAINS * (sum(_WINDOWS) + _STAGES[0])) as stage:
+        for window in _WINDOWS:
+            run = chains.run(
+                _seen_from(density, mode, scale), no_u_turn, window, stage.advance, _TARGET_ACCEPT
+            )
+            if window != _WINDOWS[-1]:
+                flat = run.positions.reshape(-1, size)
+                offset, stretch = (
+                    flat.mean(axis=0),
+                    np.linalg.cholesky(np.cov(flat.T).reshape(size, size) + 0.05 * np.eye(size)),
+                )
+                mode, scale = mode + scale @ offset, scale @ stretch
+                chains.positions = np.linalg.solve(stretch, (chains.positions - offset).T).T
+        run = run.since(_WINDOWS[-1])
         for draws in _STAGES:
-            positions, statistics = chains.draw(draws, reporter)
-            parameters = mode + positions @ scale.T
+            stage.total = _CHAINS * (sum(_WINDOWS) + draws)
+            run = run.then(
+                chains.run(
+                    _seen_from(density, mode, scale), no_u_turn, draws - run.positions.shape[1], stage.advance
+                )
+            )
+            parameters = mode + run.positions @ scale.T
             parameters[..., :n] = np.exp(parameters[..., :n])
             ess, r_hat = ess_and_r_hat(likelihood.reported(parameters))
             if mixed := bool(r_hat.max() <= MOST_R_HAT and ess.min() >= LEAST_ESS):
@@ -81,5 +96,5 @@ def sample(
         "ess": ess,
         "r_hat": r_hat,
         "mixed": mixed,
-        "divergences": int(statistics["diverging"].sum()),
+        "divergences": run.divergences,
     }

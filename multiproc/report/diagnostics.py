@@ -140,7 +140,7 @@ def correlation_table(fits: Fits) -> Table:
             for r in frame.sort_values("processes", kind="stable").itertuples()
         ]
         note = "P(sign) is the probability that the correlation has the sign of its estimate" + (
-            "." if fits[name].bayesian else ", by the normal approximation."
+            "." if fits[name].bayesian else ", by the profile likelihood."
         )
         title, columns = (
             "Correlations" + (f": {name}" if name else ""),

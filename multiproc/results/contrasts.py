@@ -4,15 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2, norm
+from scipy.special import chdtrc, ndtr, ndtri
 
 from multiproc.errors import FitError
+from multiproc.inference.importance import RELIABLE_K
 from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_entries, covariance_keys
 from multiproc.results.record import FitRecord
 
 Fits = Mapping[str, FitRecord]
-RELIABLE_K = 0.7
 
 
 def require_same_records(fits: Fits) -> None:
@@ -60,15 +60,31 @@ def shifts(fits: Fits) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
+def _chance_of_positive(entry: pd.Series) -> float:
+    """One less the one-sided p of a covariance of 0, read off the limits of its intervals."""
+    sign = 1 if entry["estimate"] > 0 else -1
+    names = ["estimate", "lower", "lower_99"] if sign > 0 else ["estimate", "upper", "upper_99"]
+    limits, z = sign * entry[names].to_numpy(float), ndtri([0.5, 0.975, 0.995])
+    k = 1 if limits[1] <= 0 else 2
+    with np.errstate(all="ignore"):
+        return float(
+            ndtr(sign * (z[k - 1] + (z[k] - z[k - 1]) * limits[k - 1] / (limits[k - 1] - limits[k])))
+        )
+
+
 def correlations(fit: FitRecord) -> pd.DataFrame:
-    """Each correlation, with the probability that it has its estimate's sign (for ML, by the normal
-    approximation)."""
+    """Each correlation, with the probability that it has its estimate's sign (for ML, by the profile
+    likelihood)."""
     table, spec = fit.tables["covariance"], fit.spec
     if fit.bayesian:
         positive = (covariance_entries(spec, fit.covariance_draws) > 0).mean(axis=(0, 1))
     else:
-        positive = norm.cdf(
-            np.arctanh(table["estimate"].clip(-0.9999, 0.9999)) * (1 - table["estimate"] ** 2) / table["sd"]
+        covariances = table[table["kind"] == "covariance"].set_index(["row", "column"])
+        positive = np.array(
+            [
+                _chance_of_positive(covariances.loc[key])
+                for key in zip(table["row"], table["column"], strict=True)
+            ]
         )
     within = [
         spec.process_of(a) == spec.process_of(b) for a, b in zip(table["row"], table["column"], strict=True)
@@ -133,6 +149,6 @@ def likelihood_tests(fits: Fits) -> pd.DataFrame:
                 max(0.0, 2 * (largest.about["checks"]["log_likelihood"] - value)),
                 len(parts - own_parts),
             )
-            row |= {"chi_square": ratio, "df": df, "p": chi2.sf(ratio, df)}
+            row |= {"chi_square": ratio, "df": df, "p": chdtrc(df, ratio)}
         rows.append(row)
     return pd.DataFrame(rows, columns=["fit", "log_likelihood", "parameters", "aic", "chi_square", "df", "p"])

@@ -5,33 +5,41 @@ import hashlib
 import numpy as np
 import pandas as pd
 
-from multiproc.inference.accuracy import CORRECTING
-from multiproc.inference.compat import psis_loo
-from multiproc.inference.likelihood import Point
-from multiproc.inference.problem import Problem, in_parallel
+from multiproc.inference.estimate import Problem
+from multiproc.inference.importance import smoothed_weights
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.machine import in_parallel
 from multiproc.results.record import FitRecord
 
 _DRAWS = 1000
-_CHUNK = 5000  # subjects given to ArviZ at a time
+_CHUNK = 500  # subjects that are smoothed at a time
+_CORRECTING = 3  # each subject's term is corrected by the rule this many levels finer
+
+
+def _terms(log_likelihood: np.ndarray, efficiency: float) -> pd.DataFrame:
+    """From an array by subject and draw."""
+    weights, pareto_k = smoothed_weights(-log_likelihood, efficiency)
+    highest = log_likelihood.max(axis=1)
+    relative = np.exp(log_likelihood - highest[:, None])
+    left_out, fitted = np.log((weights * relative).sum(axis=1)), np.log(relative.mean(axis=1))
+    return pd.DataFrame({"elpd": highest + left_out, "p": fitted - left_out, "pareto_k": pareto_k})
 
 
 def by_subject(fit: FitRecord, problem: Problem) -> pd.DataFrame:
     """`elpd`, `p` and `pareto_k` for each subject, in the order of the sorted ids."""
-    cheap, centre = problem.rule.likelihood, problem.point(problem.centre)
-    error = problem.at_level(problem.level + CORRECTING).likelihood.by_subject(centre) - cheap.by_subject(
-        centre
+    cheap, centre = problem.likelihood, problem.likelihood.centre.at
+    points, base = list(map(Point, *fit.thinned(_DRAWS))), cheap.by_subject(centre)
+    values = np.empty((len(points), len(base)), np.float32)  # less those at the centre, so they are small
+    in_parallel(
+        lambda i: np.subtract(cheap.by_subject(points[i]), base, out=values[i]).size, range(len(points))
     )
-    points = [Point.of(*draw) for draw in zip(*fit.thinned(_DRAWS), strict=True)]
-    values = np.empty((len(points), len(error)))
-    in_parallel(lambda i: np.add(cheap.by_subject(points[i]), error, out=values[i]).size, range(len(points)))
     efficiency = min(1.0, float(fit.tables["coefficients"]["ess"].mean()) / len(points))
-    parts = []
-    for start in range(0, len(error), _CHUNK):
-        chunk = values[:, start : start + _CHUNK]
-        elpd, pareto_k = psis_loo(chunk, efficiency)
-        fitted = chunk.max(axis=0) + np.log(np.exp(chunk - chunk.max(axis=0)).mean(axis=0))
-        parts.append(pd.DataFrame({"elpd": elpd, "p": fitted - elpd, "pareto_k": pareto_k}))
-    return pd.concat(parts, ignore_index=True)
+    chunks = (values[:, start : start + _CHUNK] for start in range(0, len(base), _CHUNK))
+    table = pd.concat(
+        in_parallel(lambda each: _terms(each.T.astype(float, order="C"), efficiency), chunks),
+        ignore_index=True,
+    )
+    return table.assign(elpd=table["elpd"] + cheap.finer(_CORRECTING).by_subject(centre))
 
 
 def anonymous(table: pd.DataFrame, problem: Problem) -> pd.DataFrame:

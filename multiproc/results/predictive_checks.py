@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import as_text
-from multiproc.inference.problem import Problem
+from multiproc.inference.estimate import Problem
 from multiproc.model.basis import formula_inputs, raw_columns
 from multiproc.model.design import BlockDesign, Design, EquationDesign
 from multiproc.model.hazards import event_chances

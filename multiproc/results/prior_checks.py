@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from multiproc.inference.vine import Vine
+from multiproc.inference.vine import Vine, square
 from multiproc.model.design import Design
 from multiproc.model.hazards import event_chances
 from multiproc.model.parameters import covariance_entries, covariance_frame
@@ -14,16 +14,23 @@ from multiproc.results.record import FitRecord
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 BARELY_LEARNED = 0.8  # a posterior sd above this share of the prior's
 _DRAWS = 4000
+_LARGEST_PARTIAL = 1 - 1e-12
 
 
 def prior_covariances(spec: ModelSpec, count: int, rng: np.random.Generator) -> np.ndarray:
+    return square(_prior_factors(spec, count, rng))
+
+
+def _prior_factors(spec: ModelSpec, count: int, rng: np.random.Generator) -> np.ndarray:
     vine, sd = (
         Vine(spec.correlated_groups()),
         np.abs(rng.normal(0, effect_scales(spec), (count, len(spec.effects())))),
     )
     shapes = vine.beta_shapes(spec.priors.lkj)
-    correlations = np.array([vine.correlation(2 * rng.beta(shapes, shapes) - 1) for _ in range(count)])
-    return correlations * sd[:, :, None] * sd[:, None, :]
+    partial = (2 * rng.beta(shapes, shapes, (count, len(shapes))) - 1).clip(
+        -_LARGEST_PARTIAL, _LARGEST_PARTIAL
+    )
+    return vine.factor(sd, partial)[0]
 
 
 def prior_hazards(design: Design) -> pd.DataFrame:
@@ -31,7 +38,7 @@ def prior_hazards(design: Design) -> pd.DataFrame:
     rate."""
     rng, priors = np.random.default_rng(0), resolve_priors(design)
     coefficients = rng.normal(priors.mean, priors.sd, (_DRAWS, len(priors.mean))) @ priors.uncentring().T
-    factors = np.linalg.cholesky(prior_covariances(design.spec, _DRAWS, rng))
+    factors = _prior_factors(design.spec, _DRAWS, rng)
     effects = np.column_stack(
         [np.einsum("sij,sj->si", factors, rng.standard_normal(factors.shape[:2])), np.zeros(_DRAWS)]
     )

@@ -21,7 +21,7 @@ from multiproc.words import count
 SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
 DURATION = "t"
 LEAST_SUBJECTS = 5  # nothing is stored of a smaller group, since fits are taken out of secure labs
-_LIBRARIES = ("pymc", "nutpie", "arviz", "formulaic", "numba", "numpy", "pandas")
+_LIBRARIES = ("pymc", "nutpie", "arviz", "formulaic", "numba", "llvmlite", "numpy", "pandas")
 
 
 @dataclass(frozen=True)

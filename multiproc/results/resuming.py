@@ -1,11 +1,10 @@
 """Rebuilding a saved fit's likelihood from its records."""
 
-import numpy as np
-
 from multiproc.errors import FitError
 from multiproc.files.source import Source
-from multiproc.inference.likelihood import Point
-from multiproc.inference.problem import Problem
+from multiproc.inference.estimate import Problem
+from multiproc.inference.mode import first_rule
+from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import build_design
 from multiproc.results.record import FitRecord
 
@@ -19,9 +18,9 @@ def resume(fit: FitRecord, records: Source) -> Problem:
         raise FitError(
             f"The fit was not made from {records.name}. Give the same records, expanded the same way."
         )
-    problem = Problem(design)
-    problem.level = max(problem.level, fit.about["checks"]["integration_level"])
-    at = Point.of(fit.tables["coefficients"]["estimate"].to_numpy(), fit.estimated_covariance())
-    np.fill_diagonal(at.correlation, 1.0)
-    problem.recentre(np.concatenate([at.coefficients, at.sd, problem.vine.partials(at.correlation)]))
-    return problem
+    likelihood = first_rule(
+        design, Point(fit.tables["coefficients"]["estimate"].to_numpy(), fit.estimated_covariance())
+    )
+    return Problem(
+        design, likelihood.finer(max(0, fit.about["checks"]["integration_level"] - likelihood.level))
+    )

@@ -6,8 +6,9 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from multiproc.inference.likelihood import Point
-from multiproc.inference.problem import Problem, in_parallel
+from multiproc.inference.estimate import Problem
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.machine import in_parallel
 from multiproc.results.record import FitRecord
 
 _R = TypeVar("_R")
@@ -22,18 +23,18 @@ def with_effects(
 ) -> list[_R]:
     """Call `use` with the coefficients and everyone's effects in each of some draws. The fit's seed fixes
     them."""
-    rule, (coefficients, covariance) = problem.at_level(problem.level + finer).likelihood, fit.thinned(draws)
+    rule, (coefficients, covariance) = problem.likelihood.finer(finer), fit.thinned(draws)
 
     def one(i: int) -> _R:
         rng = np.random.default_rng([fit.about["seed"], i])
-        return use(coefficients[i], rule.draw_effects(Point.of(coefficients[i], covariance[i]), rng), rng)
+        return use(coefficients[i], rule.draw_effects(Point(coefficients[i], covariance[i]), rng), rng)
 
     return in_parallel(one, range(len(coefficients)))
 
 
 def effects_table(fit: FitRecord, problem: Problem, draws: int) -> pd.DataFrame:
     values = np.array(
-        with_effects(fit, problem, draws, 2, lambda _, effects, __: effects.astype(np.float32)), float
+        with_effects(fit, problem, draws, 3, lambda _, effects, __: effects.astype(np.float32)), float
     )
     index = pd.MultiIndex.from_product(
         [problem.design.subjects, fit.spec.effects()], names=[fit.spec.id, "equation"]

@@ -11,7 +11,7 @@ from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
 from multiproc.files.settings import whole_number
 from multiproc.files.tables import write_results
 from multiproc.inference.progress import Reporter
-from multiproc.machine import available_cores
+from multiproc.machine import allowed_processes, available_cores
 from multiproc.report.formats import as_text
 from multiproc.report.panels import frame_panel
 from multiproc.study import figure, summary
@@ -133,7 +133,7 @@ def run_study(
     finished = (
         on_dask(replicate, jobs, scheduler)
         if scheduler
-        else locally(replicate, jobs, max(1, min(workers, len(jobs))))
+        else locally(replicate, jobs, allowed_processes(max(1, min(workers, len(jobs)))))
     )
     for done, (key, results) in enumerate(finished, len(files) - len(jobs) + 1):
         with atomic_file(files[key]) as scratch:

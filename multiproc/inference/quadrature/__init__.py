@@ -1,0 +1,1 @@
+"""The likelihood with the random effects integrated out. docs/likelihood.md derives it."""

@@ -1,0 +1,221 @@
+"""One part of one subject's log-likelihood at all her nodes, by the series or record by record.
+
+A part is F(u), the sum of n * curve(X) over her records in one block. Every vector here has a lane for each
+of LANES nodes, and `item` is her slot.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from multiproc.inference.quadrature.kernel.compiler import Count, Indices, IndexOutput, Output, Reals, Routine
+from multiproc.inference.quadrature.kernel.curves import (
+    LOGIT,
+    curve,
+    damping,
+    excess,
+    monomials,
+    slope_and_bend,
+)
+from multiproc.inference.quadrature.kernel.elementary import exp
+from multiproc.inference.quadrature.kernel.power_sums import power_table
+from multiproc.inference.quadrature.kernel.tracing import Index, Variable, loop, total, when
+
+
+class Rows(NamedTuple):
+    """A part's distinct records, sorted by slot."""
+
+    effect: Indices  # of each equation; the number of effects for one that has none
+    first: Indices  # by slot
+    slow: Indices  # where the linear predictors of the record's two patterns begin
+    fast: Indices
+    exposure: Reals
+
+
+class Nodes(NamedTuple):
+    """Working space for the nodes of the subject at hand. Rows by effect are `stride` vectors apart."""
+
+    stride: Count
+    effects: Count
+    vectors: IndexOutput  # one number: how many vectors of nodes she has
+    odds: Output  # by effect: exp(u); then a row of ones
+    log_mass: Output  # the log of the rule's weight times the integrand
+    mass: Output  # the same without the log, and scaled to sum to 1
+    ceiling: Output  # the parts' doubts in all; and then the most that the mass could be without the series
+    slope: Output  # by effect: the gradient of the log-integrand
+    curvature: Output  # (effects + 1, effects + 1) numbers: the mean second derivatives of the parts
+
+
+class _Series:
+    """A subject's sums of n X^k as polynomials in the exp(u) of the part's equations."""
+
+    def __init__(self, kind: str, equations: int, sums: Any, slot: Index) -> None:
+        self.powers, self.width = monomials(kind, equations), power_table(kind, equations).shape[1]
+        self.counts = [math.factorial(sum(p)) / math.prod(map(math.factorial, p)) for p in self.powers]
+        own = sums.after(slot, self.width)
+        self.coefficients = [(own[k] * count).spread() for k, count in enumerate(self.counts)]
+
+    def at(self, odds: list[Any]) -> list[Any]:
+        """Each monomial's value."""
+        values = {(0,) * len(odds): 1.0}
+        for powers in self.powers:
+            k = next(k for k, power in enumerate(powers) if power)
+            values[powers] = values[(*powers[:k], powers[k] - 1, *powers[k + 1 :])] * odds[k]
+        return [values[powers] for powers in self.powers]
+
+    def moment(self, degree: int, values: list[Any], *by: int) -> Any:
+        """The sum of n X^degree, differentiated by the effects of the equations `by`."""
+        terms = zip(self.powers, self.coefficients, values, strict=True)
+        return sum(c * value * math.prod(p[k] for k in by) for p, c, value in terms if sum(p) == degree)
+
+
+def _own_rows(buffer: Any, rows: Rows, nodes: Nodes, equations: int) -> list[Any]:
+    return [buffer.after(rows.effect[k] * nodes.stride) for k in range(equations)]
+
+
+def _record_odds(rows: Rows, r: Index, eta: Any, equations: int) -> list[Any]:
+    return [exp((eta[rows.slow[r] + k] + eta[rows.fast[r] + k]).spread()) for k in range(equations)]
+
+
+@Routine
+def subtract_part(
+    kind: str,
+    equations: int,
+    *,
+    item: Index,
+    rows: Rows,
+    eta: Reals,
+    sums: Reals,
+    summed_exactly: Indices,
+    nodes: Nodes,
+    doubt: Output,
+) -> None:
+    """Subtract F from `nodes.log_mass`. Under the series, `doubt` gets the bound on each node's error."""
+    vectors, odds = nodes.vectors[0], _own_rows(nodes.odds, rows, nodes, equations)
+    if monomials(kind, equations):
+        with when(summed_exactly[item].equals(0)):
+            series = _Series(kind, equations, sums, item)
+            for j in loop(vectors):
+                values = series.at([each.vector(j) for each in odds])
+                m1, m2, m3, m4 = (series.moment(degree, values) for degree in (1, 2, 3, 4))
+                q = damping(m2, m3)
+                nodes.log_mass.add(j, q * m2 - m1)
+                doubt.put(j, bound := excess(q, m1, m2, m3, m4))
+                nodes.ceiling.add(j, bound)
+    with when(summed_exactly[item].equals(1)):
+        for r in loop(rows.first[item], rows.first[item + 1]):
+            own, periods = _record_odds(rows, r, eta, equations), rows.exposure[r].spread()
+            for j in loop(vectors):
+                x = sum(a * b.vector(j) for a, b in zip(own, odds, strict=True))
+                nodes.log_mass.add(j, -periods * curve(kind, x))
+
+
+class Gradients(NamedTuple):
+    """Where a part's derivatives go."""
+
+    weight: Reals  # by slot
+    d_sums: Output  # by slot and monomial
+    d_eta: Output  # added to
+    row_score: Output  # by record and equation, under the exact sum: the mean of -dF / d eta
+    row_information: Output  # and of the second derivative of F
+
+
+def _add_curvature(rows: Rows, nodes: Nodes, entries: dict[tuple[int, int], Any]) -> None:
+    for (k, other), entry in entries.items():
+        for a, b in sorted({(k, other), (other, k)}):
+            nodes.curvature.add(rows.effect[a] * (nodes.effects + 1) + rows.effect[b], entry, 1)
+
+
+def _differentiate_series(
+    kind: str,
+    series: _Series,
+    pairs: list[tuple[int, int]],
+    slot: Index,
+    rows: Rows,
+    nodes: Nodes,
+    to: Gradients,
+) -> None:
+    """F = M1 - M2²/D with D = 2 M2 + 4 M3 / 3, so with q = M2 / D its gradient is
+    dM1 + 2q (q - 1) dM2 + 4q²/3 dM3, and its Hessian adds -(2 / D) vv' with v = dM2 - q dD."""
+    equations = len(series.powers[0])
+    odds, slopes = (_own_rows(each, rows, nodes, equations) for each in (nodes.odds, nodes.slope))
+    used = [k for k, powers in enumerate(series.powers) if sum(powers) < 4]
+    d_sums, curvature = {k: Variable() for k in used}, {pair: Variable() for pair in pairs}
+    for j in loop(nodes.vectors[0]):
+        values, mass = series.at([each.vector(j) for each in odds]), nodes.mass.vector(j)
+        m2, m3 = series.moment(2, values), series.moment(3, values)
+        q = damping(m2, m3)
+        by_degree = {1: 1.0, 2: 2.0 * q * (q - 1.0), 3: (4 / 3) * q * q}
+        weighted = {degree: mass * each for degree, each in by_degree.items()}
+        for k in used:
+            d_sums[k].add(weighted[sum(series.powers[k])] * values[k])
+        for k in range(equations):
+            slopes[k].add(j, -sum(each * series.moment(d, values, k) for d, each in by_degree.items()))
+        if pairs:
+            v = [
+                (1.0 - 2.0 * q) * series.moment(2, values, k) - (4 / 3) * q * series.moment(3, values, k)
+                for k in range(equations)
+            ]
+            scale = mass / (m2 + (2 / 3) * m3 + 1e-300) if kind == LOGIT else 0.0
+            for k, other in pairs:
+                direct = sum(each * series.moment(d, values, k, other) for d, each in weighted.items())
+                curvature[k, other].add(direct - scale * v[k] * v[other])
+    own, weight = to.d_sums.after(slot, series.width), to.weight[slot]
+    for k in used:
+        own[k] = total(d_sums[k].get()) * (weight * -series.counts[k])
+    _add_curvature(rows, nodes, {pair: total(each.get()) for pair, each in curvature.items()})
+
+
+def _differentiate_record(
+    kind: str, own: list[Any], pairs: list[tuple[int, int]], r: Index, rows: Rows, nodes: Nodes, to: Gradients
+) -> list[Any]:
+    """With d_k the curve's derivative by u_k, its second is d_k (if k = l) + bend * d_k d_l. Returns the
+    record's score for each equation."""
+    equations, periods = len(own), rows.exposure[r]
+    odds, slopes = (_own_rows(each, rows, nodes, equations) for each in (nodes.odds, nodes.slope))
+    first, second = [Variable() for _ in own], {pair: Variable() for pair in pairs}
+    negative = (-periods).spread()
+    for j in loop(nodes.vectors[0]):
+        shares, mass = [a * b.vector(j) for a, b in zip(own, odds, strict=True)], nodes.mass.vector(j)
+        slope, bend = slope_and_bend(kind, sum(shares))
+        d = [share * slope for share in shares]
+        for k in range(equations):
+            slopes[k].add(j, negative * d[k])
+            first[k].add(mass * d[k])
+        for k, other in pairs:
+            second[k, other].add(mass * d[k] * (bend * d[other] + float(k == other)))
+    scores = [-periods * total(each.get()) for each in first]
+    curvature = {pair: periods * total(each.get()) for pair, each in second.items()}
+    _add_curvature(rows, nodes, curvature)
+    for k in range(equations if pairs else 0):
+        to.row_score[r * equations + k], to.row_information[r * equations + k] = scores[k], curvature[k, k]
+    return scores
+
+
+@Routine
+def differentiate_part(
+    kind: str,
+    equations: int,
+    twice: bool,
+    *,
+    item: Index,
+    rows: Rows,
+    eta: Reals,
+    sums: Reals,
+    summed_exactly: Indices,
+    nodes: Nodes,
+    to: Gradients,
+) -> None:
+    """Subtract F's gradient from `nodes.slope`, and pass on its mean derivatives under `nodes.mass`.
+
+    Only if `twice` does it add to `nodes.curvature` and fill in the records' scores and information.
+    """
+    pairs = [(k, other) for k in range(equations) for other in range(k + 1)] if twice else []
+    if monomials(kind, equations):
+        with when(summed_exactly[item].equals(0)):
+            _differentiate_series(kind, _Series(kind, equations, sums, item), pairs, item, rows, nodes, to)
+    with when(summed_exactly[item].equals(1)):
+        for r in loop(rows.first[item], rows.first[item + 1]):
+            own = _record_odds(rows, r, eta, equations)
+            for k, score in enumerate(_differentiate_record(kind, own, pairs, r, rows, nodes, to)):
+                to.d_eta.add(rows.slow[r] + k, score * to.weight[item], 1)
+                to.d_eta.add(rows.fast[r] + k, score * to.weight[item], 1)

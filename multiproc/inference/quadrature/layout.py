@@ -1,0 +1,263 @@
+"""The records rearranged for the kernel: parts, patterns, runs, and subjects in slots."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from multiproc.inference.quadrature.kernel import curves
+from multiproc.inference.quadrature.kernel.parts import Rows
+from multiproc.inference.quadrature.kernel.power_sums import Runs, power_table
+from multiproc.inference.quadrature.kernel.sparse import Matrix
+from multiproc.inference.quadrature.kernel.tracing import LANES
+from multiproc.model.basis import distinct_rows
+from multiproc.model.design import BlockDesign, Design
+
+_FAST_SHARE = 0.3  # a column is fast if it takes a new value in this share of a subject's records
+
+
+@dataclass(frozen=True)
+class Part:
+    """One curve of one block."""
+
+    kind: str
+    block: int
+    rows: Rows
+    runs: Runs
+    patterns: sparse.csr_array  # from the coefficients to its linear predictors, by pattern and equation
+
+    @property
+    def equations(self) -> int:
+        return len(self.rows.effect)
+
+    @property
+    def width(self) -> int:
+        """The lanes of its sums of powers; 0 if it has no series."""
+        return int(self.runs.powers.shape[1])
+
+    def covariates(self, values: np.ndarray) -> sparse.csr_array:
+        """By slot, the sum of the records' covariates times `values`, which are by record and equation."""
+        rows, k = self.rows, np.arange(self.equations, dtype=np.int32)
+        shape = (len(rows.first) - 1, self.patterns.shape[0])
+        places = np.stack([rows.slow[:, None] + k, rows.fast[:, None] + k], axis=-1).ravel()
+        starts = 2 * self.equations * rows.first.astype(np.int64)
+        return sparse.csr_array((np.repeat(values.ravel(), 2), places, starts), shape) @ self.patterns
+
+
+@dataclass(frozen=True)
+class Group:
+    """Subjects who have the same parts. They fill consecutive slots, padded to whole batches."""
+
+    slots: slice
+    effects: np.ndarray
+    parts: list[int]
+
+    @property
+    def size(self) -> int:
+        return int(self.slots.stop - self.slots.start)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A subject has a slot for each set of her effects that is independent of the rest, given her records."""
+
+    subject: np.ndarray  # of each slot; the number of subjects for padding
+    groups: list[Group]
+    parts: list[Part]
+    events: np.ndarray  # (slots, effects)
+    columns: list[np.ndarray]  # the coefficients of each effect's equation
+    event_totals: sparse.csr_array  # (subjects, coefficients): the covariates summed over the events
+
+    @property
+    def slots(self) -> int:
+        return len(self.subject)
+
+    @property
+    def subjects(self) -> int:
+        return int(self.event_totals.shape[0])
+
+    @property
+    def effects(self) -> int:
+        return len(self.columns)
+
+    @cached_property
+    def patterns(self) -> tuple[Matrix, Matrix]:
+        """From the coefficients to the linear predictors of all parts in turn, and its transpose."""
+        stacked = sparse.vstack([part.patterns for part in self.parts], format="csr")
+        return Matrix.of(stacked), Matrix.of(stacked.T.tocsr())
+
+    @cached_property
+    def owners(self) -> sparse.csr_array:
+        """Sums slots by subject."""
+        used = np.flatnonzero(self.subject < self.subjects)
+        return sparse.csr_array((np.ones(len(used)), (self.subject[used], used)), (self.subjects, self.slots))
+
+    def reordered(self, order: Sequence[int]) -> "Layout":
+        """With each group's effects in this order, which is that of the covariance's factor."""
+        groups = [
+            replace(g, effects=np.array([k for k in order if k in g.effects], int)) for g in self.groups
+        ]
+        return replace(self, groups=groups)
+
+
+def _curves(block: BlockDesign) -> Iterator[tuple[str, np.ndarray]]:
+    if block.link == "logit":
+        yield curves.LOGIT, block.exposure
+    else:
+        failed = np.sum([equation.events for equation in block.equations], axis=0)
+        yield from ((curves.SURVIVED, block.exposure - failed), (curves.FAILED, failed))
+
+
+def _split_columns(block: BlockDesign) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """Which columns are fast, and each record's slow and fast pattern. Any split gives the same result."""
+    every = 1 + len(block.subject) // 20_000
+    sample = np.flatnonzero(block.subject % every == block.subject[0] % every)
+    subjects = len(np.unique(block.subject[sample]))
+    masks, slow, fast = [], [], []
+    for equation in block.equations:
+        mask = ~equation.binary
+        for j in np.flatnonzero(mask):
+            pairs = distinct_rows(
+                [block.subject[sample], equation.matrix[equation.row[sample], j]], len(sample)
+            )[1]
+            mask[j] = len(pairs) - subjects > _FAST_SHARE * (len(sample) - subjects)
+        masks.append(mask)
+        slow.append(distinct_rows(list(equation.matrix.T[~mask]), len(equation.matrix))[0][equation.row])
+        fast.append(distinct_rows(list(equation.matrix.T[mask]), len(equation.matrix))[0][equation.row])
+    return masks, distinct_rows(slow, len(block.subject))[0], distinct_rows(fast, len(block.subject))[0]
+
+
+def _pattern_matrix(
+    block: BlockDesign, masks: list[np.ndarray], slow: np.ndarray, fast: np.ndarray, size: int
+) -> sparse.csr_array:
+    """The slow columns of some records and then the fast columns of others, by record and equation.
+
+    The fast columns are measured from their least values, so that a calendar year makes no huge factor.
+    """
+    values, rows, columns = [], [], []
+    for k, (equation, mask) in enumerate(zip(block.equations, masks, strict=True)):
+        origin = np.abs(equation.matrix).min(axis=0)
+        slow_rows, fast_rows = equation.matrix[equation.row[slow]], equation.matrix[equation.row[fast]]
+        found = sparse.coo_array(np.vstack([np.where(mask, origin, slow_rows), (fast_rows - origin) * mask]))
+        values.append(found.data)
+        rows.append(found.row * len(masks) + k)
+        columns.append(found.col + equation.coefficients.start)
+    places = (np.concatenate(rows), np.concatenate(columns))
+    return sparse.csr_array((np.concatenate(values), places), ((len(slow) + len(fast)) * len(masks), size))
+
+
+def _grow_tree(starts: np.ndarray, letter: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Store each run's sequence of letters as a path, a level of the tree at a time.
+
+    Returns each step's parent, a record that shows each step, and each run's last step.
+    """
+    lengths, letters = np.diff(starts, append=len(letter)), letter.max(initial=0) + 1
+    last, growing = np.zeros(len(starts), np.int64), np.arange(len(starts))
+    parents, records, steps = [np.zeros(1, np.int64)], [np.zeros(1, np.int64)], 1
+    for depth in range(lengths.max(initial=0)):
+        growing = growing[lengths[growing] > depth]
+        at = starts[growing] + depth
+        keys, example, step = np.unique(last[growing] * letters + letter[at], True, True)
+        parents.append(keys // letters)
+        records.append(at[example])
+        last[growing], steps = steps + step, steps + len(keys)
+    return np.concatenate(parents), np.concatenate(records), last
+
+
+def _runs(kind: str, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
+    equations, slots = len(rows.effect), len(rows.first) - 1
+    slow, fast = rows.slow // equations, rows.fast // equations
+    new_run = (np.diff(slot, prepend=-1) != 0) | (np.diff(slow, prepend=-1) != 0)
+    starts, letter = np.flatnonzero(new_run), distinct_rows([-rows.exposure, fast], len(slot))[0]
+    # Whole intervals come first in each run, since that is what runs have in common.
+    order = np.argsort(np.cumsum(new_run) * (letter.max(initial=0) + 1) + letter, kind="stable")
+    parent, record, last = _grow_tree(starts, letter[order])
+    record = np.append(order, 0)[record]
+    return Runs(
+        powers=power_table(kind, equations),
+        patterns=patterns,
+        steps=len(parent),
+        step_parent=parent.astype(np.int32),
+        step_pattern=np.append(fast, 0)[record].astype(np.int32),
+        step_exposure=np.append(rows.exposure, 0.0)[record],
+        slots=slots,
+        first_run=np.searchsorted(slot[starts], np.arange(slots + 1)).astype(np.int32),
+        run_pattern=slow[starts],
+        run_step=last.astype(np.int32),
+    )
+
+
+def _parts(design: Design, number: int, slot_of: np.ndarray, slots: int) -> Iterator[Part]:
+    block, effects = design.blocks[number], len(design.spec.effects())
+    masks, all_slow, all_fast = _split_columns(block)
+    for kind, exposure in _curves(block):
+        used = np.flatnonzero(exposure > 0)
+        slow, slow_example = distinct_rows([all_slow[used]], len(used))
+        fast, fast_example = distinct_rows([all_fast[used]], len(used))
+        slot = slot_of[block.subject[used]]
+        merged, kept = distinct_rows([slot, slow, fast], len(used))  # sorted in that order
+        rows = Rows(
+            effect=np.array([e.effect if e.effect >= 0 else effects for e in block.equations], np.int32),
+            first=np.searchsorted(slot[kept], np.arange(slots + 1)).astype(np.int32),
+            slow=(slow[kept] * len(masks)).astype(np.int32),
+            fast=((fast[kept] + len(slow_example)) * len(masks)).astype(np.int32),
+            exposure=np.bincount(merged, exposure[used]).astype(float),
+        )
+        patterns = _pattern_matrix(block, masks, used[slow_example], used[fast_example], len(design.terms))
+        yield Part(
+            kind, number, rows, _runs(kind, rows, slot[kept], len(slow_example) + len(fast_example)), patterns
+        )
+
+
+def _linked_blocks(design: Design) -> list[list[int]]:
+    """The blocks, in sets that share no correlated effects. Each set is an integral of its own."""
+    sets = [[number] for number in range(len(design.blocks))]
+    for group in design.spec.correlated_groups():
+        linked = [s for s in sets if any(e.effect in group for b in s for e in design.blocks[b].equations)]
+        sets = [s for s in sets if s not in linked] + [sorted(b for s in linked for b in s)]
+    return sorted(sets)
+
+
+def build_layout(design: Design) -> Layout:
+    n = len(design.subjects)
+    at_risk = np.array([np.bincount(block.subject, minlength=n) > 0 for block in design.blocks])
+    slot_of, owners, members, slots = np.zeros(at_risk.shape, np.int64), [], [], 0
+    for linked in _linked_blocks(design):
+        kinds, examples = distinct_rows(list(at_risk[linked]), n)
+        for kind, example in enumerate(examples):
+            if blocks := [number for number in linked if at_risk[number, example]]:
+                own = np.flatnonzero(kinds == kind)
+                slot_of[np.ix_(blocks, own)] = slots + np.arange(len(own))
+                owners.append(np.pad(own, (0, -len(own) % LANES), constant_values=n))
+                members.append((slice(slots, slots := slots + len(owners[-1])), blocks))
+    parts = [part for b in range(len(design.blocks)) for part in _parts(design, b, slot_of[b], slots)]
+    groups = [
+        Group(
+            span,
+            np.array(
+                sorted(e.effect for b in blocks for e in design.blocks[b].equations if e.effect >= 0), int
+            ),
+            [number for number, part in enumerate(parts) if part.block in blocks],
+        )
+        for span, blocks in members
+    ]
+    events, totals = np.zeros((slots, len(design.spec.effects()))), {}
+    for block, slot in zip(design.blocks, slot_of, strict=True):
+        for equation in block.equations:
+            at = np.flatnonzero(equation.events)
+            chosen = sparse.csr_array(
+                (equation.events[at], (block.subject[at], np.arange(len(at)))), (n, len(at))
+            )
+            totals[equation.name] = chosen @ sparse.csr_array(equation.matrix[equation.row[at]])
+            if equation.effect >= 0:
+                events[:, equation.effect] = np.bincount(slot[block.subject], equation.events, slots)
+    return Layout(
+        np.concatenate(owners),
+        groups,
+        parts,
+        events,
+        [np.arange(len(design.terms))[e.coefficients] for e in design.equations if e.effect >= 0],
+        sparse.hstack([totals[equation.name] for equation in design.equations], format="csr"),
+    )

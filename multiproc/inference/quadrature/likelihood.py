@@ -1,0 +1,171 @@
+"""The likelihood with the random effects integrated out: its value, gradient, scores and drawn effects."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from multiproc.inference.quadrature import rules
+from multiproc.inference.quadrature.centring import Centre, centre_at
+from multiproc.inference.quadrature.evaluation import Evaluation, Inputs, Point, by_slot, rule_of, subjects_of
+from multiproc.inference.quadrature.kernel.integrate import GRADIENT, SCORES, VALUES
+from multiproc.inference.quadrature.layout import Layout
+
+EXACT = 0.0  # the tolerance under which every record is summed
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The likelihood under one integration rule. It may be called from several threads at once.
+
+    Attributes:
+        centre: What places the subjects' nodes.
+        level: How many nodes there are, from 0 to `rules.FINEST`.
+        tolerance: The most that the series may take from one part of one subject's log-likelihood. Wherever
+            it might take more, her records are summed one by one.
+        always_exact: By part and slot, those that are summed so in any case.
+    """
+
+    layout: Layout
+    centre: Centre
+    level: int
+    tolerance: float
+    always_exact: np.ndarray | None = None
+    _idle: dict[str, list[Evaluation]] = field(
+        default_factory=lambda: defaultdict(list), init=False, repr=False
+    )
+
+    @classmethod
+    def centred(cls, layout: Layout, at: Point, level: int = 0) -> "Likelihood":
+        """Errors of the series have one sign and so add up: the more subjects, the less each may have."""
+        return cls(layout, centre_at(layout, at), level, min(0.005, 2 / layout.subjects))
+
+    def __reduce__(self) -> tuple[Any, ...]:  # PyMC's own sampler sends the model to other processes
+        return type(self), (self.layout, self.centre, self.level, self.tolerance, self.always_exact)
+
+    def recentred(self, at: Point) -> "Likelihood":
+        return replace(self, centre=centre_at(self.layout, at, self.centre))
+
+    def reordered(self, order: Sequence[int]) -> "Likelihood":
+        """With the covariance factored in this order of the effects, in which the rule is then smooth."""
+        layout = self.layout.reordered(order)
+        return replace(self, layout=layout, centre=centre_at(layout, self.centre.at))
+
+    def finer(self, levels: int = 1) -> "Likelihood":
+        return replace(self, level=min(self.level + levels, rules.FINEST))
+
+    def exact(self) -> "Likelihood":
+        """With no series."""
+        return replace(self, tolerance=EXACT)
+
+    def smooth_near(self, at: Point) -> "Likelihood":
+        """With the choice between series and records held as it is here, for finite differences only."""
+        with self._evaluation(SCORES) as evaluation:
+            evaluation.run(at)
+            chosen = evaluation.summed_exactly | self._inputs.always_exact
+        return replace(self, tolerance=np.inf, always_exact=chosen)
+
+    @property
+    def nodes(self) -> int:
+        """The most nodes that any subject has."""
+        return max(rules.node_count(len(group.effects), self.level) for group in self.layout.groups)
+
+    @property
+    def total_nodes(self) -> int:
+        return sum(
+            group.size * rules.node_count(len(group.effects), self.level) for group in self.layout.groups
+        )
+
+    @cached_property
+    def _inputs(self) -> Inputs:
+        layout = self.layout
+        always = np.zeros((len(layout.parts), layout.slots), np.int32)
+        always |= 0 if self.always_exact is None else self.always_exact
+        always[[self.tolerance == EXACT or not part.width for part in layout.parts]] = 1
+        subjects = [
+            subjects_of(layout, group, quadratic, rules.rotations(len(group.effects), group.size))
+            for group, quadratic in zip(layout.groups, self.centre.quadratics, strict=True)
+        ]
+        own_rules = [rule_of(*rules.rule(len(group.effects), self.level)) for group in layout.groups]
+        return Inputs(
+            layout, subjects, own_rules, (layout.subject < layout.subjects) * 1.0, self.tolerance, always
+        )
+
+    @cached_property
+    def _event_total(self) -> np.ndarray:
+        return self.layout.event_totals.sum(axis=0)
+
+    @contextmanager
+    def _evaluation(self, task: str) -> Iterator[Evaluation]:
+        """Borrow working space."""
+        try:
+            evaluation = self._idle[task].pop()
+        except IndexError:
+            evaluation = Evaluation(self._inputs, task)
+        yield evaluation
+        self._idle[task].append(evaluation)
+
+    def _summed(self, at: Point, task: str) -> tuple[float, Point]:
+        with self._evaluation(task) as evaluation:
+            value = evaluation.run(at) @ self._inputs.weight + self._event_total @ at.coefficients
+            gradient = evaluation.gradient()
+        return float(value), Point(gradient.coefficients + self._event_total, gradient.covariance)
+
+    def value_and_gradient(self, at: Point) -> tuple[float, Point]:
+        """The gradient is exactly that of the value, as a sampler or a line search needs."""
+        return self._summed(at, GRADIENT)
+
+    def value_and_score(self, at: Point) -> tuple[float, Point]:
+        """The score estimates the true integral's gradient, and stays regular at a singular covariance."""
+        return self._summed(at, SCORES)
+
+    def by_subject(self, at: Point) -> np.ndarray:
+        """Each subject's log-likelihood."""
+        with self._evaluation(VALUES) as evaluation:
+            return self.layout.owners @ evaluation.run(at) + self.layout.event_totals @ at.coefficients
+
+    def scores(self, at: Point) -> Point:
+        """Each subject's score, along a first axis.
+
+        Of the covariance's, only the entries that the model leaves free have a meaning.
+        """
+        layout, evaluation = self.layout, Evaluation(self.exact()._inputs, SCORES)
+        evaluation.run(at)
+        parts = zip(layout.parts, evaluation.by_part, strict=True)
+        coefficients = np.sum([part.covariates(found.row_score) for part, found in parts]).toarray()
+        covariance = np.zeros((layout.slots, layout.effects, layout.effects))
+        for group, quadratic, found in zip(
+            layout.groups, self.centre.quadratics, evaluation.moments, strict=True
+        ):
+            covariance[group.slots, *np.ix_(group.effects, group.effects)] = by_slot(found.covariance_score)
+            columns = [layout.columns[effect] for effect in group.effects]
+            through = np.repeat(by_slot(found.anchor_score), [len(each) for each in columns], axis=1)
+            coefficients[group.slots, np.concatenate([[], *columns]).astype(int)] += (
+                through * quadratic.anchors
+            )
+        summed = layout.owners @ covariance.reshape(layout.slots, -1)
+        return Point(
+            layout.owners @ coefficients + layout.event_totals.toarray(),
+            summed.reshape(layout.subjects, *at.covariance.shape),
+        )
+
+    def draw_effects(self, at: Point, rng: np.random.Generator) -> np.ndarray:
+        """One draw of each subject's effects given her records, from among her nodes."""
+        layout = self.layout
+        with self._evaluation(VALUES) as evaluation:
+            evaluation.uniform[:] = rng.random(layout.slots)
+            evaluation.run(at)
+            evaluation.uniform[:], odds = -1.0, evaluation.results.drawn_odds.copy()
+        values, vectors = np.linalg.eigh(at.covariance)
+        effects = (
+            rng.standard_normal((layout.subjects + 1, layout.effects)) @ (vectors * np.sqrt(values.clip(0))).T
+        )
+        for group in layout.groups:  # the effects that she does not touch follow by regression on the others
+            own, who = group.effects, layout.subject[group.slots]
+            slopes = np.linalg.pinv(at.covariance[np.ix_(own, own)], hermitian=True) @ at.covariance[own]
+            effects[who] += (np.log(odds[group.slots, own]) - effects[who][:, own]) @ slopes
+        return effects[:-1]

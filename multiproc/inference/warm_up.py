@@ -1,0 +1,73 @@
+"""Learning, from the chains' first draws, where the posterior lies and what shape it has.
+
+In a small sample the mode is no guide. With few events for each coefficient, the effects' sds can lie several
+posterior sds above their mode.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from multiproc.inference.accuracy import spaced, with_enough_nodes
+from multiproc.inference.chains import Chains, Draws, Transition, fitted_normal
+from multiproc.inference.correction import Corrected
+from multiproc.inference.mode import rough_posterior, whitened
+from multiproc.inference.posterior import Posterior
+from multiproc.inference.progress import Reporter
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.machine import in_parallel
+from multiproc.model.design import Design
+
+_WINDOWS = (12, 24, 64, 100)  # iterations; the later ones only where the posterior is far from normal
+_NEARLY_NORMAL = 0.08  # the mean square of the force, in each dimension
+_ROUGH_SPREAD = 0.6  # of the rule's error; with more, the chains would learn the wrong shape
+_FAR = 1.0  # a mean this many sds from the origin calls for new coordinates
+
+
+def mean_point(posterior: Posterior, positions: np.ndarray) -> Point:
+    return Point(*(each.mean(axis=0) for each in posterior.frame.parameters(positions).point()))
+
+
+def adapt(
+    design: Design, posterior: Posterior, chains: Chains, draws: Draws, reporter: Reporter
+) -> tuple[Posterior, np.ndarray]:
+    """Centre the rule and the frame on these draws, and carry the chains over. Also returns the draws there."""
+    old, size = posterior.frame, posterior.frame.size
+    x, gradients = draws.positions.reshape(-1, size), draws.gradients.reshape(-1, size)
+    points, last = old.parameters(x).point(), old.parameters(chains.positions).point()
+    likelihood = posterior.rule.likelihood.recentred(mean_point(posterior, x))
+    posterior = replace(posterior, rule=Corrected(likelihood))
+    if np.abs((x + gradients).mean(axis=0)).max() > _FAR:
+        likelihood = with_enough_nodes(
+            likelihood, old.parameters(spaced(x, 12)).each(), _ROUGH_SPREAD, reporter
+        )[0]
+        posterior = whitened(rough_posterior(design, posterior.priors, likelihood, old.coordinates.vine))
+        x, density = posterior.frame.position(points), posterior.density()
+        gradients = np.array(in_parallel(lambda at: density(at)[1], x))
+    frame = posterior.frame.moved(*fitted_normal(x, gradients))
+    chains.positions = frame.position(last)
+    return replace(posterior, frame=frame), frame.position(points)
+
+
+def warm_up(
+    design: Design,
+    posterior: Posterior,
+    chains: Chains,
+    transition: Transition,
+    target_accept: float,
+    tune: int | None,
+    reporter: Reporter,
+) -> tuple[Posterior, np.ndarray, int]:
+    """Returns the posterior in its new frame, the last window's draws, and the iterations of each chain."""
+    windows = _WINDOWS if tune is None else (tune // 6, tune // 3, tune - tune // 6 - tune // 3)
+    count, done = len(chains.positions), 0
+    with reporter.stage("Warming up", count * (tune or sum(windows[:2]))) as stage:
+        for number, window in enumerate(windows):
+            done += window
+            stage.total = max(stage.total, count * done)
+            draws = chains.run(posterior.density(), transition, window, stage.advance, target_accept)
+            draws = draws.since(window // (3 if number == 0 else 6))
+            posterior, positions = adapt(design, posterior, chains, draws, reporter)
+            if tune is None and number and np.mean((draws.positions + draws.gradients) ** 2) < _NEARLY_NORMAL:
+                break
+    return posterior, positions, done
