@@ -20,22 +20,29 @@ USUAL_ITERATIONS = 4 * (400 + 1000)  # four chains of nutpie's default length
 _LOAD = "suppressMessages(library(brms))"
 
 
-def textbook() -> dict[str, Any]:
-    """G, and a bounded run under nutpie, extrapolated at its own pace to a run of the usual length."""
-    model = mp.Model.load("steele2005").to_pymc(cohort(), effects="sampled")
+def _textbook_model() -> Any:
+    return mp.Model.load("steele2005").to_pymc(cohort(), effects="sampled")
+
+
+def unit() -> dict[str, float]:
+    """G: one gradient of the textbook model."""
+    model = _textbook_model()
     density = model.logp_dlogp_function(ravel_inputs=True, mode="NUMBA")
     density.set_extra_values({})
     start = model.initial_point()
     at = np.concatenate([start[each.name].ravel() for each in model.continuous_value_vars])
     density(at)
-    gradient = seconds(lambda: density(at), 41)
+    return {"gradient_seconds": seconds(lambda: density(at), 201)}
 
+
+def textbook() -> dict[str, Any]:
+    """A bounded run under nutpie, extrapolated at its own pace to a run of the usual length."""
     chains: list[Any] = []
 
     def note(progress: list[Any]) -> None:
         chains[:] = progress
 
-    compiled = nutpie.compile_pymc_model(model)
+    compiled = nutpie.compile_pymc_model(_textbook_model())
     options = {"chains": 2, "cores": 2, "seed": 1, "progress_bar": False, "tune": 400, "draws": 10}
     sampler = nutpie.sample(compiled, blocking=False, progress_callback=note, **options)
     time.sleep(BOUND)
@@ -44,7 +51,6 @@ def textbook() -> dict[str, Any]:
     )
     sampler.cancel()
     return {
-        "gradient_seconds": gradient,
         "bounded_iterations": iterations,
         "bounded_gradients": steps,
         "extrapolated_hours": BOUND / max(iterations, 1) * USUAL_ITERATIONS / 3600,

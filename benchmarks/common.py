@@ -1,8 +1,10 @@
 """The cohort that the benchmarks share, and their clock."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable
+from typing import Any
 
 import pandas as pd
 
@@ -13,6 +15,10 @@ WOMEN = 5142
 
 def cohort(times: int = 1) -> pd.DataFrame:
     return mp.expand(mp.simulate(WOMEN * times, seed=1))
+
+
+def peak_gb(usage: Any) -> float:
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:

@@ -1,6 +1,4 @@
-"""The fit itself: time to convergence, compilation and scale."""
-
-from typing import Any
+"""One gradient of the integrated likelihood, at several sizes."""
 
 import numpy as np
 import pandas as pd
@@ -8,45 +6,21 @@ from common import WOMEN, cohort, seconds
 
 import multiproc as mp
 from multiproc.files.source import Source
-from multiproc.inference import nuts
-from multiproc.inference.problem import Problem
+from multiproc.inference.mode import first_rule, overall_rates
+from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design, build_design
-from multiproc.model.priors import resolve_priors
-
-SHOWN = ("seconds", "converged", "draws", "max_r_hat", "min_ess", "divergences")
-SHOWN += ("integration_level", "integration_shift", "integration_spread")
 
 
 def design_of(model: mp.Model, records: pd.DataFrame) -> Design:
     return build_design(model, Source.of(records, "the records"))
 
 
-def fit(seed: int, method: str = "nuts", times: int = 1) -> dict[str, Any]:
-    records = cohort(times)
-    result = mp.Model.load("steele2005").fit(records, method=method, seed=seed, progress=False)
-    summary = result.summary()
-    figures = {"records": len(records)} | {key: summary[key] for key in SHOWN if key in summary}
-    if (seed, method, times) == (1, "nuts", 1):
-        figures["loo_seconds"] = seconds(result.loo)
-    return figures
-
-
-def compilation() -> dict[str, float]:
-    """How much longer the first search for the mode takes than the second, imports included."""
-    design = design_of(mp.Model.load("steele2005"), mp.expand(mp.simulate(600, seed=1)))
-    first, second = (
-        seconds(lambda: nuts.find_mode(Problem(design), resolve_priors(design))) for _ in range(2)
-    )
-    return {"compile_seconds": first - second}
-
-
 def _gradient_seconds(model: mp.Model, records: pd.DataFrame) -> float:
     """On one thread, under the rule that a fit starts with, at effects of a usual size."""
-    problem = Problem(design_of(model, records))
-    at = problem.start()
-    at[problem.sds], at[problem.partials] = 0.6, 0.2
-    problem.recentre(at)
-    return seconds(lambda: problem.log_likelihood(at), 41)
+    design = design_of(model, records)
+    at = Point(overall_rates(design), 0.36 * (0.8 * np.eye(len(model.effects())) + 0.2))
+    likelihood = first_rule(design, at)
+    return seconds(lambda: likelihood.value_and_gradient(at), 41)
 
 
 def gradient(times: int) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Measure everything in docs/benchmarks.md: python benchmarks/run.py [PART ...]
 
+A name chooses every part that begins with it.
 Each part runs in a process of its own, one at a time, so that its peak memory is its own. Needs a Unix.
 """
 
@@ -8,23 +9,30 @@ import json
 import os
 import platform
 import resource
+import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-PARTS = {  # in the order they run; the first needs the empty cache that a run starts with
-    "compile_first": ("engine", "compilation"),
-    "compile_again": ("engine", "compilation"),
+from commands import SEEDS, SIZES
+from common import WOMEN, peak_gb
+
+# In the order they run. G is measured three times, since a shared machine's pace drifts, and the median counts.
+PARTS: dict[str, tuple[Any, ...]] = {
+    "unit_1": ("baselines", "unit"),
+    "warm": ("commands", "fit", 150, 1),  # fills the caches
+    **{f"fit_{women}_{seed}": ("commands", "fit", women, seed) for women in SIZES for seed in SEEDS},
+    "unit_2": ("baselines", "unit"),
+    **{f"other_python_{seed}": ("commands", "fit_with_other_python", seed) for seed in SEEDS},
+    "first_run": ("commands", "fit", WOMEN, 1, "nuts", True),
+    **{f"ml_{seed}": ("commands", "fit", WOMEN, seed, "ml") for seed in SEEDS},
+    "unit_3": ("baselines", "unit"),
+    "fit_tenfold": ("commands", "fit", 10 * WOMEN, 1),
     "textbook": ("baselines", "textbook"),
-    "fit_1": ("engine", "fit", 1),
-    "fit_2": ("engine", "fit", 2),
-    "fit_3": ("engine", "fit", 3),
-    "ml": ("engine", "fit", 1, "ml"),
     "gradient": ("engine", "gradient", 1),
     "gradient_tenfold": ("engine", "gradient", 10),
     "eight_equations": ("engine", "eight_equations"),
@@ -33,7 +41,6 @@ PARTS = {  # in the order they run; the first needs the empty cache that a run s
     "durations": ("tools", "durations"),
     "projection": ("tools", "projection"),
     "brms": ("baselines", "brms"),
-    "fit_tenfold": ("engine", "fit", 1, "nuts", 10),
 }
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -41,8 +48,7 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 def measure(part: str) -> dict[str, Any]:
     module, function, *arguments = PARTS[part]
     figures = getattr(import_module(str(module)), str(function))(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {**figures, "peak_gb": peak / 1e9}
+    return {"peak_gb": peak_gb(resource.getrusage(resource.RUSAGE_SELF)), **figures}
 
 
 def main() -> None:
@@ -54,27 +60,34 @@ def main() -> None:
     if arguments.child:
         print("\n" + json.dumps(measure(arguments.child)), flush=True)
         return
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"no part called {', '.join(unknown)}")
+    if unknown := [name for name in arguments.parts if not any(part.startswith(name) for part in PARTS)]:
+        parser.error(f"no part begins with {', '.join(unknown)}")
 
-    chosen = [part for part in PARTS if part in arguments.parts or not arguments.parts]
+    chosen = [part for part in PARTS if part.startswith(tuple(arguments.parts) or "")]
     found: dict[str, Any] = {
-        "machine": {"platform": platform.platform(), "cores": os.cpu_count()}
-        | {name: version(name) for name in ("multiproc", "pymc", "nutpie", "numba")}
+        "machine": {
+            "platform": platform.platform(),
+            "python": platform.python_version(),
+            "cores": os.cpu_count(),
+        }
+        | {name: version(name) for name in ("multiproc", "pymc", "nutpie", "numba", "llvmlite")}
     }
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as cache:
-        empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        environment = os.environ | ONE_THREAD | (empty if "compile_first" in chosen else {})
-        for part in chosen:
-            command = [sys.executable, __file__, "--child", part]
-            printed = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
-            figures = found[part] = json.loads(printed.stdout.splitlines()[-1])
-            if "textbook" in found and "seconds" in figures:
-                figures["G"] = figures["seconds"] / found["textbook"]["gradient_seconds"]
-            shown = (f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
-            print(f"{time.strftime('%X')} {part}: {', '.join(shown)}", flush=True)
-            arguments.out.write_text(json.dumps(found, indent=2) + "\n")
+    for part in chosen:
+        command = [sys.executable, __file__, "--child", part]
+        environment = os.environ | ({} if PARTS[part][0] == "commands" else ONE_THREAD)
+        printed = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+        figures = found[part] = json.loads(printed.stdout.splitlines()[-1])
+        shown = (f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
+        print(f"{time.strftime('%X')} {part}: {', '.join(shown)}", flush=True)
+        arguments.out.write_text(json.dumps(found, indent=2) + "\n")
+    if units := [found[part]["gradient_seconds"] for part in chosen if part.startswith("unit")]:
+        unit = statistics.median(units)
+        found["G"] = {
+            part: round(found[part]["seconds"] / unit) for part in chosen if "seconds" in found[part]
+        }
+        print(f"G is {1e3 * unit:.1f} ms. In G:", *(f"{part} {cost:,};" for part, cost in found["G"].items()))
+        arguments.out.write_text(json.dumps(found, indent=2) + "\n")
 
 
 if __name__ == "__main__":

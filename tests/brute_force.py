@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.special import logsumexp, roots_hermitenorm
+from scipy.stats import norm, qmc
 
 
 def normal_grid(n, points):
@@ -21,13 +22,18 @@ def even_grid(n, points, reach=7.0):
     return z, log_weights - logsumexp(log_weights)
 
 
-def by_subject(design, coefficients, covariance, grid):
+def sobol_grid(n, points):
+    """Quasi-random draws from the prior, for many dimensions."""
+    return norm.ppf(qmc.Sobol(n, rng=0).random(points)), np.full(points, -np.log(points))
+
+
+def by_subject(design, coefficients, covariance, grid, subjects=None):
     z, log_weights = grid
     values, vectors = np.linalg.eigh(covariance)
     # The last is "no effect".
     u = np.column_stack([z @ (vectors * np.sqrt(values.clip(0))).T, np.zeros(len(z))])
     result = []
-    for subject in range(len(design.subjects)):
+    for subject in range(len(design.subjects)) if subjects is None else subjects:
         total = log_weights.copy()
         for block in design.blocks:
             own = block.subject == subject

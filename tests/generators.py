@@ -1,11 +1,18 @@
 """Synthetic inputs that several test files use."""
 
+from dataclasses import replace
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
 import multiproc as mp
 from multiproc.files.source import Source
-from multiproc.inference.problem import Problem
+from multiproc.inference.mode import overall_rates
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.layout import build_layout
+from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.inference.vine import Vine, square
 from multiproc.model.design import build_design
 
 SMALL_COVARIANCE = np.array([[1.0, 0.3, 0.65], [0.3, 0.8, -0.2], [0.65, -0.2, 0.9]])
@@ -54,8 +61,34 @@ def design_of(model, records):
     return build_design(model, Source.of(records, "the records"))
 
 
-def problem_of(model, records):
-    return Problem(design_of(model, records))
+_EQUATIONS = small_model().equations
+MODELS = {
+    "competing": small_model(),
+    "single process": small_model().single_process(),
+    "cloglog": small_model(
+        equations={name: replace(each, link="cloglog") for name, each in _EQUATIONS.items()}
+    ),
+    "one without an effect": small_model(
+        equations={**_EQUATIONS, "quit": replace(_EQUATIONS["quit"], random_effect=False)}
+    ),
+    "three competing": small_model(
+        equations={**_EQUATIONS, "move": replace(_EQUATIONS["move"], at_risk="state == 'job'")},
+        competing=[["quit", "fired", "move"]],
+    ),
+}
+
+
+@cache
+def placed(name, shift):
+    """A design, and a likelihood that is centred near, but not at, the parameters returned with it."""
+    records = small_records(subjects=20, rows=4, shift=shift)
+    design = design_of(MODELS[name], records.assign(months=records["months"] + records["moved"]))
+    rng, vine = np.random.default_rng(1), Vine(design.spec.correlated_groups())
+    coefficients = overall_rates(design) + rng.normal(0, 0.05, len(design.terms))
+    centre = [coefficients, rng.uniform(0.4, 0.8, vine.effects), rng.uniform(-0.6, 0.6, len(vine.pairs))]
+    near = [each + rng.normal(0, 0.02, len(each)) for each in centre]
+    centre, near = (Point(each[0], square(vine.factor(*each[1:])[0])) for each in (centre, near))
+    return design, Likelihood.centred(build_layout(design), centre), near
 
 
 def tables(unions=(), births=(), interview=1100, **women):

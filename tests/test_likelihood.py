@@ -1,200 +1,221 @@
-"""The integrated likelihood against brute force, and its gradient against finite differences."""
+"""The integrated likelihood against brute force, and its derivatives against finite differences."""
 
 from dataclasses import replace
 
 import brute_force
-import numba
 import numpy as np
+import pandas as pd
 import pytest
-from generators import design_of, problem_of, small_model, small_records
+from generators import MODELS, design_of, placed
 from scipy.stats import kstest
 
 import multiproc as mp
-from multiproc.inference.kernel import curves, simd
-from multiproc.inference.problem import Problem
-from multiproc.inference.rules import FINEST, node_count, rule_bank
-from multiproc.inference.vine import Vine
-
-EQUATIONS = small_model().equations
-MODELS = {
-    "competing": small_model(),
-    "single process": small_model().single_process(),
-    "cloglog": small_model(
-        equations={name: replace(each, link="cloglog") for name, each in EQUATIONS.items()}
-    ),
-    "one without an effect": small_model(
-        equations={**EQUATIONS, "quit": replace(EQUATIONS["quit"], random_effect=False)}
-    ),
-    "three competing": small_model(
-        equations={**EQUATIONS, "move": replace(EQUATIONS["move"], at_risk="state == 'job'")},
-        competing=[["quit", "fired", "move"]],
-    ),
-}
-
-
-def placed(name, shift):
-    """A problem centred near, but not at, the parameters that are returned with it."""
-    records = small_records(subjects=20, rows=4, shift=shift)
-    problem = problem_of(MODELS[name], records.assign(months=records["months"] + records["moved"]))
-    rng, natural = np.random.default_rng(1), problem.start()
-    natural[problem.coefficients] += rng.normal(0, 0.05, problem.coefficients.stop)
-    natural[problem.sds] = rng.uniform(0.4, 0.8, problem.vine.effects)
-    natural[problem.partials] = rng.uniform(-0.6, 0.6, len(problem.vine.pairs))
-    problem.recentre(natural)
-    return problem, natural + rng.normal(0, 0.02, problem.size)
+from multiproc.inference.quadrature import rules
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.layout import build_layout
+from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.inference.vine import Vine, square
 
 
 @pytest.mark.parametrize("shift", [-1.5, 1.5], ids=["small hazards", "large hazards"])
 @pytest.mark.parametrize("name", MODELS)
 def test_equals_brute_force(name, shift):
-    problem, natural = placed(name, shift)
-    grid = brute_force.even_grid(problem.vine.effects, 61, reach=8)
-    expected = brute_force.by_subject(
-        problem.design, natural[problem.coefficients], problem.covariance(natural), grid
-    )
-    for degree, tolerance in ((curves.EXACT, 1e-5), (curves.CLOSE, 1e-4)):
-        found = problem.at_level(4, degree).likelihood.by_subject(problem.point(natural))
-        np.testing.assert_allclose(found, expected, atol=tolerance)
+    design, likelihood, at = placed(name, shift)
+    expected = brute_force.by_subject(design, *at, brute_force.even_grid(len(at.covariance), 61, reach=8))
+    for tolerance, error in ((0.0, 1e-5), (1e-5, 1e-4)):
+        found = replace(likelihood, level=6, tolerance=tolerance).by_subject(at)
+        np.testing.assert_allclose(found, expected, atol=error)
 
 
-def test_the_small_hazards_use_the_polynomial_and_the_large_do_not():
-    shares = [
-        np.mean([(each > 0).mean() for each in placed("competing", shift)[0].rule.likelihood._limits])
-        for shift in (-1.5, 1.5)
-    ]
-    assert shares == [1, 0]
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("level", [0, 3])
+def test_the_series_keeps_within_its_tolerance_however_far_the_parameters_go(name, level):
+    design, likelihood, at = placed(name, -1.5)
+    likelihood, rng = replace(likelihood, level=level), np.random.default_rng(0)
+    exact, used = likelihood.exact(), []
+    for distance in (0, 0.3, 1, 3, 10):
+        far = Point(
+            at.coefficients + distance * rng.standard_normal(len(at.coefficients)),
+            at.covariance * (1 + 6 * distance),
+        )
+        error = exact.by_subject(far) - likelihood.by_subject(far)
+        rounding = 1e-12 * np.abs(exact.by_subject(far))
+        assert (error >= -1e-9 - rounding).all()
+        assert (error <= len(design.blocks) * likelihood.tolerance + rounding).all()
+        used.append(np.mean(error > 1e-9))
+    assert name == "cloglog" or used[0] > 0.9 > used[-1]
 
 
-def papers_problem(histories, width=6):
+def test_the_series_is_not_used_where_it_would_hide_a_plateau():
+    """With an event in every period, a large effect costs her nothing. The series would give such nodes no
+    weight, and so see no error."""
+    records = pd.DataFrame({"id": range(8), "y": [1] * 7 + [0]})
+    design = design_of(mp.Model(id="id", equations={"e": mp.Equation("y", "1")}), records)
+    for constant in np.linspace(-12, 4, 17):
+        at = Point(np.array([constant]), np.array([[150.0]]))
+        likelihood = Likelihood.centred(build_layout(design), at)
+        np.testing.assert_allclose(likelihood.by_subject(at), likelihood.exact().by_subject(at), atol=0.005)
+
+
+def test_absurd_parameters_never_give_a_higher_likelihood():
+    _, likelihood, at = placed("competing", 0)
+    for size in (1e2, 1e3, 1e9, 1e33):
+        for sign in (1, -1):
+            value = likelihood.value_and_gradient(
+                at._replace(coefficients=np.full_like(at.coefficients, sign * size))
+            )[0]
+            assert not value > likelihood.value_and_gradient(at)[0]
+
+
+def at_the_truth(records):
     truth = mp.steele2005_parameters()
-    problem = problem_of(truth.model, mp.expand(histories, width))
-    natural = np.full(problem.size, 0.3)
-    natural[problem.coefficients], natural[problem.sds] = (
-        truth.coefficients[problem.design.terms],
-        np.sqrt(np.diag(truth.covariance)),
-    )
-    return problem, natural
+    design = design_of(truth.model, records)
+    at = Point(truth.coefficients[design.terms].to_numpy(), truth.covariance.to_numpy())
+    return design, Likelihood.centred(build_layout(design), at), at
 
 
 @pytest.fixture(scope="module")
 def five_equations():
     """Twelve women under the paper's model."""
-    truth, records = mp.steele2005_parameters(), mp.expand(mp.simulate(12, seed=3))
-    design = design_of(truth.model, records)
-    for equation in design.equations:  # so few women cannot support every term, and need not here
-        equation.__dict__["triangle"] = np.eye(equation.matrix.shape[1])
-    problem = Problem(design)
-    natural = np.concatenate(
-        [truth.coefficients[design.terms], np.sqrt(np.diag(truth.covariance)), np.full(10, 0.3)]
-    )
-    problem.recentre(natural)
-    return problem, natural
+    return at_the_truth(mp.expand(mp.simulate(12, seed=3)))
 
 
 def test_five_correlated_effects_equal_brute_force(five_equations):
-    problem, natural = five_equations
-    assert max(len(group.effects) for group in problem.layout.groups) == 5
-    expected = brute_force.by_subject(
-        problem.design,
-        natural[problem.coefficients],
-        problem.covariance(natural),
-        brute_force.normal_grid(5, 13),
-    )
+    """A fit samples at levels 0 to 3, and checks itself at 3 to 5. The errors of its subjects add up
+    like random ones, so these tolerances keep thousands of them within the fit's limit of 0.3."""
+    design, likelihood, at = five_equations
+    assert max(len(group.effects) for group in likelihood.layout.groups) == 5
+    expected = brute_force.by_subject(design, *at, brute_force.normal_grid(5, 13))
+    for level, tolerance in {0: 0.015, 1: 0.01, 2: 0.005, 3: 0.002, 5: 5e-4, rules.FINEST: 3e-4}.items():
+        np.testing.assert_allclose(replace(likelihood, level=level).by_subject(at), expected, atol=tolerance)
+
+
+def free_steps(design, size):
+    """A small step in each coefficient, and in each entry of the covariance that the model leaves free."""
+    sizes = np.concatenate([np.abs(e.matrix).max(axis=0) for e in design.equations])
+    unit = np.eye(len(design.spec.effects()))
+    steps = [Point(step, 0 * unit) for step in np.diag(size / sizes)]
+    for group in design.spec.correlated_groups():
+        pairs = [np.outer(unit[i], unit[j]) for i in group for j in group if j <= i]
+        steps += [Point(0 * sizes, size * (pair + pair.T)) for pair in pairs]
+    return steps
+
+
+def differences(function, at, steps):
+    sides = [
+        [function(Point(*(a + sign * b for a, b in zip(at, step, strict=True)))) for step in steps]
+        for sign in (1, -1)
+    ]
+    return np.subtract(*sides) / 2
+
+
+def along(gradient, steps):
+    return np.array([gradient[0] @ step[0] + (gradient[1] * step[1]).sum(axis=(-1, -2)) for step in steps])
+
+
+def assert_gradient(design, likelihood, at):
+    steps = free_steps(design, 1e-5)
+    numeric = differences(lambda x: likelihood.by_subject(x).sum(), at, steps)
     np.testing.assert_allclose(
-        problem.at_level(FINEST).likelihood.by_subject(problem.point(natural)), expected, atol=3e-4
+        along(likelihood.value_and_gradient(at)[1], steps), numeric, rtol=1e-5, atol=1e-10
     )
 
 
-def assert_gradient(density, at, steps):
-    numeric = [(density(at + step)[0] - density(at - step)[0]) / 2 for step in np.diag(steps)]
-    np.testing.assert_allclose(density(at)[1] * steps, numeric, rtol=1e-5, atol=1e-10)
-
-
-@pytest.mark.parametrize("degree", [curves.EXACT, curves.ROUGH, curves.CLOSE])
+@pytest.mark.parametrize("tolerance", [0.0, 1e-3, np.inf], ids=["exact", "mixed", "series"])
 @pytest.mark.parametrize("shift", [-1.5, 1.5])
 @pytest.mark.parametrize("name", MODELS)
-def test_gradient_equals_finite_differences(name, shift, degree):
-    problem, natural = placed(name, shift)
-    rule = problem.corrected(problem.at_level(0, degree), problem.at_level(3), [problem.centre])
-    assert_gradient(lambda x: problem.log_likelihood(x, rule), natural, np.full(problem.size, 1e-5))
+def test_gradient_equals_finite_differences(name, shift, tolerance):
+    design, likelihood, at = placed(name, shift)
+    assert_gradient(design, replace(likelihood, tolerance=tolerance).smooth_near(at), at)
 
 
 @pytest.mark.parametrize("level", [0, 3])
 def test_gradient_with_five_effects(five_equations, level):
-    problem, natural = five_equations
-    sizes = np.concatenate([*(np.abs(e.matrix).max(axis=0) for e in problem.design.equations), np.ones(15)])
-    rule = problem.at_level(level)
-    assert_gradient(lambda x: problem.log_likelihood(x, rule), natural, 1e-5 / sizes)
+    design, likelihood, at = five_equations
+    assert_gradient(design, likelihood.finer(level).reordered([3, 0, 4, 2, 1], at).smooth_near(at), at)
+
+
+@pytest.mark.parametrize("shift", [-1.5, 1.5])
+@pytest.mark.parametrize("name", MODELS)
+def test_each_subjects_score_is_that_of_brute_force(name, shift):
+    design, likelihood, at = placed(name, shift)
+    steps, grid = free_steps(design, 1e-5), brute_force.even_grid(len(at.covariance), 33, reach=6.4)
+    expected = differences(lambda x: brute_force.by_subject(design, *x, grid), at, steps) / 1e-5
+    fine = replace(likelihood, level=7, tolerance=1e-6)
+    np.testing.assert_allclose(along(fine.scores(at), steps) / 1e-5, expected, atol=2e-3)
+    np.testing.assert_allclose(
+        along(fine.value_and_score(at)[1], steps) / 1e-5, expected.sum(axis=1), atol=5e-3
+    )
+
+
+def test_the_score_under_the_series_is_the_series_own():
+    design, likelihood, at = placed("competing", 0)
+    rule, steps = replace(likelihood, level=7, tolerance=np.inf), free_steps(design, 1.0)
+    score, gradient = (along(task(at)[1], steps) for task in (rule.value_and_score, rule.value_and_gradient))
+    np.testing.assert_allclose(score, gradient, atol=1e-4)
+
+
+def test_the_score_stays_regular_at_a_singular_covariance():
+    design, likelihood, at = placed("competing", 0)
+    loading, grid = np.array([0.7, -0.4, 0.0]), brute_force.normal_grid(3, 24)
+    at = at._replace(covariance=np.outer(loading, loading))
+    score = replace(likelihood.recentred(at), level=6).exact().value_and_score(at)[1].covariance
+    for direction in ([1, 0, 0], [0, 0, 1], [1, 1, -1]):
+        step = np.outer(direction, direction)
+        values = [
+            brute_force.by_subject(design, at.coefficients, at.covariance + h * step, grid).sum()
+            for h in (0, 1e-4, 2e-4)
+        ]
+        assert (score * step).sum() == pytest.approx(np.dot([-1.5, 2, -0.5], values) / 1e-4, abs=2e-3)
 
 
 def test_a_six_month_record_equals_its_six_monthly_rows(cohort):
-    grouped, natural = papers_problem(cohort)
-    monthly = mp.expand(cohort, width=1)
-    monthly = problem_of(grouped.design.spec, monthly.assign(t=(monthly["t"] - 1) // 6 + 1))
-    assert len(monthly.design.source.frame) > 4 * len(grouped.design.source.frame)
-    results = []
-    for problem in (grouped, monthly):
-        problem.recentre(natural)
-        results.append(problem.log_likelihood(natural, problem.at_level(3, curves.EXACT)))
-    assert results[0][0] == pytest.approx(results[1][0], abs=1e-7)
-    np.testing.assert_allclose(results[0][1], results[1][1], rtol=1e-6, atol=1e-6)
+    grouped, monthly = mp.expand(cohort), mp.expand(cohort, width=1)
+    assert len(monthly) > 4 * len(grouped)
+    found = []
+    for records in (grouped, monthly.assign(t=(monthly["t"] - 1) // 6 + 1)):
+        _, likelihood, at = at_the_truth(records)
+        found.append(likelihood.finer(3).exact().value_and_gradient(at))
+    assert found[0][0] == pytest.approx(found[1][0], abs=1e-7)
+    for first, second in zip(found[0][1], found[1][1], strict=True):
+        np.testing.assert_allclose(first, second, rtol=1e-6, atol=1e-6)
 
 
-def test_drawn_effects_have_the_posteriors_moments():
-    problem, natural = placed("competing", 0)
-    point, covariance = problem.point(natural), problem.covariance(natural)
-    rule, rng = problem.at_level(3).likelihood, np.random.default_rng(0)
-    draws = np.array([rule.draw_effects(point, rng) for _ in range(2000)])
+@pytest.mark.parametrize("name", ["competing", "single process"])
+def test_drawn_effects_have_the_posteriors_moments(name):
+    design, likelihood, at = placed(name, 0)
+    rule, rng = likelihood.finer(5), np.random.default_rng(0)
+    draws = np.array([rule.draw_effects(at, rng) for _ in range(2000)])
     # Moving an intercept moves the effect, so a posterior mean is the covariance times the score.
-    intercepts = [k for k, (_, term) in enumerate(problem.design.terms) if term == "Intercept"]
-    grid, steps = brute_force.normal_grid(3, 20), 1e-5 * np.eye(len(point.coefficients))[intercepts]
-    values = [
-        [
-            brute_force.by_subject(problem.design, point.coefficients + s * step, covariance, grid)
-            for s in (1, -1)
-        ]
-        for step in steps
+    steps = [
+        step
+        for step, (_, term) in zip(free_steps(design, 1e-5), design.terms, strict=False)
+        if term == "Intercept"
     ]
-    expected = (covariance @ np.array([(up - down) / 2e-5 for up, down in values])).T
+    scores = differences(
+        lambda x: brute_force.by_subject(design, *x, brute_force.normal_grid(3, 20)), at, steps
+    )
+    expected = (at.covariance @ scores / 1e-5).T
     assert (np.abs(draws.mean(axis=0) - expected) < 4.5 * draws.std(axis=0) / np.sqrt(len(draws))).all()
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 5, 8])
-@pytest.mark.parametrize("level", [0, 1, 2, 4])
-def test_every_rule_has_the_normals_first_moments(n, level):
-    rule = rule_bank(n, level, 1)[0][0]
-    nodes, weights = rule[:n], np.exp(rule[n] - (rule[:n] ** 2).sum(axis=0) / 2)
-    assert len(weights) == node_count(n, level)
-    np.testing.assert_allclose(weights.sum(axis=0), 1)
-    np.testing.assert_allclose((weights * nodes).sum(axis=1), 0, atol=1e-12)
-    np.testing.assert_allclose(np.einsum("jl,ajl,bjl->lab", weights, nodes, nodes) - np.eye(n), 0, atol=1e-9)
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 8, 9])
+def test_every_rule_has_the_normals_first_moments_and_the_finest_its_tails(n):
+    for level in range(rules.FINEST + 1):
+        nodes, weights = rules.rule(n, level)
+        assert len(weights) == rules.node_count(n, level)
+        assert weights.min() > 0
+        np.testing.assert_allclose(weights.sum(), 1)
+        np.testing.assert_allclose(weights @ nodes, 0, atol=1e-12)
+        np.testing.assert_allclose((nodes.T * weights) @ nodes, np.eye(n), atol=1e-9)
+    assert weights @ np.exp(nodes.sum(axis=1) / np.sqrt(n)) == pytest.approx(np.exp(0.5), rel=1e-3)
 
 
-def test_the_vine_gives_the_lkj_prior():
-    vine, rng = Vine([[0, 1, 2, 3]]), np.random.default_rng(0)
+def test_the_vine_gives_the_lkj_prior_and_can_be_undone():
+    vine, rng = Vine([[2, 0, 1, 3]]), np.random.default_rng(0)
     shapes = vine.beta_shapes(2.0)
-    draws = np.array([vine.correlation(2 * rng.beta(shapes, shapes) - 1) for _ in range(4000)])
+    partial = 2 * rng.beta(shapes, shapes, (4000, 6)) - 1
+    draws = square(vine.factor(np.ones((4000, 4)), partial)[0])
     for i, j in vine.pairs:  # under LKJ(2) in four dimensions, every correlation is Beta(3, 3)
         assert kstest((draws[:, i, j] + 1) / 2, "beta", (3, 3)).pvalue > 0.001
-
-
-def test_vector_exp_and_log():
-    @numba.njit
-    def both(x, powers, logs):
-        for i in range(len(x) // simd.LANES):
-            simd.put(powers, i, simd.exp(simd.get(x, i)))
-            simd.put(logs, i, simd.log(simd.get(powers, i)))
-
-    x = np.concatenate([np.linspace(-690, 690, 1600), np.linspace(-1, 1, 1599), [np.nan]])
-    powers, logs = np.empty_like(x), np.empty_like(x)
-    both(x, powers, logs)
-    np.testing.assert_allclose(powers, np.exp(x), rtol=2e-13)
-    np.testing.assert_allclose(logs, np.log(powers), rtol=1e-14, atol=1e-13)
-
-
-@pytest.mark.parametrize("kind", [curves.LOGIT, curves.SURVIVED, curves.FAILED])
-@pytest.mark.parametrize("degree", [curves.ROUGH, curves.CLOSE])
-def test_far_outside_its_range_a_polynomial_lowers_the_likelihood(kind, degree):
-    x = np.geomspace(100, 1e6, 50)
-    approximate = x[:, None] ** np.arange(1, degree + 1) @ curves.polynomial(kind, degree)
-    assert (approximate >= curves.curve_and_derivatives(kind, x)[0]).all()
+    np.testing.assert_allclose(vine.split(4 * draws)[1], partial, atol=1e-9)

@@ -5,10 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from generators import design_of
+from scipy.optimize import minimize
 from scipy.special import expit
+from scipy.stats import chi2
 
 import multiproc as mp
-from multiproc.inference import rules
+from multiproc.inference.quadrature.evaluation import Point
 
 
 def estimates(fit, equation):
@@ -65,6 +67,40 @@ def test_wooldridges_recidivism(reference, link, log_likelihood, priors):
     assert estimates(fit, "r")["priors"] == pytest.approx(priors, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("file", "model", "log_likelihood", "published"),
+    [
+        (
+            "toenail",
+            ("patient", "y", "trt * time"),
+            -625.397516,
+            {"Intercept": (-1.61829, 0.434261), "trt": (-0.160771, 0.583929), "variance": (16.0527, 3.04394)},
+        ),
+        (
+            "guprenat",
+            ("mom", "prenat", "kid3p + mom25p + pcInd81"),
+            -1213.507634,
+            {
+                "Intercept": (4.58569, 0.731884),
+                "kid3p": (-0.901878, 0.283617),
+                "mom25p": (0.365138, 0.440033),
+                "pcInd81": (-10.8593, 1.46213),
+                "variance": (73.6056, 18.2442),
+            },
+        ),
+    ],
+)
+def test_very_large_variances(reference, file, model, log_likelihood, published):
+    model = mp.Model(id=model[0], equations={"e": mp.Equation(*model[1:])})
+    fit = model.fit(reference(f"published/{file}.csv"), method="ml", progress=False)
+    table = pd.concat([fit.coefficients().to_frame(), fit.covariance().to_frame().assign(term="variance")])
+    assert fit.summary()["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-4)
+    for term, (estimate, se) in published.items():
+        found = table.set_index("term").loc[term]
+        assert found["estimate"] == pytest.approx(estimate, abs=0.002 * se)
+        assert found["sd"] == pytest.approx(se, rel=0.002)
+
+
 def one_equation(subjects, rows, eta, sd=1.0, trials=1, formula="x", x=None, link="logit"):
     rng = np.random.default_rng(0)
     subject, t = np.repeat(np.arange(subjects), rows), np.tile(np.arange(1, rows + 1), subjects)
@@ -88,6 +124,7 @@ HARD = {
     "hazards near 0.5": lambda: one_equation(150, 6, lambda x, t: 0.3 * x),
     "cloglog near 0.5": lambda: one_equation(150, 6, lambda x, t: 0.3 * x - 0.5, link="cloglog"),
     "a variance of 9": lambda: one_equation(200, 5, lambda x, t: x - 2, sd=3),
+    "an sd of 7": lambda: one_equation(200, 4, lambda x, t: x - 2, sd=7),
     "a correlation of 0.95": two_correlated,
     "200 events each": lambda: one_equation(30, 10, lambda x, t: 0.2 * x - 3, trials=400),
     "counts out of 50": lambda: one_equation(60, 4, lambda x, t: 0.5 * x, trials=50),
@@ -147,6 +184,37 @@ def test_hard_cases_reach_the_brute_force_maximum(case):
     assert np.abs(np.linalg.solve(-hessian, (up - down) / 2) @ steps / se).max() < 0.01
 
 
+def test_a_variances_limits_are_those_of_the_brute_force_profile():
+    model, records = one_equation(40, 4, lambda x, t: x - 1, sd=1.5)
+    fit, log_likelihood = model.fit(records, method="ml", progress=False), brute(design_of(model, records))
+    row, start = fit._record.tables["covariance"].iloc[0], fit.coefficients().to_frame()["estimate"]
+    for name, level in (("lower", 0.95), ("upper", 0.95), ("lower_99", 0.99), ("upper_99", 0.99)):
+        best = minimize(lambda b, name=name: -log_likelihood(np.append(b, row[name])), start, tol=1e-3)
+        assert 2 * (fit.summary()["log_likelihood"] + best.fun) == pytest.approx(chi2.ppf(level, 1), rel=0.02)
+
+
+def test_a_correlations_limits_are_those_of_the_brute_force_profile():
+    """The maximum has a correlation of 1, where Wald's interval does not exist."""
+    rng = np.random.default_rng(0)
+    y = rng.binomial(8, expit(-1 + rng.normal(0, 0.7, (60, 1)) * [1, 1.2]))
+    model = mp.Model(id="id", exposure="n", equations={name: mp.Equation(name, "1") for name in "ab"})
+    records = pd.DataFrame({"id": range(60), "n": 8, "a": y[:, 0], "b": y[:, 1]})
+    with pytest.warns(mp.MultiprocWarning, match="singular"):
+        fit = model.fit(records, method="ml", progress=False)
+    row, grid = fit.correlations().to_frame().iloc[0], brute_force.normal_grid(2, 24)
+    design = design_of(model, records)
+
+    def deviance(v):
+        covariance = np.outer(v[2:], v[2:]) * [[1, row["lower"]], [row["lower"], 1]]
+        return 2 * (
+            fit.summary()["log_likelihood"] - brute_force.by_subject(design, v[:2], covariance, grid).sum()
+        )
+
+    assert row["upper"] == 1
+    assert row["probability_of_sign"] > 0.975
+    assert minimize(deviance, [-1, -1, 0.7, 0.8], tol=1e-2).fun == pytest.approx(chi2.ppf(0.95, 1), rel=0.02)
+
+
 def no_variance():
     """Every subject has the same outcomes, so they vary less than chance would have them."""
     model, records = one_equation(40, 4, lambda x, t: x, trials=5)
@@ -159,56 +227,23 @@ def test_a_variance_of_zero_gives_the_ordinary_logit():
         fit = model.fit(records, method="ml", progress=False)
     table = fit.coefficients().to_frame()
     assert fit.converged
-    assert fit.covariance().to_frame()["estimate"][0] == 0
+    assert list(fit.covariance().to_frame().loc[0, ["estimate", "lower"]]) == [0, 0]
+    assert 0 < fit.covariance().to_frame()["upper"][0] < 0.2
     assert list(table["estimate"]) == pytest.approx([np.log(1 / 9), np.log(9)], abs=1e-4)
     assert table["sd"][1] == pytest.approx(np.sqrt(1 / 40 + 1 / 360 + 2 / 200), rel=1e-3)
 
 
 @pytest.mark.parametrize("case", [*HARD, "a variance of 0"])
-def test_hard_cases_sample_the_brute_force_posterior(case):
+def test_hard_cases_are_sampled_under_the_brute_force_likelihood(case):
     model, records = HARD.get(case, no_variance)()
     fit = model.replace(priors=mp.Priors(coefficient_sd=25)).fit(records, seed=1, progress=False)
-    problem, log_likelihood = fit._problem, brute(design_of(model, records))
-    p, errors = problem.coefficients.stop, []
-    for values, covariance in zip(flat_draws(fit, 25), fit._record.thinned(25)[1], strict=True):
-        sd = np.sqrt(np.diag(covariance))
-        natural = np.concatenate([values[:p], sd, problem.vine.partials(covariance / np.outer(sd, sd))])
-        errors.append(problem.log_likelihood(natural)[0] - log_likelihood(values))
+    log_likelihood, points = brute(design_of(model, records)), map(Point, *fit._record.thinned(25))
+    errors = [
+        fit._problem.likelihood.by_subject(at).sum() - log_likelihood(values)
+        for values, at in zip(flat_draws(fit, 25), points, strict=True)
+    ]
     assert fit.converged
     assert np.std(errors) < 0.05  # which bounds the shift of any posterior mean, in sds
-
-
-@pytest.fixture
-def ladder(monkeypatch):
-    """Replaces the rules for one effect by poorer ones, and starts from the coarsest."""
-
-    def use(*points):
-        monkeypatch.setitem(rules._POINTS_PER_AXIS, 1, points)
-        monkeypatch.setattr("multiproc.inference.problem._FREE_NODES", 0)
-        rules.rule_bank.cache_clear()
-
-    yield use
-    rules.rule_bank.cache_clear()
-
-
-@pytest.mark.parametrize("method", ["nuts", "ml"])
-def test_the_rule_refines_itself_when_its_check_fails(ladder, method):
-    model, records = HARD["a variance of 9"]()
-    fine = model.fit(records, method=method, seed=1, progress=False).covariance().to_frame().iloc[0]
-    ladder(1, 2, 5, 7, 15, 41, 121)
-    refined = model.fit(records, method=method, seed=1, progress=False)
-    assert refined.summary()["integration_level"] > 0
-    assert refined.converged
-    assert refined.covariance().to_frame()["estimate"][0] == pytest.approx(
-        fine["estimate"], abs=0.15 * fine["sd"]
-    )
-
-
-def test_a_rule_that_cannot_be_refined_is_reported(ladder):
-    model, records = HARD["a variance of 9"]()
-    ladder(2, 2, 2, 2, 3, 2, 15)
-    with pytest.warns(mp.MultiprocWarning, match="Do not trust.*integration rule"):
-        assert not model.fit(records, method="ml", progress=False).converged
 
 
 def test_perfect_prediction_is_reported():

@@ -9,10 +9,6 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 REDUCED = """
 WOMEN, DURATIONS, DRAWS = 1500, 1000, 20
 SAMPLING = {"chains": 2, "tune": 30, "draws": 60, "target_accept": 0.7}
-
-# So few draws fail the check of the integration by chance, and sampling again would take minutes.
-from multiproc.inference.problem import Problem
-Problem.refine = lambda self: False
 """
 
 

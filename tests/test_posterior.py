@@ -1,16 +1,20 @@
 """The Bayesian fit: against the textbook model, and its own checks."""
 
 import warnings
+from dataclasses import replace
 
+import brute_force
 import numpy as np
 import pytest
-from generators import problem_of, small_model
-from test_likelihood import assert_gradient
+from generators import design_of, small_model
 
 import multiproc as mp
 from multiproc.inference import nuts
-from multiproc.inference.compat import arviz, ess_and_r_hat
-from multiproc.inference.progress import Reporter
+from multiproc.inference.compat import arviz
+from multiproc.inference.convergence import ess_and_r_hat
+from multiproc.inference.posterior import LogPrior
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.priors import resolve_priors
 
 NAMES = ("beta_quit", "beta_fired", "beta_move", "covariance", "correlation")
@@ -44,50 +48,86 @@ def test_agrees_with_the_plain_pymc_model(records, multi):
 
 @pytest.fixture(scope="module")
 def prepared(records):
-    problem = problem_of(small_model(), records)
-    priors = resolve_priors(problem.design)
-    search = nuts.find_mode(problem, priors)
-    return priors, search, nuts.prepare(search, Reporter(False))[0]
+    design = design_of(small_model(), records)
+    posterior = nuts.prepared(design, resolve_priors(design))
+    smooth = replace(posterior.rule, likelihood=posterior.rule.likelihood.exact())
+    return design, replace(posterior, rule=smooth)
+
+
+def natural(posterior, x):
+    """The coefficients, sds and partial correlations."""
+    at = posterior.frame.parameters(x).point()
+    return at.coefficients, *posterior.frame.coordinates.vine.split(at.covariance)
+
+
+def unwhitened(posterior, x):
+    prior = LogPrior(posterior.priors, posterior.frame.coordinates.vine)
+    return prior(*natural(posterior, x))[0] + posterior.rule(posterior.frame.parameters(x))[0]
 
 
 def test_the_sampled_density_is_the_pymc_models(prepared):
-    from multiproc.inference.pymc_models import _free_values, integrated_model
+    from multiproc.inference.pymc_models import integrated_model
 
-    priors, search, whitening = prepared
-    problem, natural = search.problem, whitening.natural(np.linspace(-1, 1, search.problem.size))
-    model = integrated_model(problem, priors)
-    centred, sd, vine = _free_values(problem, priors, natural)
-    point = {"centred": centred, "sd_log__": np.log(sd), "vine_logodds__": np.log(vine / (1 - vine))}
+    design, posterior = prepared
+    model, x = integrated_model(design, posterior), np.linspace(-1, 1, posterior.frame.size)
     outputs = [
         model.logp(jacobian=False),
         model.dlogp(jacobian=False),
         *model.replace_rvs_by_values([model["covariance"]]),
     ]
-    logp, dlogp, covariance = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")(point)
-    value, gradient = search.of_natural(natural)
-    assert logp == pytest.approx(value, abs=1e-8)
-    parts = (
-        gradient[problem.coefficients] @ priors.uncentring(),
-        gradient[problem.sds] * sd,
-        gradient[problem.partials] * 2 * vine * (1 - vine),
+    function = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
+
+    def free(x):
+        coefficients, sd, partial = natural(posterior, x)
+        centred = posterior.priors.centring @ coefficients
+        return {"centred": centred, "sd_log__": np.log(sd), "vine_logodds__": 2 * np.arctanh(partial)}
+
+    logp, dlogp, covariance = function(free(x))
+    assert logp - 3 * np.log(2) == pytest.approx(unwhitened(posterior, x), abs=1e-8)  # `vine` spans 0 to 1
+    np.testing.assert_allclose(
+        covariance, posterior.frame.parameters(x).point().covariance[np.tril_indices(3)], atol=1e-8
     )
-    np.testing.assert_allclose(dlogp, np.concatenate(parts), atol=1e-7)
-    np.testing.assert_allclose(covariance, problem.covariance(natural)[np.tril_indices(3)], atol=1e-8)
+    for step in 1e-4 * np.eye(len(x)):
+        up, down = (np.concatenate(list(free(x + sign * step).values())) for sign in (1, -1))
+        change = unwhitened(posterior, x + step) - unwhitened(posterior, x - step)
+        assert dlogp @ (up - down) == pytest.approx(change, rel=1e-5, abs=1e-10)
 
 
 def test_the_whitened_density_has_the_right_gradient_and_jacobian(prepared):
-    _, search, whitening = prepared
-    size, density = search.problem.size, whitening.density(search.of_natural)
-    excess = []
-    for x in 2 * np.random.default_rng(0).standard_normal((3, size)):
-        assert_gradient(density, x, np.full(size, 1e-4))
+    posterior, excess = prepared[1], []
+    density, steps = posterior.density(), 1e-4 * np.eye(posterior.frame.size)
+    for x in 2 * np.random.default_rng(0).standard_normal((3, len(steps))):
+        numeric = [(density(x + step)[0] - density(x - step)[0]) / 2 for step in steps]
+        np.testing.assert_allclose(1e-4 * density(x)[1], numeric, rtol=1e-5, atol=1e-10)
         jacobian = (
-            whitening.natural(x + 1e-5 * np.eye(size)) - whitening.natural(x - 1e-5 * np.eye(size))
-        ) / 2e-5
-        excess.append(
-            density(x)[0] - search.of_natural(whitening.natural(x))[0] - np.linalg.slogdet(jacobian)[1]
+            np.hstack(natural(posterior, x + steps)) - np.hstack(natural(posterior, x - steps))
+        ) / 2e-4
+        excess.append(density(x)[0] - unwhitened(posterior, x) - np.linalg.slogdet(jacobian)[1])
+        np.testing.assert_allclose(
+            posterior.frame.position(posterior.frame.parameters(x).point()), x, atol=1e-7
         )
     assert np.ptp(excess) < 1e-6
+
+
+@pytest.fixture(scope="module")
+def small_cohort():
+    """The paper's model, with default settings, on too few women for it."""
+    with pytest.warns(mp.MultiprocWarning, match="rests on the prior|left out"):
+        return mp.Model.load("steele2005").fit(mp.expand(mp.simulate(300, seed=1)), seed=1, progress=False)
+
+
+def test_five_equations_converge_on_a_small_cohort(small_cohort):
+    assert small_cohort.converged
+    assert small_cohort.summary()["integration_nodes"] <= 256
+
+
+def test_the_rule_that_sampled_a_small_cohort_meets_brute_force(small_cohort):
+    """At its own draws, where the sds are often above 2. An error of 0.017 a subject would make 0.3 in all."""
+    design, likelihood = small_cohort._problem.design, small_cohort._problem.likelihood
+    some, grid, errors = np.arange(0, len(design.subjects), 25), brute_force.sobol_grid(5, 2**16), []
+    for at in map(Point, *small_cohort._record.thinned(3)):
+        errors.append(likelihood.by_subject(at)[some] - brute_force.by_subject(design, *at, grid, some))
+    assert np.sqrt(np.mean(np.square(errors))) < 0.017
 
 
 def test_pymc_can_sample_an_extended_model(records):
@@ -118,9 +158,19 @@ def test_the_same_seed_gives_the_same_draws_and_a_short_run_says_so(records):
     assert records.equals(before)
 
 
-def test_divergences_are_reported(records):
-    with pytest.warns(mp.MultiprocWarning, match=r"divergences.*--target-accept above 0\.01"):
-        fit = small_model().fit(records, seed=1, draws=100, chains=2, target_accept=0.01, progress=False)
+def test_divergences_are_reported(records, monkeypatch):
+    """Here the likelihood is made to end in a cliff, which no step is short enough for."""
+    true = Likelihood.value_and_gradient
+
+    def with_a_cliff(self, at):
+        value, gradient = true(self, at)
+        return value - 1e4 * (at.coefficients[1] > 0.5), gradient
+
+    monkeypatch.setattr(Likelihood, "value_and_gradient", with_a_cliff)
+    with pytest.warns(mp.MultiprocWarning, match=r"divergences.*--target-accept above 0\.5"):
+        fit = small_model().fit(
+            records, seed=1, draws=60, tune=30, chains=2, target_accept=0.5, progress=False
+        )
     assert fit.summary()["divergences"] > 0
 
 

@@ -16,8 +16,7 @@ from multiproc.machine import in_parallel
 
 MOST_SHIFT = 0.05  # in posterior sds, or standard errors
 MOST_SPREAD = 0.3  # the sd over the posterior of the error in the log-likelihood
-_CHECKING = 2  # a rule is checked by the one this many levels finer, itself corrected by the next
-_SERIES_SPREAD, _NODES_SPREAD = 0.03, 0.15  # what each may contribute to that spread before sampling
+_SERIES_SPREAD, _NODES_SPREAD = 0.03, 0.12  # what each may contribute to that spread before sampling
 _SERIES_PROBES = 8
 REMEDY = "Use fewer correlated effects (such as a single-process model), or a Bayesian fit with a tighter prior on their sds."
 
@@ -59,12 +58,17 @@ def _regression(posterior: Posterior, probes: np.ndarray, mean: np.ndarray) -> n
     return np.linalg.pinv(np.column_stack([np.ones(len(own)), own * (len(own) >= 2 * own.shape[1])]))
 
 
+def _checking(likelihood: Likelihood) -> Likelihood:
+    """A rule whose error is a quarter of this one's or less."""
+    return likelihood.finer(2 if likelihood.level else 3)
+
+
 def with_enough_nodes(
     likelihood: Likelihood, points: list[Factored], spread: float, reporter: Reporter
 ) -> tuple[Likelihood, Gaps]:
     """Refined until a plane leaves no more than this of its gaps from the checking rule; and those gaps."""
     while True:
-        gaps = Gaps.between(Corrected(likelihood.finer(_CHECKING)), Corrected(likelihood), points)
+        gaps = Gaps.between(Corrected(_checking(likelihood)), Corrected(likelihood), points)
         if gaps.spread_left() <= spread or not can_refine(likelihood):
             return likelihood, gaps
         likelihood = likelihood.finer()
@@ -88,8 +92,8 @@ def calibrated(posterior: Posterior, draws: np.ndarray, reporter: Reporter) -> t
             likelihood, tolerance=likelihood.tolerance / 10 if likelihood.tolerance > 1e-6 else EXACT
         )
     likelihood, gaps = with_enough_nodes(likelihood, points, _NODES_SPREAD, reporter)
-    finer = Corrected(likelihood.finer(_CHECKING))
-    rest = Gaps.between(Corrected(likelihood.finer(_CHECKING + 1)), finer, [centre])
+    finer = Corrected(_checking(likelihood))
+    rest = Gaps.between(Corrected(finer.likelihood.finer()), finer, [centre])
     rule = Corrected(likelihood).towards(gaps, _regression(posterior, probes, draws.mean(axis=0))[0])
     return replace(posterior, rule=rule.towards(series).towards(rest)), finer.towards(series).towards(rest)
 

@@ -12,8 +12,8 @@ from multiproc.inference.posterior import Density
 from multiproc.machine import check_wanted, in_parallel
 
 Transition = Callable[[Density, State, float, np.random.Generator], tuple[State, Statistics]]
-LARGEST_ANGLE = math.pi / 4
-_SHRINKAGE = 0.3  # draws of a standard normal, for each dimension, that are added to those of the chains
+_LARGEST_ANGLE = 1.0  # a quarter turn then has two steps
+_SHRINKAGE = 1.5  # draws of a standard normal, for each dimension, that are added to those of the chains
 
 
 class Draws(NamedTuple):
@@ -54,7 +54,7 @@ class Chains:
 
     positions: np.ndarray
     generators: list[np.random.Generator]
-    angle: float = LARGEST_ANGLE
+    angle: float = 0.9
 
     @classmethod
     def started(cls, density: Density, size: int, chains: int, seed: int) -> "Chains":
@@ -79,23 +79,22 @@ class Chains:
     ) -> Draws:
         """Go on from where they stand. With a target, the angle is tuned towards it on the way."""
 
-        def one(chain: int) -> tuple[list[State], list[Statistics]]:
+        def one(chain: int) -> tuple[list[State], list[Statistics], list[float]]:
             with np.errstate(all="ignore"):
-                states, statistics, angle = [State.at(self.positions[chain], density)], [], self.angle
+                states, statistics, angles = [State.at(self.positions[chain], density)], [], [self.angle]
                 for done in range(iterations):
-                    state, found = transition(density, states[-1], angle, self.generators[chain])
+                    state, found = transition(density, states[-1], angles[-1], self.generators[chain])
                     states.append(state)
                     statistics.append(found)
                     if target_accept is not None:  # Robbins and Monro's search
                         miss = (found.mean_tree_accept - target_accept) / math.sqrt(1 - target_accept)
-                        angle = min(
-                            angle * math.exp(max(miss * 0.4 / math.sqrt(done + 3), -0.7)), LARGEST_ANGLE
-                        )
+                        change = math.exp(max(miss * 0.4 / math.sqrt(done + 3), -0.7))
+                        angles.append(min(angles[-1] * change, _LARGEST_ANGLE))
                     advance()
                     check_wanted()
-            return states[1:], statistics
+            return states[1:], statistics, angles
 
-        states, statistics = zip(*in_parallel(one, range(len(self.positions))), strict=True)
+        states, statistics, angles = zip(*in_parallel(one, range(len(self.positions))), strict=True)
         positions, forces = (np.array([[each[k] for each in own] for own in states]) for k in (0, 2))
         columns = {
             name: np.array([[each[k] for each in own] for own in statistics])
@@ -103,7 +102,7 @@ class Chains:
         }
         self.positions = positions[:, -1]
         if target_accept is not None:
-            self.angle = float(np.exp(np.log(columns["step_size"][:, iterations // 2 :]).mean()))
+            self.angle = float(np.exp(np.log(angles)[:, iterations // 2 :].mean()))
         return Draws(positions, forces - positions, columns)
 
 

@@ -1,6 +1,6 @@
 """Hamiltonian transitions for a density that is close to a standard normal.
 
-A step follows the normal part of the energy exactly, as a rotation, between two half kicks from the rest
+A step follows the normal part of the energy exactly, as a rotation, between two kicks from the rest
 (Shahbaba, Lan, Johnson and Neal, 2014). Its size is therefore an angle, and after a quarter turn a normal
 variable has forgotten where it began.
 
@@ -19,6 +19,7 @@ _DIVERGENT = 1000.0  # an error in the energy, as in Stan and PyMC
 _DEEPEST = 10
 _ROUGH = 5.0  # a step over which the energy varies by more is halved
 _MOST_HALVINGS = 6
+_END_CORRECTION = 1 / 12  # the kicks are a quadrature of the force; this makes the trapezoidal rule Gregory's
 
 
 class State(NamedTuple):
@@ -52,11 +53,12 @@ class _Phase(NamedTuple):
         energy = 0.5 * float(momentum @ momentum) - state.logp
         return cls(state, momentum, energy if math.isfinite(energy) else math.inf)
 
-    def step(self, density: Density, angle: float) -> "_Phase":
-        position, momentum = self.state.position, self.momentum + 0.5 * angle * self.state.force
+    def step(self, density: Density, angle: float, share: float) -> "_Phase":
+        """`share` of the kick comes before the rotation, and the rest after it."""
+        position, momentum = self.state.position, self.momentum + share * angle * self.state.force
         cos, sin = math.cos(angle), math.sin(angle)
         state = State.at(cos * position + sin * momentum, density)
-        return _Phase.of(state, cos * momentum - sin * position + 0.5 * angle * state.force)
+        return _Phase.of(state, cos * momentum - sin * position + (1 - share) * angle * state.force)
 
 
 class _Path:
@@ -66,23 +68,26 @@ class _Path:
         self.density, self.start = density, _Phase.of(state, rng.standard_normal(len(state.position)))
         self.gradients, self.diverging = 0, False
 
-    def _in_pieces(self, point: _Phase, angle: float, halvings: int) -> _Phase | None:
+    def _in_pieces(self, point: _Phase, angle: float, share: float, halvings: int) -> _Phase | None:
         """None if the energy varies too much, and shorter pieces are still to be had."""
         lowest = highest = point.energy
         for _ in range(2**halvings):
-            point, self.gradients = point.step(self.density, angle / 2**halvings), self.gradients + 1
+            point, self.gradients = (
+                point.step(self.density, angle / 2**halvings, 0.5 if halvings else share),
+                self.gradients + 1,
+            )
             lowest, highest = min(lowest, point.energy), max(highest, point.energy)
             if highest - lowest > _ROUGH and halvings < _MOST_HALVINGS:
                 return None
         return point
 
-    def step(self, point: _Phase, angle: float) -> _Phase | None:
+    def step(self, point: _Phase, angle: float, share: float = 0.5) -> _Phase | None:
         """None after a divergence, or if the way back would be cut differently and so could not undo it."""
         halvings = 0
-        while (end := self._in_pieces(point, angle, halvings)) is None:
+        while (end := self._in_pieces(point, angle, share, halvings)) is None:
             halvings += 1
         self.diverging = end.energy - self.start.energy > _DIVERGENT
-        if self.diverging or any(self._in_pieces(end, -angle, fewer) for fewer in range(halvings)):
+        if self.diverging or any(self._in_pieces(end, -angle, 1 - share, fewer) for fewer in range(halvings)):
             return None
         return end
 
@@ -101,8 +106,8 @@ def quarter_turn(
     steps = min(max(1, round(math.pi / 2 / angle)), 2**_DEEPEST)
     angle, path = math.pi / 2 / steps * rng.uniform(0.92, 1.08), _Path(density, state, rng)
     end: _Phase | None = path.start
-    for _ in range(steps):
-        end = end and path.step(end, angle)
+    for k in range(steps):
+        end = end and path.step(end, angle, 0.5 + _END_CORRECTION * ((k == steps - 1) - (k == 0)))
     return path.outcome(
         end if end and rng.random() < path.chance(end) else path.start, 0, angle, path.chance(end)
     )

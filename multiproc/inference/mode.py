@@ -102,13 +102,13 @@ def rough_posterior(design: Design, priors: ResolvedPriors, likelihood: Likeliho
     return Posterior(priors, Corrected(likelihood), Frame.at(at, coordinates, scale))
 
 
-def _strongest_first(likelihood: Likelihood, vine: Vine) -> tuple[Likelihood, Vine]:
+def _strongest_first(likelihood: Likelihood, vine: Vine, at: Point) -> tuple[Likelihood, Vine]:
     """Partial correlations are closest to normal when the best-measured effects lead. The LKJ prior is the
     same in any order."""
-    variance = np.diag(likelihood.centre.at.covariance)
+    variance = np.diag(at.covariance)
     strength = variance / variance_sds(likelihood.centre.information, variance)
     groups = [sorted(group, key=lambda effect: -strength[effect]) for group in vine.groups]
-    return likelihood.reordered([effect for group in groups for effect in group]), Vine(groups)
+    return likelihood.reordered([effect for group in groups for effect in group], at), Vine(groups)
 
 
 def _largest_sds(likelihood: Likelihood) -> np.ndarray:
@@ -135,10 +135,12 @@ def find_mode(design: Design, priors: ResolvedPriors) -> Posterior:
     for done in range(_MOST_ROUNDS):
         posterior = rough_posterior(design, priors, likelihood, vine)
         x, gain = climb(posterior.density(), posterior.frame.size, 0.05, 30, _range_of_quadratics(posterior))
-        likelihood = likelihood.recentred(posterior.frame.parameters(x).point())
+        at = posterior.frame.parameters(x).point()
         if done == 0:
-            likelihood, vine = _strongest_first(likelihood, vine)
-        elif gain < 2:
+            likelihood, vine = _strongest_first(likelihood, vine, at)
+            continue
+        likelihood = likelihood.recentred(at)
+        if gain < 2:
             break
     return rough_posterior(design, priors, likelihood, vine)
 

@@ -19,9 +19,14 @@ from multiproc.machine import in_parallel
 from multiproc.model.design import Design
 
 _WINDOWS = (12, 24, 64, 100)  # iterations; the later ones only where the posterior is far from normal
-_NEARLY_NORMAL = 0.08  # the mean square of the force, in each dimension
+_NEARLY_NORMAL = 0.08  # of the misfit
 _ROUGH_SPREAD = 0.6  # of the rule's error; with more, the chains would learn the wrong shape
 _FAR = 1.0  # a mean this many sds from the origin calls for new coordinates
+
+
+def _misfit(draws: Draws) -> float:
+    """Fisher's divergence from a standard normal, in each dimension."""
+    return float(np.mean((draws.positions + draws.gradients) ** 2))
 
 
 def mean_point(posterior: Posterior, positions: np.ndarray) -> Point:
@@ -37,7 +42,7 @@ def adapt(
     points, last = old.parameters(x).point(), old.parameters(chains.positions).point()
     likelihood = posterior.rule.likelihood.recentred(mean_point(posterior, x))
     posterior = replace(posterior, rule=Corrected(likelihood))
-    if np.abs((x + gradients).mean(axis=0)).max() > _FAR:
+    if np.abs((x + gradients).mean(axis=0)).max() > _FAR and _misfit(draws) > 2 * _NEARLY_NORMAL:
         likelihood = with_enough_nodes(
             likelihood, old.parameters(spaced(x, 12)).each(), _ROUGH_SPREAD, reporter
         )[0]
@@ -68,6 +73,6 @@ def warm_up(
             draws = chains.run(posterior.density(), transition, window, stage.advance, target_accept)
             draws = draws.since(window // (3 if number == 0 else 6))
             posterior, positions = adapt(design, posterior, chains, draws, reporter)
-            if tune is None and number and np.mean((draws.positions + draws.gradients) ** 2) < _NEARLY_NORMAL:
+            if tune is None and number and _misfit(draws) < _NEARLY_NORMAL:
                 break
     return posterior, positions, done

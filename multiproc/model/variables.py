@@ -97,7 +97,9 @@ class Variable:
                 raise ModelError(
                     f"Variable '{name}' has `breaks`, but holds text such as '{values.iloc[0]}'."
                 )
-            values = pd.Series(np.array(levels, object)[np.searchsorted(self.breaks, values, side="right")])
+            values = pd.Series(
+                pd.Categorical.from_codes(np.searchsorted(self.breaks, values, side="right"), levels)
+            )
         levels = levels or natural_levels(values)
         reference = match_level(self.reference, levels) if self.reference is not None else levels[0]
         if reference is None:

@@ -5,11 +5,13 @@ records. So it allows for the frailest having left first.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from multiproc.files.source import as_text
+from multiproc.files.source import as_text, per_value
 from multiproc.inference.estimate import Problem
 from multiproc.model.basis import formula_inputs, raw_columns
 from multiproc.model.design import BlockDesign, Design, EquationDesign
@@ -32,21 +34,26 @@ class _Grouping:
     codes: np.ndarray  # by distinct row if `by_row`, else by record
     by_row: bool = True
 
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        places = self.codes, np.arange(len(self.codes))
+        return sparse.csr_array((np.ones(len(self.codes)), places), (len(self.levels), len(self.codes)))
+
     def sums(self, by_record: np.ndarray, by_row: np.ndarray) -> np.ndarray:
-        return np.bincount(self.codes, by_row if self.by_row else by_record, len(self.levels))
+        return self._members @ (by_row if self.by_row else by_record)
 
     def subjects(self, block: BlockDesign) -> np.ndarray:
         codes = self.codes[self.equation.row] if self.by_row else self.codes
-        return np.bincount(
-            pd.unique(block.subject * len(self.levels) + codes) % len(self.levels), minlength=len(self.levels)
-        )
+        seen = np.zeros((len(self.levels), block.subject.max() + 1), bool)
+        seen[codes, block.subject] = True
+        return seen.sum(axis=1)
 
 
 def _levels(values: pd.Series, weights: np.ndarray) -> tuple[list[str], np.ndarray]:
     """Categories as they are, and a number with many values in fifths of the exposure."""
     if not pd.api.types.is_numeric_dtype(values) or values.nunique() <= _MOST_LEVELS:
         levels = natural_levels(values)
-        return levels, pd.Index(levels).get_indexer(values.astype(object).map(as_text))
+        return levels, per_value(values, lambda value: levels.index(as_text(value)), float).astype(np.int64)
     edges = np.unique(np.quantile(values, [0.2, 0.4, 0.6, 0.8], weights=weights, method="inverted_cdf"))
     return [*(f"up to {edge:.4g}" for edge in edges), f"over {edges[-1]:.4g}"], np.searchsorted(edges, values)
 

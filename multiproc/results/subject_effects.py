@@ -18,12 +18,15 @@ def with_effects(
     fit: FitRecord,
     problem: Problem,
     draws: int,
-    finer: int,
+    level: int,
     use: Callable[[np.ndarray, np.ndarray, np.random.Generator], _R],
 ) -> list[_R]:
     """Call `use` with the coefficients and everyone's effects in each of some draws. The fit's seed fixes
-    them."""
-    rule, (coefficients, covariance) = problem.likelihood.finer(finer), fit.thinned(draws)
+    them. They are drawn among the nodes of a rule of at least this `level`."""
+    rule, (coefficients, covariance) = (
+        problem.likelihood.finer(max(0, level - problem.likelihood.level)),
+        fit.thinned(draws),
+    )
 
     def one(i: int) -> _R:
         rng = np.random.default_rng([fit.about["seed"], i])
@@ -34,7 +37,7 @@ def with_effects(
 
 def effects_table(fit: FitRecord, problem: Problem, draws: int) -> pd.DataFrame:
     values = np.array(
-        with_effects(fit, problem, draws, 3, lambda _, effects, __: effects.astype(np.float32)), float
+        with_effects(fit, problem, draws, 4, lambda _, effects, __: effects.astype(np.float32)), float
     )
     index = pd.MultiIndex.from_product(
         [problem.design.subjects, fit.spec.effects()], names=[fit.spec.id, "equation"]

@@ -64,7 +64,7 @@ def _is_cheap(likelihood: Likelihood, summit: _Summit) -> bool:
 def _climb(summit: _Summit, level: int) -> _Summit:
     """To the maximum under the rule of `level`, on a cheaper one that is made to follow it."""
     space, likelihood = summit.surface.space, summit.surface.likelihood
-    likelihood = replace(likelihood, level=max(likelihood.level, level - _CORRECTING - 1))
+    likelihood = replace(likelihood, level=max(likelihood.level, level - _CORRECTING - 1, 1))
     if _is_cheap(fine := replace(likelihood, level=level), summit):
         likelihood = fine
     for _ in range(_MOST_ROUNDS):

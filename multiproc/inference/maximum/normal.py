@@ -75,7 +75,7 @@ def normal_approximation(design: Design, surface: Surface, x: np.ndarray, report
 
     with reporter.stage("Computing standard errors", len(free) + 2 * len(sensitive), "gradients") as stage:
         level, rough = (
-            min(max(cheap.level, 2), FINEST - 1),
+            min(max(cheap.level, 3), FINEST - 1),
             measured(cheap.level, free[:p], normal.information),
         )
         normal = replace(normal, information=measured(level, sensitive, rough))

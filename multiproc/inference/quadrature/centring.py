@@ -22,7 +22,7 @@ _MOST_STEPS = 80
 _CLOSE = 0.1  # to the mode, in posterior sds
 _LONGEST_STEP = 3.0
 _TOLERANCE = 0.01  # of the series: a quadratic need not be precise
-_MATCHING_LEVEL = 1
+_MATCHING_LEVEL = 2
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -50,10 +50,10 @@ class Likelihood:
     def recentred(self, at: Point) -> "Likelihood":
         return replace(self, centre=centre_at(self.layout, at, self.centre))
 
-    def reordered(self, order: Sequence[int]) -> "Likelihood":
-        """With the covariance factored in this order of the effects, in which the rule is then smooth."""
+    def reordered(self, order: Sequence[int], at: Point) -> "Likelihood":
+        """Recentred, with the covariance factored in this order of the effects, in which the rule is then smooth."""
         layout = self.layout.reordered(order)
-        return replace(self, layout=layout, centre=centre_at(layout, self.centre.at))
+        return replace(self, layout=layout, centre=centre_at(layout, at))
 
     def finer(self, levels: int = 1) -> "Likelihood":
         return replace(self, level=min(self.level + levels, rules.FINEST))
@@ -102,10 +102,10 @@ class Likelihood:
     @contextmanager
     def _evaluation(self, task: str) -> Iterator[Evaluation]:
         """Borrow working space."""
-        try:
+        evaluation = None
+        with suppress(IndexError):
             evaluation = self._idle[task].pop()
-        except IndexError:
-            evaluation = Evaluation(self._inputs, task)
+        evaluation = evaluation or Evaluation(self._inputs, task)
         yield evaluation
         self._idle[task].append(evaluation)
 

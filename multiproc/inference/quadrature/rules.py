@@ -11,22 +11,22 @@ from pathlib import Path
 import numpy as np
 from scipy.special import gammaincinv, ndtri, roots_hermitenorm
 
-FINEST = 7
+FINEST = 8
 DESIGNED = {  # by dimension, the nodes at the first levels
-    2: (16, 24, 48, 96),
-    3: (24, 48, 96, 192, 384),
-    4: (32, 64, 128, 256, 512),
-    5: (32, 64, 128, 256, 512),
-    **dict.fromkeys((6, 7, 8), (48, 96, 192, 384, 768)),
+    2: (8, 16, 24, 48, 96),
+    3: (16, 24, 48, 96, 192, 384),
+    4: (16, 32, 64, 128, 256, 512),
+    5: (16, 32, 64, 128, 256, 512),
+    **dict.fromkeys((6, 7, 8), (24, 48, 96, 192, 384, 768)),
 }
 DESIGNS = Path(__file__).with_name("designed_rules.npz")
 _POINTS_PER_AXIS = {
-    1: (8, 16, 24, 48, 90, 180, 400, 1000),
+    1: (8, 16, 24, 32, 48, 90, 180, 400, 1000),
     2: (18, 28, 45, 80),
     3: (14, 22, 34),
 }  # the last levels
-_SOBOL_NODES = (128, 256, 512, 1024, 2048, 8192, 32768, 131072)
-_SOBOL_SPREAD = (1.1, 1.15, 1.2, 1.25, 1.3, 1.35, 1.45, 1.55)
+_SOBOL_NODES = (64, 128, 256, 512, 1024, 2048, 8192, 32768, 131072)
+_SOBOL_SPREAD = (1.05, 1.1, 1.15, 1.2, 1.25, 1.3, 1.35, 1.45, 1.55)
 _NEGLIGIBLE = 1e-30
 
 Nodes = tuple[np.ndarray, np.ndarray]  # (nodes, n), and their weights
@@ -81,4 +81,5 @@ def rule(n: int, level: int) -> Nodes:
 
 
 def node_count(n: int, level: int) -> int:
-    return len(rule(n, level)[1])
+    sobol = n > max(_POINTS_PER_AXIS) and level >= len(DESIGNED.get(n, ()))  # which take long to make
+    return _SOBOL_NODES[level] if sobol else len(rule(n, level)[1])

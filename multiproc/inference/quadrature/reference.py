@@ -1,0 +1,91 @@
+"""The likelihood under a rule, in plain NumPy, one subject and one record at a time.
+
+It is far too slow to fit with. It says what the kernel must compute, and tests hold the kernel to it: change
+this first. It takes each subject's stored quadratic and rotation from the `Likelihood`, and all else from the
+design.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from multiproc.inference.quadrature import rules
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.kernel.placement import JITTER, LEAST_VARIANCE
+from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.model.design import BlockDesign, Design
+
+
+class Nodes(NamedTuple):
+    effects: np.ndarray  # (nodes, the group's effects)
+    log_weights: np.ndarray  # for integrating against the prior
+
+
+def place_nodes(
+    covariance: np.ndarray, curvature: np.ndarray, linear: np.ndarray, rotation: np.ndarray, level: int
+) -> Nodes:
+    """With u = L z, the prior and the quadratic h'u - u'Wu/2 make z normal, with precision I + L'WL."""
+    x, weights = rules.rule(len(linear), level)
+    lower = np.linalg.cholesky(covariance + np.diag(np.diag(covariance) * JITTER + LEAST_VARIANCE))
+    precision = np.eye(len(linear)) + lower.T @ curvature @ lower
+    root = np.linalg.inv(np.linalg.cholesky(precision)).T
+    z = np.linalg.solve(precision, lower.T @ linear) + x @ (root @ rotation).T
+    log_ratio = ((x**2).sum(axis=1) - (z**2).sum(axis=1)) / 2 + np.log(np.diag(root)).sum()
+    return Nodes(z @ lower.T, np.log(weights) + log_ratio)
+
+
+def series(exposure: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """What stands for `exposure` @ log(1 + x), for x by record and node."""
+    m1, m2, m3 = (exposure @ x**power for power in (1, 2, 3))
+    return m1 - m2**2 / (2 * m2 + 4 * m3 / 3 + 1e-300)
+
+
+def given_effects(
+    block: BlockDesign, subject: int, coefficients: np.ndarray, u: np.ndarray, by_series: bool
+) -> np.ndarray:
+    """One block's log-likelihood at each row of `u`, whose last column is 0, for equations with no effect."""
+    own = block.subject == subject
+    fixed = [e.matrix[e.row[own]] @ coefficients[e.coefficients] for e in block.equations]
+    eta = np.array([each[:, None] + u[:, e.effect] for each, e in zip(fixed, block.equations, strict=True)])
+    events, exposure = np.array([e.events[own] for e in block.equations]), block.exposure[own]
+    value, x = np.einsum("kr,krj->j", events, eta), np.exp(eta).sum(axis=0)
+    if block.link == "logit":
+        return value - (series(exposure, x) if by_series else exposure @ np.log1p(x))
+    failed = events.sum(axis=0)
+    return value - (exposure - failed) @ x - failed @ np.log(x / -np.expm1(-x))
+
+
+def _slots(
+    design: Design, likelihood: Likelihood, at: Point
+) -> Iterator[tuple[int, set[int], np.ndarray, np.ndarray]]:
+    """For each slot: its subject, its blocks, all the effects at its nodes, and the nodes' log weights."""
+    layout = likelihood.layout
+    for group, quadratic in zip(layout.groups, likelihood.centre.quadratics, strict=True):
+        blocks, own = {layout.parts[number].block for number in group.parts}, group.effects
+        shifting = np.zeros((len(own), quadratic.anchors.shape[1]))
+        columns = [(k, c) for k, effect in enumerate(own) for c in layout.columns[effect]]
+        for place, (k, column) in enumerate(columns):
+            shifting[k, place] = at.coefficients[column]
+        members = zip(
+            layout.subject[group.slots], rules.rotations(len(own), group.size), *quadratic, strict=True
+        )
+        for subject, rotation, curvature, tilt, anchors in members:
+            if subject < len(design.subjects):
+                linear = tilt - curvature @ shifting @ anchors
+                nodes = place_nodes(
+                    at.covariance[np.ix_(own, own)], curvature, linear, rotation, likelihood.level
+                )
+                u = np.zeros((len(nodes.effects), layout.effects + 1))
+                u[:, own] = nodes.effects
+                yield subject, blocks, u, nodes.log_weights
+
+
+def by_subject(design: Design, likelihood: Likelihood, at: Point, by_series: bool = False) -> np.ndarray:
+    """Each subject's log-likelihood, with every logit summed exactly or every one by the series."""
+    values = np.zeros(len(design.subjects))
+    for subject, blocks, u, log_weights in _slots(design, likelihood, at):
+        given = sum(given_effects(design.blocks[b], subject, at.coefficients, u, by_series) for b in blocks)
+        values[subject] += logsumexp(log_weights + given)
+    return values
