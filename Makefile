@@ -6,13 +6,17 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint benchmark clean
 
-$(VENV)/installed: pyproject.toml
+$(VENV)/runnable: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "multiproc needs Python 3.11 or later: make PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed: $(VENV)/runnable
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
-demo: $(VENV)/installed
+demo: $(VENV)/runnable
 	$(BIN)/multiproc demo --out out/demo
 
 test: $(VENV)/installed
@@ -26,7 +30,7 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: $(VENV)/installed
+benchmark: $(VENV)/runnable
 	$(BIN)/python benchmarks/run.py
 
 clean:

@@ -20,7 +20,7 @@ _SHOWN += ("integration_nodes", "integration_shift", "integration_spread", "rewe
 def fit(
     women: int, seed: int, method: str = "nuts", first_run: bool = False, python: str = sys.executable
 ) -> dict[str, Any]:
-    """The seed is both the cohort's and the fit's. A first run finds the kernel's and the fonts' caches empty."""
+    """The seed is the cohort's and the fit's. A first run finds the kernel's and the fonts' caches empty."""
     with tempfile.TemporaryDirectory() as name:
         data, out, command = Path(name) / "data", Path(name) / "fit", [python, "-m", "multiproc"]
         simulate = [*command, "simulate", "--women", str(women), "--seed", str(seed), "--out", str(data)]

@@ -21,7 +21,7 @@ from typing import Any
 from commands import SEEDS, SIZES
 from common import WOMEN, peak_gb
 
-# In the order they run. G is measured three times, since a shared machine's pace drifts, and the median counts.
+# In the order they run. G is measured three times, as a shared machine's pace drifts; the median counts.
 PARTS: dict[str, tuple[Any, ...]] = {
     "unit_1": ("baselines", "unit"),
     "warm": ("commands", "fit", 150, 1),  # fills the caches

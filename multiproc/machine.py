@@ -23,7 +23,7 @@ _worker = threading.local()
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's cgroup and of all above it, under versions 2 and 1. Any may set a limit."""
+    """The folders of this process's cgroup and of all above it, in versions 2 and 1. Any may set a limit."""
     lines = ["0::/", f"1:{controller}:/"]
     with suppress(OSError):
         lines += (_ROOT / "proc/self/cgroup").read_text().splitlines()

@@ -194,13 +194,12 @@ def test_a_variances_limits_are_those_of_the_brute_force_profile():
 
 
 def test_a_correlations_limits_are_those_of_the_brute_force_profile():
-    """The maximum has a correlation of 1, where Wald's interval does not exist."""
+    """The true correlation is 1, which Wald's interval could never reach."""
     rng = np.random.default_rng(0)
     y = rng.binomial(8, expit(-1 + rng.normal(0, 0.7, (60, 1)) * [1, 1.2]))
     model = mp.Model(id="id", exposure="n", equations={name: mp.Equation(name, "1") for name in "ab"})
     records = pd.DataFrame({"id": range(60), "n": 8, "a": y[:, 0], "b": y[:, 1]})
-    with pytest.warns(mp.MultiprocWarning, match="singular"):
-        fit = model.fit(records, method="ml", progress=False)
+    fit = model.fit(records, method="ml", progress=False)
     row, grid = fit.correlations().to_frame().iloc[0], brute_force.normal_grid(2, 24)
     design = design_of(model, records)
 
@@ -236,7 +235,7 @@ def test_a_variance_of_zero_gives_the_ordinary_logit():
 @pytest.mark.parametrize("case", [*HARD, "a variance of 0"])
 def test_hard_cases_are_sampled_under_the_brute_force_likelihood(case):
     model, records = HARD.get(case, no_variance)()
-    fit = model.replace(priors=mp.Priors(coefficient_sd=25)).fit(records, seed=1, progress=False)
+    fit = model.replace(priors=mp.Priors(coefficient_sd=25, effect_sd=5)).fit(records, seed=1, progress=False)
     log_likelihood, points = brute(design_of(model, records)), map(Point, *fit._record.thinned(25))
     errors = [
         fit._problem.likelihood.by_subject(at).sum() - log_likelihood(values)

@@ -122,7 +122,7 @@ def test_five_equations_converge_on_a_small_cohort(small_cohort):
 
 
 def test_the_rule_that_sampled_a_small_cohort_meets_brute_force(small_cohort):
-    """At its own draws, where the sds are often above 2. An error of 0.017 a subject would make 0.3 in all."""
+    """At its own draws, where sds are often above 2. Errors of 0.017 a subject would make 0.3 in all."""
     design, likelihood = small_cohort._problem.design, small_cohort._problem.likelihood
     some, grid, errors = np.arange(0, len(design.subjects), 25), brute_force.sobol_grid(5, 2**16), []
     for at in map(Point, *small_cohort._record.thinned(3)):

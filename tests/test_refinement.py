@@ -45,7 +45,7 @@ def test_too_few_nodes_are_made_more(ladder, method):
 
 def test_a_rule_that_cannot_be_refined_is_reported(ladder):
     model, records = HARD["a variance of 9"]()
-    ladder(2, 2, 2, 2, 2, 2, 3, 2, 15)
+    ladder(2, 3, 2, 3, 2, 3, 2, 3, 15)
     with pytest.warns(mp.MultiprocWarning, match="Do not trust.*integration rule"):
         assert not model.fit(records, method="ml", progress=False).converged
 

@@ -71,7 +71,7 @@ def test_an_error_in_the_density_ends_every_chain():
 def test_the_fitted_normal_is_found_from_few_draws():
     rng = np.random.default_rng(0)
     root, mean = np.eye(5) + 0.3 * rng.standard_normal((5, 5)), np.arange(5.0)
-    x = mean + rng.standard_normal((200, 5)) @ root.T
+    x = mean + rng.standard_normal((600, 5)) @ root.T
     found, stretch = fitted_normal(x, -(x - mean) @ np.linalg.inv(root @ root.T))
     np.testing.assert_allclose(found, mean, atol=0.01)
     np.testing.assert_allclose(stretch @ stretch.T, root @ root.T, atol=0.04)
@@ -95,12 +95,12 @@ def test_ess_and_r_hat_are_arvizs(length):
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_leave_one_out_is_arvizs():
     rng = np.random.default_rng(0)
-    values = stats.norm.logpdf(np.array([0, 0.5, 1, 2, 4, 8]), rng.normal(0, 0.35, (1000, 1)))
+    values = stats.norm.logpdf(np.array([0, 0.5, 1, 2, 4, 8]), rng.normal(0, 0.35, (900, 1)))
     groups = {
         "posterior": xr.Dataset({"unused": (("chain", "draw"), values[None, :, 0])}),
         "log_likelihood": xr.Dataset({"events": (("chain", "draw", "subject"), values[None])}),
     }
-    theirs, ours = arviz().loo(inference_data(groups), pointwise=True, reff=0.8), _terms(values.T, 0.8)
+    theirs, ours = arviz().loo(inference_data(groups), pointwise=True, reff=1.0), _terms(values.T, 1.0)
     np.testing.assert_allclose(
         ours["elpd"], theirs.elpd_i if hasattr(theirs, "elpd_i") else theirs.loo_i, rtol=1e-6
     )

@@ -18,11 +18,17 @@ MOST_SHIFT = 0.05  # in posterior sds, or standard errors
 MOST_SPREAD = 0.3  # the sd over the posterior of the error in the log-likelihood
 _SERIES_SPREAD, _NODES_SPREAD = 0.03, 0.12  # what each may contribute to that spread before sampling
 _SERIES_PROBES = 8
-REMEDY = "Use fewer correlated effects (such as a single-process model), or a Bayesian fit with a tighter prior on their sds."
+
+
+def _failure(finding: str) -> str:
+    return (
+        f"Even the finest integration rule is not accurate here: {finding}. Use fewer correlated effects "
+        "(such as a single-process model), or a Bayesian fit with a tighter prior on their sds."
+    )
 
 
 def shift_failure(shift: float, unit: str) -> str:
-    return f"Even the finest integration rule is not accurate here: a finer one moves an estimate by {shift:.2f} {unit}. {REMEDY}"
+    return _failure(f"a finer one moves an estimate by {shift:.2f} {unit}")
 
 
 @dataclass(frozen=True)
@@ -36,9 +42,9 @@ class IntegrationError:
     def failure(self) -> str:
         if self.shift > MOST_SHIFT:
             return shift_failure(self.shift, "posterior sd")
-        return (
-            "Even the finest integration rule is not accurate here: its error in the log-likelihood has an sd of "
-            f"{self.spread:.2f} over the posterior (at most {MOST_SPREAD} is needed). {REMEDY}"
+        return _failure(
+            f"its error in the log-likelihood has an sd of {self.spread:.2f} over the posterior (at most "
+            f"{MOST_SPREAD} is needed)"
         )
 
 
@@ -91,7 +97,8 @@ def calibrated(posterior: Posterior, draws: np.ndarray, reporter: Reporter) -> t
         likelihood = replace(
             likelihood, tolerance=likelihood.tolerance / 10 if likelihood.tolerance > 1e-6 else EXACT
         )
-    likelihood, gaps = with_enough_nodes(likelihood, points, _NODES_SPREAD, reporter)
+    single = all(len(group.effects) < 2 for group in likelihood.layout.groups)  # more nodes then cost little
+    likelihood, gaps = with_enough_nodes(likelihood, points, _NODES_SPREAD / (4 if single else 1), reporter)
     finer = Corrected(_checking(likelihood))
     rest = Gaps.between(Corrected(finer.likelihood.finer()), finer, [centre])
     rule = Corrected(likelihood).towards(gaps, _regression(posterior, probes, draws.mean(axis=0))[0])

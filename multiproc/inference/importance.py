@@ -25,7 +25,7 @@ def _fit_pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def smoothed_weights(log_ratios: np.ndarray, efficiency: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """Weights that sum to 1 along each row, and each row's Pareto k. `efficiency` is the ESS for each draw."""
+    """Weights that sum to 1 along each row, and each row's Pareto k. `efficiency` is the ESS a draw."""
     draws = log_ratios.shape[1]
     tail = math.ceil(min(draws / 5, 3 * math.sqrt(draws / efficiency)))
     weights = np.exp(log_ratios - log_ratios.max(axis=1, keepdims=True))

@@ -32,7 +32,8 @@ class Stage:
 
     def __str__(self) -> str:
         left = (time.monotonic() - self._started) * max(self.total - self.done, 0) / max(self.done, 1)
-        return f"{self.done:,} of about {max(self.total, self.done):,} {self._unit}, about {_duration(left)} left"
+        total = max(self.total, self.done)
+        return f"{self.done:,} of about {total:,} {self._unit}, about {_duration(left)} left"
 
 
 class Reporter:

@@ -15,7 +15,6 @@ from multiproc.model.priors import ResolvedPriors
 
 arviz()  # quietly, before PyMC imports it
 import pymc as pm  # noqa: E402
-import pytensor  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
 from pytensor.gradient import DisconnectedType, grad_not_implemented  # noqa: E402
 from pytensor.graph import Apply, Op  # noqa: E402

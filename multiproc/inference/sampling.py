@@ -135,7 +135,7 @@ class Sampler:
                 length = min(MOST_DRAWS, length + 25 * max(1, min(likely - length, length) // 100))
 
     def _improve(self, sample: Sample, more_nodes: bool) -> None:
-        """Centre the quadratics and the plane on the draws themselves, and mend whatever is still at fault."""
+        """Centre the quadratics and the plane on the draws, and mend whatever is still at fault."""
         positions = _flat(sample.draws.positions)
         likelihood = self.target.rule.likelihood.recentred(mean_point(self.target, positions))
         better = replace(self.target, rule=Corrected(likelihood.finer(int(more_nodes))))

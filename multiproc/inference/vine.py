@@ -50,7 +50,7 @@ class Vine:
         """The sds and partial correlations of one positive definite matrix, or of many."""
         sd, found = np.sqrt(np.einsum("...ii->...i", covariance)), [np.zeros((*covariance.shape[:-2], 0))]
         for group in self.groups:
-            root = np.linalg.cholesky(covariance[..., *np.ix_(group, group)])
+            root = np.linalg.cholesky(covariance[..., list(group), :][..., list(group)])
             left = np.sqrt((root**2)[..., ::-1].cumsum(axis=-1)[..., ::-1])
             below = np.tril_indices(len(group), -1)
             found.append(root[..., *below] / left[..., *below])

@@ -36,7 +36,7 @@ def mean_point(posterior: Posterior, positions: np.ndarray) -> Point:
 def adapt(
     design: Design, posterior: Posterior, chains: Chains, draws: Draws, reporter: Reporter
 ) -> tuple[Posterior, np.ndarray]:
-    """Centre the rule and the frame on these draws, and carry the chains over. Also returns the draws there."""
+    """Centre the rule and the frame on these draws, and carry the chains and the draws over."""
     old, size = posterior.frame, posterior.frame.size
     x, gradients = draws.positions.reshape(-1, size), draws.gradients.reshape(-1, size)
     points, last = old.parameters(x).point(), old.parameters(chains.positions).point()

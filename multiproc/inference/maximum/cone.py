@@ -3,7 +3,7 @@
 See Boyd and Vandenberghe (2004), chapter 11. Every array has a first axis of problems.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,6 +42,10 @@ class Quadratic(NamedTuple):
     height: np.ndarray
     slope: np.ndarray
     curvature: np.ndarray
+
+    @classmethod
+    def stacked(cls, each: Iterable["Quadratic"]) -> "Quadratic":
+        return cls(*map(np.array, zip(*each, strict=True)))
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slope = self.slope - np.einsum("bij,bj->bi", self.curvature, x - self.at)

@@ -84,7 +84,7 @@ def _climb(summit: _Summit, level: int) -> _Summit:
 
 
 def _maximise(design: Design, allowed_gap: float, reporter: Reporter) -> tuple[_Summit, float, float]:
-    """Climb under ever finer rules. Also returns how far the last moved an estimate, and the log-likelihood."""
+    """Climb under ever finer rules. Also returns how far the last moved an estimate, and the height."""
     summit = _start(design)
     summit = _climb(summit, min(summit.surface.likelihood.level + _CORRECTING, FINEST - 1))
     while True:
@@ -123,12 +123,8 @@ def _summary(design: Design, normal: Normal, profiles: list[np.ndarray]) -> tupl
     live = at.covariance[~normal.vanished][:, ~normal.vanished]
     if np.linalg.eigvalsh(live / np.sqrt(np.outer(np.diag(live), np.diag(live)))).min(initial=1) < 1 - _EDGE:
         cautions.append(
-            "The estimated covariance matrix is singular, the edge of its range, so the standard errors of its "
-            "entries are only rough. Go by their intervals, or by the Bayesian fit."
-        )
-    if np.isnan(profiles[0]).any():
-        cautions.append(
-            "The likelihood is so flat that some limits of the covariance's intervals were not found."
+            "The estimated covariance matrix is singular, the edge of its range, so the standard errors of "
+            "its entries are only rough. Go by their intervals, or by the Bayesian fit."
         )
     (lower, upper), (lower_99, upper_99) = (
         np.hstack([estimate[:p] + ndtri((1 + level) / 2) * np.outer([-1, 1], se[:p]), limits])
@@ -166,9 +162,10 @@ def fit_ml(design: Design, seed: int, reporter: Reporter) -> Estimate:
     normal = normal_approximation(design, surface, summit.x, reporter)
     failures = _failures(design, summit, normal, shift)
     unknown = [np.full((2, len(covariance_frame(design.spec))), np.nan)] * len(LEVELS)
-    summary, cautions = _summary(
-        design, normal, unknown if failures else profile_intervals(surface, normal, reporter)
-    )
+    profiles = unknown if failures else profile_intervals(surface, normal, reporter)
+    summary, cautions = _summary(design, normal, profiles)
+    if np.isnan(profiles[0]).any() and not failures:
+        cautions.append("The likelihood is so flat that some limits for the covariance were not found.")
     if gap > allowed_gap and not failures:
         cautions.append(f"The log-likelihood is accurate only to about {gap:.2g}; allow for that in tests.")
     checks = {

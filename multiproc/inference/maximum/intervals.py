@@ -6,7 +6,7 @@ score at that point, until the limit stays put (after Venzon and Moolgavkar, 198
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,8 +19,9 @@ from multiproc.inference.progress import Reporter
 from multiproc.machine import in_parallel
 
 LEVELS = (0.95, 0.99)
-_SETTLED = 0.02  # a limit that moves by less than this share of its distance from the estimate
-_MOST_ROUNDS = 25
+_UNCLIMBED = 0.03  # of the log-likelihood, that better coefficients may still add at a limit
+_SETTLED = 0.01  # a limit that moves by less than this share of its distance from the estimate
+_MOST_ROUNDS, _ROUNDS_A_MEASURE = 25, 4  # a slow search measures the information where it stands
 _AT_ZERO = 5e-3  # in rough standard errors; the barrier stops about this short of an edge
 
 
@@ -42,66 +43,80 @@ def _quantities(space: Space, places: np.ndarray, signs: np.ndarray) -> Smooth:
     return quantities
 
 
+@dataclass(frozen=True)
+class _Trial:
+    """Where the search for one limit last looked, and where the information that it uses was measured."""
+
+    x: np.ndarray
+    value: float
+    score: np.ndarray
+    profiled: Profiled
+    measured_at: np.ndarray
+
+    def model(self, space: Space) -> Quadratic:
+        """The information on a variance falls as the square of that variance plus the noise."""
+        entries, model = space.entries, self.profiled.model(self.x, self.value, self.score)
+        then, now = (np.diag(entries.matrix(x[space.p :])) + space.noise for x in (self.measured_at, self.x))
+        ratio = np.sqrt(entries.of(np.outer(then / now, then / now)))
+        return model._replace(curvature=model.curvature * np.outer(ratio, ratio))
+
+
 class _Limits:
     """The search for both limits of every quantity at once."""
 
     def __init__(self, surface: Surface, normal: Normal) -> None:
-        self.surface, self.space, self.top = surface, surface.space, normal.mean
-        self.centre, information = self.space.inside(normal.mean), normal.information
-        if normal.vanished.any():
-            information = surface.information(self.centre, np.arange(len(self.top)))
-        self.profiled, entries = Profiled(positive(information), self.space.p), self.space.entries
+        self.surface, self.space, entries = surface, surface.space, surface.space.entries
+        self.centre = self.space.inside(normal.mean)[self.space.p :]
+        profiled = Profiled(positive(normal.information), self.space.p)
+        self.top = _Trial(normal.mean, *surface(normal.mean), profiled, normal.mean)
         size = 2 * len(entries.rows) - entries.size
         self.places, self.signs = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
-        self.highest, score = surface(self.top)
-        self.x, self.score = np.tile(self.top, (2 * size, 1)), np.tile(score, (2 * size, 1))
-        self.value = np.full(2 * size, self.highest)
+        self.trials = [self._measured(self.top) if normal.vanished.any() else self.top] * (2 * size)
 
-    def _model(self, which: np.ndarray, drop: float) -> tuple[Quadratic, np.ndarray]:
-        """Positive where the likelihood is high enough; and a start where it is."""
-        p, entries = self.space.p, self.space.entries
-        model = self.profiled.model(self.x[which], self.value[which] - self.highest + drop, self.score[which])
-        # The information on a variance falls as the square of that variance plus the noise.
-        totals = [
-            np.einsum("...ii->...i", entries.matrix(each)) + self.space.noise
-            for each in (self.top[p:], model.at)
-        ]
-        ratio = np.sqrt(totals[0] / totals[1])
-        ratio = ratio[:, entries.rows] * ratio[:, entries.columns]
-        model = model._replace(curvature=model.curvature * ratio[:, :, None] * ratio[:, None, :])
-        chord = np.array(
-            [model.at + back * (self.centre[p:] - model.at) for back in (0.03, 0.1, 0.3, 0.6, 1)]
-        )
+    def _near(self, x: np.ndarray) -> Surface:
+        likelihood, point = self.surface.likelihood, self.space.point(x)
+        if within_reach(likelihood, point):
+            return self.surface
+        return replace(self.surface, likelihood=likelihood.recentred(point))
+
+    def _measured(self, trial: _Trial) -> _Trial:
+        information = self._near(trial.x).information(self.space.inside(trial.x), np.arange(len(trial.x)))
+        return replace(trial, profiled=Profiled(positive(information), self.space.p), measured_at=trial.x)
+
+    def _moved(self, trial: _Trial, entries: np.ndarray) -> _Trial:
+        x = trial.profiled.moved(trial.x, trial.score, entries)
+        value, score = self._near(x)(x)
+        return replace(trial, x=x, value=value, score=score)
+
+    def _solve(self, which: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+        """The entries at the models' limits, and what better coefficients would add to each trial's value."""
+        model = Quadratic.stacked(self.trials[k].model(self.space) for k in which)
+        chord = np.array([model.at + back * (self.centre - model.at) for back in (0.03, 0.1, 0.3, 0.6, 1)])
         heights = np.array([model(each)[0] for each in chord])
-        lifted = model.height + np.maximum(0.05 - heights.max(axis=0), 0)
-        return model._replace(height=lifted), chord[heights.argmax(axis=0), np.arange(len(which))]
-
-    def _evaluate(self, x: np.ndarray) -> np.ndarray:
-        surface, point = self.surface, self.space.point(x)
-        if not within_reach(surface.likelihood, point):
-            surface = replace(surface, likelihood=surface.likelihood.recentred(point))
-        return np.append(*surface(x))
+        feasible = model._replace(height=model.height - np.minimum(floor, heights.max(axis=0) - 0.05))
+        quantities = _quantities(self.space, self.places[which], self.signs[which])
+        start = chord[heights.argmax(axis=0), np.arange(len(which))]
+        unclimbed = model.height - [self.trials[k].value for k in which]
+        return farthest(self.space.entries, quantities, feasible, start), unclimbed
 
     def at(self, level: float, advance: Callable[[], None]) -> np.ndarray:
         """The lower and upper limits, going on from the last level's. NaN where one does not settle."""
-        drop, p, which = ndtri((1 + level) / 2) ** 2 / 2, self.space.p, np.arange(len(self.places))
-        estimate = _quantities(self.space, self.places, self.signs)(
-            np.tile(self.centre[p:], (len(which), 1))
-        )[0]
-        limits = np.full(len(which), np.nan)
-        for _ in range(_MOST_ROUNDS):
-            quantities = _quantities(self.space, self.places[which], self.signs[which])
-            entries = farthest(self.space.entries, quantities, *self._model(which, drop))
-            before, limits[which] = limits[which], quantities(entries)[0]
-            moving = ~(np.abs(limits[which] - before) <= _SETTLED * np.abs(before - estimate[which]) + 1e-3)
-            which, entries = which[moving], entries[moving]
-            if not len(which):
+        floor, which = self.top.value - ndtri((1 + level) / 2) ** 2 / 2, np.arange(len(self.places))
+        quantities, entries = (
+            _quantities(self.space, self.places, self.signs),
+            np.tile(self.centre, (len(which), 1)),
+        )
+        estimates, limits = quantities(entries)[0], np.full(len(which), np.nan)
+        for done in range(1, _MOST_ROUNDS + 1):
+            entries[which], unclimbed = self._solve(which, floor)
+            before, limits = limits, quantities(entries)[0]
+            settled = np.abs(limits - before) <= _SETTLED * np.abs(before - estimates) + 1e-3
+            which = which[~settled[which] | (unclimbed > _UNCLIMBED)]
+            moved = in_parallel(lambda k: self._moved(self.trials[k], entries[k]), which, advance)
+            if not len(which) or not all(np.isfinite(trial.score).all() for trial in moved):
                 break
-            x = self.profiled.moved(self.x[which], self.score[which], entries)
-            found = np.array(in_parallel(self._evaluate, x, advance))
-            sound = np.isfinite(found).all(axis=1)
-            limits[which[~sound]], which = np.nan, which[sound]
-            self.x[which], self.value[which], self.score[which] = x[sound], found[sound, 0], found[sound, 1:]
+            for k, trial in zip(which, moved, strict=True):
+                self.trials[k] = trial if done % _ROUNDS_A_MEASURE else self._measured(trial)
         limits[which] = np.nan
         return (limits * self.signs).reshape(2, -1)
 

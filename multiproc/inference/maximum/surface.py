@@ -88,7 +88,7 @@ class Surface:
         return value + self.height + float((self.slope * x).sum()), self.space.gradient(score) + self.slope
 
     def following(self, fine: Likelihood, x: np.ndarray) -> "Surface":
-        """Equal at x, in value and score, to `fine` with no series. The cheap rule measures the series' error."""
+        """Equal at x, in value and score, to `fine` less the series' error, which is measured cheaply."""
         rules = fine, self.likelihood.exact(), self.likelihood
         found = in_parallel(lambda rule: np.append(*Surface(self.space, rule)(x)), rules)
         gap = found[0] + found[1] - 2 * found[2]
@@ -119,25 +119,23 @@ class Profiled:
         self._following = self._inverse @ information[:p, p:]
         self.curvature = information[p:, p:] - information[p:, :p] @ self._following
 
-    def model(self, x: np.ndarray, value: np.ndarray, score: np.ndarray) -> Quadratic:
-        """For points along a first axis, the profile log-likelihood of the entries near each."""
-        own = score[:, : self.p]
-        height = value + (own @ self._inverse * own).sum(axis=1) / 2
-        curvature = np.broadcast_to(self.curvature, (len(x), *self.curvature.shape))
-        return Quadratic(x[:, self.p :], height, score[:, self.p :] - own @ self._following, curvature)
+    def model(self, x: np.ndarray, value: float, score: np.ndarray) -> Quadratic:
+        """The profile log-likelihood of the entries near x."""
+        own = score[: self.p]
+        height = value + own @ self._inverse @ own / 2
+        return Quadratic(x[self.p :], height, score[self.p :] - own @ self._following, self.curvature)
 
     def moved(self, x: np.ndarray, score: np.ndarray, entries: np.ndarray) -> np.ndarray:
         """With these entries, and the best coefficients for them."""
-        step = score[:, : self.p] @ self._inverse - (entries - x[:, self.p :]) @ self._following.T
-        return np.hstack([x[:, : self.p] + step, entries])
+        step = self._inverse @ score[: self.p] - self._following @ (entries - x[self.p :])
+        return np.append(x[: self.p] + step, entries)
 
 
 def newton_step(space: Space, x: np.ndarray, score: np.ndarray, information: np.ndarray) -> np.ndarray:
     """To the quadratic's maximum among valid covariance matrices."""
     profiled = Profiled(information, space.p)
-    model = profiled.model(x[None], np.zeros(1), score[None])
-    entries = highest(space.entries, model._replace(height=np.zeros(1)), space.inside(x)[None, space.p :])
-    return profiled.moved(x[None], score[None], entries)[0] - x
+    model = Quadratic.stacked([profiled.model(x, 0.0, score)])._replace(height=np.zeros(1))
+    return profiled.moved(x, score, highest(space.entries, model, space.inside(x)[None, space.p :])[0]) - x
 
 
 def ascend(

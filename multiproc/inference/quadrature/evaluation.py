@@ -1,15 +1,23 @@
 """The kernel's routines, bound to one thread's working space."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from multiproc.inference.quadrature.kernel import integrate as kernel
 from multiproc.inference.quadrature.kernel.compiler import Call, Program, run_all
-from multiproc.inference.quadrature.kernel.parts import Gradients, Nodes, differentiate_part, subtract_part
+from multiproc.inference.quadrature.kernel.nodes import Parts, Rule
+from multiproc.inference.quadrature.kernel.parts import (
+    SPACES,
+    Gradients,
+    Nodes,
+    differentiate_part,
+    subtract_part,
+)
 from multiproc.inference.quadrature.kernel.power_sums import pull_back_powers, sum_powers
 from multiproc.inference.quadrature.kernel.sparse import multiply
 from multiproc.inference.quadrature.kernel.tracing import LANES
@@ -70,12 +78,12 @@ def subjects_of(layout: Layout, group: Group, quadratic: Quadratic, rotation: np
     )
 
 
-def rule_of(nodes: np.ndarray, weights: np.ndarray) -> kernel.Rule:
+def rule_of(nodes: np.ndarray, weights: np.ndarray) -> Rule:
     """Padded to whole vectors by splitting the first node."""
     copies = np.ones(len(weights), int)
     copies[0] += -len(weights) % LANES
     table = by_batch(np.repeat(np.column_stack([nodes, np.log(weights / copies)]), copies, axis=0))
-    return kernel.Rule(len(table), table)
+    return Rule(len(table), table)
 
 
 @dataclass(frozen=True)
@@ -84,10 +92,23 @@ class Inputs:
 
     layout: Layout
     subjects: Sequence[kernel.Subjects]
-    rules: Sequence[kernel.Rule]
+    rules: Sequence[Rule]
     weight: np.ndarray  # by slot
     tolerance: float
     always_exact: np.ndarray  # (parts, slots)
+
+
+def _node_space(layout: Layout, stride: int) -> Nodes:
+    rows = layout.effects + 1
+    sizes = dict.fromkeys(SPACES, stride) | {"odds": rows * stride, "slope": rows * stride}
+    sizes |= {"doubt": len(layout.parts) * stride, "curvature": math.ceil(rows**2 / LANES)}
+    together = max(
+        each for each in (1, 2, 4, LANES) if each * stride <= 32 or each == 1
+    )  # to stay in the cache
+    space, starts = zeros(together, sum(sizes.values()), LANES), accumulate(sizes.values(), initial=0)
+    space[:, layout.effects * stride : rows * stride] = 1.0
+    buffers = {name: space.reshape(-1)[start * LANES :] for name, start in zip(sizes, starts, strict=False)}
+    return Nodes(together, space.shape[1], stride, layout.effects, np.zeros(1, np.int32), **buffers)
 
 
 class Evaluation:
@@ -100,21 +121,10 @@ class Evaluation:
         self.uniform = np.full(slots, -1.0)
         self.summed_exactly = np.zeros((len(layout.parts), slots), np.int32)
 
-        stride, forward = max(rule.vectors for rule in inputs.rules), layout.patterns[0]
-        by_effect, by_node = (effects + 1, stride, LANES), (stride, LANES)
-        self._nodes = Nodes(
-            stride=stride,
-            effects=effects,
-            vectors=np.zeros(1, np.int32),
-            odds=zeros(*by_effect),
-            log_mass=zeros(*by_node),
-            mass=zeros(*by_node),
-            ceiling=zeros(*by_node),
-            slope=zeros(*by_effect),
-            curvature=zeros(effects + 1, effects + 1),
+        self._nodes, forward = (
+            _node_space(layout, max(rule.vectors for rule in inputs.rules)),
+            layout.patterns[0],
         )
-        self._nodes.odds[-1] = 1.0
-        self._doubt = zeros(len(layout.parts), *by_node)
         self._added_to = zeros((effects**2 + size) * LANES + forward.rows)
         d_covariance, d_anchored, d_eta = np.split(self._added_to, np.cumsum([effects**2, size]) * LANES)
         self.results = kernel.Results(
@@ -148,7 +158,7 @@ class Evaluation:
         part, exactly = layout.parts[number], self.summed_exactly[number]
         runs, shape, sums = part.runs, (part.equations, part.width), zeros(layout.slots, part.width)
         own = {"rows": part.rows, "eta": eta, "sums": sums, "summed_exactly": exactly, "nodes": self._nodes}
-        self._subtract.append(subtract_part(part.kind, part.equations, **own, doubt=self._doubt[number]))
+        self._subtract.append(subtract_part(part.kind, part.equations, **own, number=number))
         tables = {"factors": zeros(runs.patterns, part.width), "paths": zeros(runs.steps, part.width)}
         has_series = not self._inputs.always_exact[number].all()
         if has_series:
@@ -167,14 +177,14 @@ class Evaluation:
                 )
             )
 
-    def _bind_group(self, group: Group, subjects: kernel.Subjects, rule: kernel.Rule) -> Call:
+    def _bind_group(self, group: Group, subjects: kernel.Subjects, rule: Rule) -> Call:
         inputs, n = self._inputs, len(group.effects)
         batches = subjects.batches * (self._task == kernel.SCORES)
         vector, matrix = (batches, n, LANES), (batches, n, n, LANES)
         self.moments.append(
             kernel.Moments(*(zeros(*s) for s in (vector, vector, vector, matrix, matrix, vector)))
         )
-        parts = kernel.Parts(
+        parts = Parts(
             size=len(group.parts),
             number=np.array(group.parts, np.int32),
             subtract=Program([self._subtract[k] for k in group.parts]),
@@ -183,7 +193,6 @@ class Evaluation:
             tolerance=np.array([inputs.tolerance], float),
             always_exact=inputs.always_exact,
             summed_exactly=self.summed_exactly,
-            doubt=self._doubt,
         )
         return kernel.integrate(
             n,

@@ -51,7 +51,7 @@ class Likelihood:
         return replace(self, centre=centre_at(self.layout, at, self.centre))
 
     def reordered(self, order: Sequence[int], at: Point) -> "Likelihood":
-        """Recentred, with the covariance factored in this order of the effects, in which the rule is then smooth."""
+        """Recentred, with the covariance factored in this order. The rule is smooth in that factor."""
         layout = self.layout.reordered(order)
         return replace(self, layout=layout, centre=centre_at(layout, at))
 

@@ -16,7 +16,7 @@ _MOST_SERIES_EQUATIONS = 3  # more competing risks have so many monomials that t
 _SMALL = 0.02
 
 
-def curve(kind: str, x: Real) -> Any:
+def curve(kind: str, x: Any) -> Any:
     if kind == LOGIT:
         return log(x + 1.0)
     if kind == SURVIVED:
@@ -24,7 +24,7 @@ def curve(kind: str, x: Real) -> Any:
     return where_below(x, _SMALL, x * (0.5 + x * (x * x / 2880 - 1 / 24)), log(x / (1.0 - exp(-x))))
 
 
-def slope_and_bend(kind: str, x: Real) -> tuple[Any, Any]:
+def slope_and_bend(kind: str, x: Any) -> tuple[Any, Any]:
     """The first derivative, and the second over the square of the first."""
     if kind == LOGIT:
         return 1.0 / (x + 1.0), -1.0

@@ -65,14 +65,10 @@ def inverse_root(x: Real) -> Real:
 
 
 def largest(x: Real) -> Real:
-    """The largest lane, in every lane."""
+    """The largest lane."""
     kind, lanes = llvm_type(x.width), range(x.width)
     for distance in (2**k for k in range(x.width.bit_length() - 1)):
         swap = f"<{x.width} x i32> <{', '.join(f'i32 {lane ^ distance}' for lane in lanes)}>"
         other = Real(emit(f"shufflevector {kind} {x.name}, {kind} poison, {swap}"), x.width)
         x = where_below(other, x, x, other)
-    return x
-
-
-def first_lane(x: Real) -> Real:
-    return Real(emit(f"extractelement {llvm_type(x.width)} {x.name}, i32 0"), 1)
+    return Real(emit(f"extractelement {kind} {x.name}, i32 0"), 1)

@@ -1,13 +1,14 @@
-"""One part of one subject's log-likelihood at all her nodes, by the series or record by record.
+"""One part of a subject's log-likelihood at all her nodes, by the series or record by record.
 
 A part is F(u), the sum of n * curve(X) over her records in one block. Every vector here has a lane for each
-of LANES nodes, and `item` is her slot.
+of LANES nodes, and `item` is the first slot of the subjects at hand.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from multiproc.inference.quadrature.kernel.compiler import Count, Indices, IndexOutput, Output, Reals, Routine
+from multiproc.inference.quadrature.kernel.compiler import Count, IndexOutput, Indices, Output, Reals, Routine
 from multiproc.inference.quadrature.kernel.curves import (
     LOGIT,
     curve,
@@ -32,17 +33,33 @@ class Rows(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """Working space for the nodes of the subject at hand. Rows by effect are `stride` vectors apart."""
+    """Working space for the nodes of a few subjects. Rows by effect or part are `stride` vectors apart.
 
+    Each stage is taken for all of them in turn, so that the processor need not wait for one subject's long
+    chain of results.
+    """
+
+    together: Count  # how many subjects
+    apart: Count  # the vectors from one subject's space to the next's
     stride: Count
     effects: Count
-    vectors: IndexOutput  # one number: how many vectors of nodes she has
+    vectors: IndexOutput  # one number: how many vectors of nodes each has
     odds: Output  # by effect: exp(u); then a row of ones
+    slope: Output  # by effect: the gradient of the log-integrand
+    doubt: Output  # by part: the bound on the series' error
     log_mass: Output  # the log of the rule's weight times the integrand
     mass: Output  # the same without the log, and scaled to sum to 1
     ceiling: Output  # the parts' doubts in all; and then the most that the mass could be without the series
-    slope: Output  # by effect: the gradient of the log-integrand
     curvature: Output  # (effects + 1, effects + 1) numbers: the mean second derivatives of the parts
+
+    def each(self) -> Iterator[tuple[Index, "Nodes"]]:
+        """A loop over the subjects, with each one's own space."""
+        for k in loop(self.together):
+            own = {name: getattr(self, name).after(k * self.apart) for name in SPACES}
+            yield k, self._replace(**own)
+
+
+SPACES = Nodes._fields[Nodes._fields.index("odds") :]
 
 
 class _Series:
@@ -87,26 +104,27 @@ def subtract_part(
     sums: Reals,
     summed_exactly: Indices,
     nodes: Nodes,
-    doubt: Output,
+    number: Count,
 ) -> None:
-    """Subtract F from `nodes.log_mass`. Under the series, `doubt` gets the bound on each node's error."""
-    vectors, odds = nodes.vectors[0], _own_rows(nodes.odds, rows, nodes, equations)
-    if monomials(kind, equations):
-        with when(summed_exactly[item].equals(0)):
-            series = _Series(kind, equations, sums, item)
-            for j in loop(vectors):
-                values = series.at([each.vector(j) for each in odds])
-                m1, m2, m3, m4 = (series.moment(degree, values) for degree in (1, 2, 3, 4))
-                q = damping(m2, m3)
-                nodes.log_mass.add(j, q * m2 - m1)
-                doubt.put(j, bound := excess(q, m1, m2, m3, m4))
-                nodes.ceiling.add(j, bound)
-    with when(summed_exactly[item].equals(1)):
-        for r in loop(rows.first[item], rows.first[item + 1]):
-            own, periods = _record_odds(rows, r, eta, equations), rows.exposure[r].spread()
-            for j in loop(vectors):
-                x = sum(a * b.vector(j) for a, b in zip(own, odds, strict=True))
-                nodes.log_mass.add(j, -periods * curve(kind, x))
+    """Subtract F from `nodes.log_mass`. Under the series, the part's row of `nodes.doubt` is filled in."""
+    for k, own in nodes.each():
+        slot, vectors, odds = item + k, nodes.vectors[0], _own_rows(own.odds, rows, nodes, equations)
+        if monomials(kind, equations):
+            with when(summed_exactly[slot].equals(0)):
+                series, doubt = _Series(kind, equations, sums, slot), own.doubt.after(number * nodes.stride)
+                for j in loop(vectors):
+                    values = series.at([each.vector(j) for each in odds])
+                    m1, m2, m3, m4 = (series.moment(degree, values) for degree in (1, 2, 3, 4))
+                    q = damping(m2, m3)
+                    own.log_mass.add(j, q * m2 - m1)
+                    doubt.put(j, bound := excess(q, m1, m2, m3, m4))
+                    own.ceiling.add(j, bound)
+        with when(summed_exactly[slot].equals(1)):
+            for r in loop(rows.first[slot], rows.first[slot + 1]):
+                record, periods = _record_odds(rows, r, eta, equations), rows.exposure[r].spread()
+                for j in loop(vectors):
+                    x = sum(a * b.vector(j) for a, b in zip(record, odds, strict=True))
+                    own.log_mass.add(j, -periods * curve(kind, x))
 
 
 class Gradients(NamedTuple):
@@ -210,12 +228,14 @@ def differentiate_part(
     Only if `twice` does it add to `nodes.curvature` and fill in the records' scores and information.
     """
     pairs = [(k, other) for k in range(equations) for other in range(k + 1)] if twice else []
-    if monomials(kind, equations):
-        with when(summed_exactly[item].equals(0)):
-            _differentiate_series(kind, _Series(kind, equations, sums, item), pairs, item, rows, nodes, to)
-    with when(summed_exactly[item].equals(1)):
-        for r in loop(rows.first[item], rows.first[item + 1]):
-            own = _record_odds(rows, r, eta, equations)
-            for k, score in enumerate(_differentiate_record(kind, own, pairs, r, rows, nodes, to)):
-                to.d_eta.add(rows.slow[r] + k, score * to.weight[item], 1)
-                to.d_eta.add(rows.fast[r] + k, score * to.weight[item], 1)
+    for number, own in nodes.each():
+        slot = item + number
+        if monomials(kind, equations):
+            with when(summed_exactly[slot].equals(0)):
+                _differentiate_series(kind, _Series(kind, equations, sums, slot), pairs, slot, rows, own, to)
+        with when(summed_exactly[slot].equals(1)):
+            for r in loop(rows.first[slot], rows.first[slot + 1]):
+                record = _record_odds(rows, r, eta, equations)
+                for k, score in enumerate(_differentiate_record(kind, record, pairs, r, rows, own, to)):
+                    to.d_eta.add(rows.slow[r] + k, score * to.weight[slot], 1)
+                    to.d_eta.add(rows.fast[r] + k, score * to.weight[slot], 1)

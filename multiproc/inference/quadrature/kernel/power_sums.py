@@ -6,7 +6,7 @@ is a path in a tree that all subjects share, so the work goes by runs, not by re
 lane for each monomial.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def sum_powers(
     """Fill in `factors` by pattern, `paths` by step and `sums` by slot."""
     powers = [runs.powers.vector(k, width) for k in range(equations)]
     for p in loop(runs.patterns):
-        exponent = sum(powers[k] * eta[p * equations + k] for k in range(equations))
+        exponent: Any = sum(powers[k] * eta[p * equations + k] for k in range(equations))
         factors.put(p, exp(exponent, _LARGEST_POWER), width)
     paths.put(0, 0.0, width)
     for s in loop(1, runs.steps):

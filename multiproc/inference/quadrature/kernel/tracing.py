@@ -242,9 +242,8 @@ class Buffer:
         if not self.writable:
             raise TypeError(f"`{self.name}` is an input. Declare it as an output to write to it.")
         if self.element == "double":
-            state(
-                f"store {llvm_type(width)} {operand(value, width)}, ptr {self._address(index, width)}, align 8"
-            )
+            address = self._address(index, width)
+            state(f"store {llvm_type(width)} {operand(value, width)}, ptr {address}, align 8")
         else:
             state(f"store i32 {emit(f'trunc i64 {value} to i32')}, ptr {self._address(index, 1)}")
 
@@ -285,7 +284,7 @@ def _labels(*kinds: str) -> list[str]:
     return [f"{kind}{len(_local.trace.lines)}" for kind in kinds]
 
 
-def loop(start: Any, stop: Any = None) -> Iterator[Index]:
+def loop(start: Any, stop: Any = None, by: Any = 1) -> Iterator[Index]:
     """Like `range`, but the loop runs in the compiled code. Do not `break` out of it."""
     start, stop = (0, start) if stop is None else (start, stop)
     before, test, body, step, done = _labels("before", "test", "body", "step", "done")
@@ -293,7 +292,7 @@ def loop(start: Any, stop: Any = None) -> Iterator[Index]:
     index = emit(f"phi i64 [{start}, %{before}], [%next.{step}, %{step}]")
     state(f"br i1 {emit(f'icmp slt i64 {index}, {stop}')}, label %{body}, label %{done}\n{body}:")
     yield Index(index)
-    state(f"br label %{step}\n{step}:\n%next.{step} = add nsw i64 {index}, 1\nbr label %{test}\n{done}:")
+    state(f"br label %{step}\n{step}:\n%next.{step} = add nsw i64 {index}, {by}\nbr label %{test}\n{done}:")
 
 
 @contextmanager
