@@ -43,7 +43,17 @@ def _data(parser: Parser, what: str) -> None:
     reading(parser)
 
 
+def _censored(parser: Parser, where: str = "") -> None:
+    parser.add_argument(
+        "--censored",
+        action="append",
+        metavar="CODE",
+        help=f"{where}an outcome that means no event, in place of the usual spellings; repeatable",
+    )
+
+
 def _expansion(parser: Parser) -> None:
+    _censored(parser, "for spells: ")
     parser.add_argument(
         "--width", type=int, metavar="MONTHS", help="the months in each interval of t (default 6)"
     )
@@ -157,7 +167,8 @@ def _data_commands(commands: Any) -> None:
 def _durations(parser: Parser, what: str = "a table of durations, or a folder of histories") -> Parser:
     _data(parser, what)
     parser.add_argument("--duration", metavar="COL", help="default months")
-    parser.add_argument("--outcome", metavar="COL", help="censored or 0 means no event (default outcome)")
+    parser.add_argument("--outcome", metavar="COL", help="default outcome")
+    _censored(parser)
     parser.add_argument(
         "--entry", metavar="COL", help="for late entry: the duration after which she is observed"
     )
