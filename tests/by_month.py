@@ -29,6 +29,34 @@ def spell_months(spells, changes, events, width):
     return pd.DataFrame(rows)
 
 
+def start_stop_months(rows, width, clock):
+    """Rows that are (start, stop], with `t` counted as `clock` says."""
+    months, last = [], None
+    for row in sorted(rows, key=lambda r: (r["subject"], r["start"])):
+        first = last is None or last["subject"] != row["subject"]
+        if clock == "time":
+            origin = 0
+        elif first or (clock == "spell" and (last["outcome"] != "censored" or last["state"] != row["state"])):
+            origin = row["start"]
+        for time in range(row["start"] + 1, row["stop"] + 1):
+            months.append(
+                {
+                    "subject": row["subject"],
+                    "month": time,
+                    "t": math.ceil((time - origin) / width),
+                    "x": row["x"],
+                    "a": int(time == row["stop"] and row["outcome"] == "a"),
+                }
+            )
+        last = row
+    return pd.DataFrame(months)
+
+
+def in_force(months, series):
+    """For each month, the value of the latest pair (month, value) in `series`."""
+    return [max(pair for pair in series if pair[0] <= month)[1] for month in months]
+
+
 def _or_never(value):
     return math.inf if pd.isna(value) else int(value)
 
@@ -84,6 +112,7 @@ def _woman_months(woman, unions, births, changes, width):
             "premarital_cohabitation": int(married and not direct),
             "income": past["income"].iloc[-1] if len(past) else woman.income,
             "siblings": woman.siblings,
+            "birth_cohort": (pd.Period("1899-12", "M") + woman.birth).year,
         }
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from by_month import fewest_records, spell_months, unrolled
+from by_month import fewest_records, in_force, spell_months, unrolled
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -40,7 +40,10 @@ def cases(draw):
 def expand(spells, changes, events, **options):
     changes = pd.DataFrame(changes, columns=["subject", "month", "x"]).astype(int)
     events = pd.DataFrame(events, columns=["subject", "month", "event"])
-    return mp.expand_spells(pd.DataFrame(spells), changes=changes, events=events, **options)
+    censored = None if any(each["outcome"] == "censored" for each in spells) else "nobody"
+    return mp.expand_spells(
+        pd.DataFrame(spells), changes=changes, events=events, censored=censored, **options
+    )
 
 
 @given(cases(), st.integers(1, 13))
@@ -59,6 +62,22 @@ def test_the_coarse_scheme_holds_covariates_from_the_opening(case, width):
     assert records["x"].tolist() == opening["x"].tolist()
     assert unrolled(records, EVENTS)[EVENTS].values.tolist() == monthly[EVENTS].values.tolist()
     assert len(records) == fewest_records(monthly.drop(columns="x"), EVENTS)
+
+
+@given(
+    cases(),
+    st.integers(1, 13),
+    st.dictionaries(st.integers(-10, 70), st.integers(0, 2), max_size=8),
+)
+def test_a_calendar_series_equals_the_monthly_version_in_the_fewest_records(case, width, values):
+    series = [*values.items(), (-900, 1), (-500, 1), (-20, 5)]
+    table = pd.DataFrame(series, columns=["month", "rate"])
+    spells, expected = pd.DataFrame(case[0]), spell_months(case[0], [], [], width)
+    expected["rate"] = in_force(expected["month"], series)
+    censored = None if (spells["outcome"] == "censored").any() else "nobody"
+    records = mp.expand_spells(spells, changes=table, width=width, censored=censored)
+    assert unrolled(records, EVENTS)[expected.columns].values.tolist() == expected.values.tolist()
+    assert len(records) == fewest_records(expected, EVENTS)
 
 
 def spell(start, end, outcome="a", subject=1, **more):
@@ -112,7 +131,7 @@ def test_users_columns_named_like_ours_are_kept():
     )
     before = spells.copy()
     with pytest.warns(mp.MultiprocWarning, match="_user"):
-        records = mp.expand_spells(spells, subject="id", start="from", end="to", outcome="how")
+        records = mp.expand_spells(spells, subject="id", start="from", end="to", outcome="how", censored=[])
     columns = ["id", "t", "months", "t_user", "start", "months_user"]
     assert records[columns].values.tolist() == [["007", 1, 6, 50, "x", 99], ["007", 2, 1, 50, "x", 99]]
     pd.testing.assert_frame_equal(spells, before)

@@ -52,8 +52,26 @@ def _censored(parser: Parser, where: str = "") -> None:
     )
 
 
-def _expansion(parser: Parser) -> None:
+def _spells(parser: Parser) -> None:
+    group = parser.add_argument_group("for spells", "Each takes the place of the same key under [spells].")
+    for name in ("outcome", "start", "end"):
+        group.add_argument(f"--{name}", metavar="COL", help=f"default {name}")
+    group.add_argument("--duration", metavar="COL", help="each spell's length, in place of start and end")
+    group.add_argument(
+        "--intervals",
+        choices=["inclusive", "start_stop"],
+        help="a row includes its start and its end (default), or is (start, stop] as in R and Stata",
+    )
     _censored(parser, "for spells: ")
+
+
+def _expansion(parser: Parser) -> None:
+    _spells(parser)
+    parser.add_argument(
+        "--calendar",
+        metavar="PERIODS",
+        help="cut the records at calendar periods too: year, or where they begin, as in 1980,1992-07",
+    )
     parser.add_argument(
         "--width", type=int, metavar="MONTHS", help="the months in each interval of t (default 6)"
     )
@@ -162,6 +180,7 @@ def _data_commands(commands: Any) -> None:
         "--event", action="append", metavar="COL", help="for records: a column of events; repeatable"
     )
     init.add_argument("--exposure", metavar="COL", help="for records: each row's periods")
+    _spells(init)
 
 
 def _durations(parser: Parser, what: str = "a table of durations, or a folder of histories") -> Parser:

@@ -2,7 +2,6 @@
 
 import secrets
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +12,26 @@ from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions, open_table, write_results, write_table
 from multiproc.histories.check import WAYS_ON, describe_left_out
-from multiproc.histories.reading import Histories, apply_policy, enforce_policy, parse_histories
+from multiproc.histories.reading import (
+    OPTIONAL_FILES,
+    TABLES,
+    Histories,
+    apply_policy,
+    enforce_policy,
+    parse_histories,
+)
 from multiproc.model import template
 from multiproc.model.parameters import Parameters
 from multiproc.model.spec import ModelSpec
-from multiproc.records import partnerships
+from multiproc.records import partnerships, spell_files
 from multiproc.records.provenance import origin_of
-from multiproc.records.spell_files import SpellSettings, holds_spells, read_spells
+from multiproc.records.spell_columns import guess_times, likely_outcomes
+from multiproc.records.spell_files import holds_spells, read_spells, spell_table
+from multiproc.records.spell_settings import SpellSettings
 from multiproc.records.spells import MADE_COLUMNS
-from multiproc.words import count
+from multiproc.words import count, listing
+
+_SPELL_FLAGS = ("outcome", "start", "end", "duration", "intervals", "censored")
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -34,7 +44,7 @@ def read_options(arguments: Namespace) -> ReadOptions:
 
 
 def write_cohort(histories: Histories, truth: Parameters, folder: PathLike) -> None:
-    with atomic_folder(folder, obsolete=["changes.csv"]) as scratch:
+    with atomic_folder(folder, obsolete=OPTIONAL_FILES) as scratch:
         histories.save(scratch)
         for name, table in zip(("coefficients", "covariance"), truth.tables(), strict=True):
             write_table(table, scratch / f"true_{name}.csv")
@@ -76,21 +86,35 @@ def histories_of(arguments: Namespace) -> Histories:
     return histories
 
 
+def _refuse_spell_flags(arguments: Namespace, holds: str) -> None:
+    for name in given(arguments, *_SPELL_FLAGS) if Path(arguments.data).exists() else ():
+        raise DataError(f"--{name} is for spells, but {arguments.data} is read as {holds}. Leave that out.")
+
+
+def _expanded_spells(arguments: Namespace, subject: str, settings: dict[str, Any]) -> pd.DataFrame:
+    how = SpellSettings.of(settings, DataError)
+    records = read_spells(arguments.data, subject, how, read_options(arguments))
+    print(origin_of(records)["outcomes"])
+    return records
+
+
 def records_of(arguments: Namespace, model: ModelSpec | None) -> pd.DataFrame | Source:
     """DATA as records: histories and spells are expanded, and a table of records is taken as it is."""
-    expansion = given(arguments, "width", "scheme")
+    expansion = given(arguments, "width", "scheme", "calendar")
     if holds_histories(arguments):
+        _refuse_spell_flags(arguments, "histories")
         return partnerships.expand(histories_of(arguments), **expansion)
     spells = model is None or model.spells is not None or Path(arguments.data).is_dir()
     if Path(arguments.data).exists() and (arguments.on_problem != "stop" or (expansion and not spells)):
-        flags = "--on-problem does" if spells else "--width, --scheme and --on-problem do"
+        flags = "--on-problem does" if spells else "--width, --scheme, --calendar and --on-problem do"
         raise DataError(
             f"{arguments.data} is not a folder of histories, so {flags} not apply. Leave that out."
         )
     if not spells:
+        _refuse_spell_flags(arguments, "records, since the model file has no [spells]")
         return open_table(arguments.data, "the records", read_options(arguments))
-    how = replace(SpellSettings.of((model and model.spells) or {}, DataError), **expansion)
-    return read_spells(arguments.data, model.id if model else arguments.id, how, read_options(arguments))
+    settings = {**((model and model.spells) or {}), **expansion, **given(arguments, *_SPELL_FLAGS)}
+    return _expanded_spells(arguments, model.id if model else arguments.id, settings)
 
 
 def check(arguments: Namespace) -> int:
@@ -117,14 +141,7 @@ def refuse_overwriting(arguments: Namespace, *inputs: str) -> None:
     out = Path(arguments.out).resolve()
     for name in inputs:
         source = Path(name).resolve()
-        own_table = out.parent == source and out.stem.lower() in (
-            "women",
-            "unions",
-            "births",
-            "changes",
-            "spells",
-            "events",
-        )
+        own_table = out.parent == source and out.stem.lower() in (*TABLES, *spell_files.TABLES)
         if out == source or own_table:
             raise DataError(f"--out {arguments.out} would overwrite the data. Choose another name.")
 
@@ -142,6 +159,7 @@ def init(arguments: Namespace) -> None:
     if Path(arguments.out).exists():
         raise DataError(f"{arguments.out} exists already. Move it, or choose another name with --out.")
     if holds_histories(arguments):
+        _refuse_spell_flags(arguments, "histories")
         text = template.for_partnerships(
             Source.of(partnerships.expand(histories_of(arguments)), "the records")
         )
@@ -152,23 +170,36 @@ def init(arguments: Namespace) -> None:
     print(f"Wrote {arguments.out}. Read its comments, then run `multiproc fit` with it.")
 
 
+def _spell_settings(arguments: Namespace, table: Source) -> dict[str, Any]:
+    """The [spells] table for these spells: the flags, and guesses where they are silent."""
+    flags = given(arguments, *_SPELL_FLAGS)
+    named = flags.keys() & {"start", "end", "duration"}
+    times = {} if named else guess_times(table, "intervals" in flags or Path(arguments.data).is_dir())
+    if "outcome" not in flags:
+        likely = likely_outcomes(table)
+        if len(likely) != 1 or not (times or flags or likely == ["outcome"]):
+            raise DataError(
+                f"{table.name} has no column 'outcome'. If it holds spells, name theirs with --outcome; its "
+                f"columns are: {listing(table.frame.columns, 30)}. If it holds records, name their columns "
+                "with --id, --event and perhaps --exposure."
+            )
+        flags["outcome"] = likely[0]
+    if "intervals" in times and "intervals" not in flags:
+        print(f"The rows are taken as ({times['start']}, {times['end']}], which leaves out the start.")
+    usual = {name: name for name in ("outcome", "start", "end")}
+    return {key: value for key, value in (times | flags).items() if value != usual.get(key)}
+
+
 def _template_for_table(arguments: Namespace) -> str:
-    options = read_options(arguments)
-    table = None if Path(arguments.data).is_dir() else open_table(arguments.data, "the table", options)
-    if table is not None and all(map(table.has, partnerships.COLUMNS)):
-        return template.for_partnerships(table)
-    if table is not None and arguments.event:
-        return template.for_events(table, arguments.id, arguments.event, arguments.exposure, None)
-    if table is not None and not table.has("outcome"):
-        raise DataError(
-            f"{arguments.data} has no column 'outcome', so it is not a table of spells. If it holds records, "
-            "name their columns with --id, --event and perhaps --exposure."
-        )
-    settings = {"duration": "duration"} if table is not None and table.has("duration") else {}
-    records = read_spells(
-        table or arguments.data, arguments.id, SpellSettings.of(settings, DataError), options
-    )
+    table = spell_table(arguments.data, read_options(arguments))
+    if not Path(arguments.data).is_dir():
+        if all(map(table.has, partnerships.COLUMNS)):
+            _refuse_spell_flags(arguments, "records")
+            return template.for_partnerships(table)
+        if arguments.event:
+            _refuse_spell_flags(arguments, "records, because of --event")
+            return template.for_events(table, arguments.id, arguments.event, arguments.exposure, None)
+    settings = {"width": 6, **_spell_settings(arguments, table)}
+    records = _expanded_spells(arguments, arguments.id, settings)
     source = Source.of(records, "the records")
-    return template.for_events(
-        source, arguments.id, origin_of(records)["events"], MADE_COLUMNS[1], {"width": 6, **settings}
-    )
+    return template.for_events(source, arguments.id, origin_of(records)["events"], MADE_COLUMNS[1], settings)

@@ -1,5 +1,7 @@
 """What the covariates of a family history mean. The expander and the simulator both use these."""
 
+from typing import Any
+
 import numpy as np
 
 GESTATION = 9
@@ -56,3 +58,8 @@ def father_of(at_conception: np.ndarray, at_birth: np.ndarray) -> np.ndarray:
 
 def completed_years(month: np.ndarray | int, birth: np.ndarray) -> np.ndarray:
     return (month - birth) // 12
+
+
+def calendar_year(month: Any) -> Any:
+    """The year of a century month, or of each in an array."""
+    return 1900 + (month - 1) // 12

@@ -3,8 +3,26 @@
 import numpy as np
 import pandas as pd
 
+from multiproc.errors import warn
 from multiproc.files.dates import DateSettings, read_months
 from multiproc.files.source import Source, as_text
+from multiproc.histories.extras import extra_columns
+from multiproc.histories.mapping import FIELDS
+from multiproc.words import count
+
+
+def _covariate_rows(source: Source, name: str, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """The row that gives each union this covariate: its first, unless that is blank."""
+    codes = pd.factorize(source.column(name).where(source.filled(name)))[0]
+    differs = (codes[first] != codes[last]) & (codes[first] >= 0) & (codes[last] >= 0)
+    if differs.any():
+        row, column = source.places(name, last[differs])[0]
+        warn(
+            f"{source.name}, row {row}, column '{column}': the marriage differs from the cohabitation before "
+            f"it, whose value is used for both ({count(differs.sum(), 'union')} in all). A covariate that "
+            "changes within a union belongs in `changes`."
+        )
+    return np.where(codes[first] >= 0, first, last)
 
 
 def join_episodes(source: Source, dates: DateSettings) -> Source:
@@ -74,10 +92,15 @@ def join_episodes(source: Source, dates: DateSettings) -> Source:
         for name in ("woman_id", "start", "end", "end_reason")
     }
     origins |= dict.fromkeys(("marriage", "married"), source.places("state", first))
+    extras = extra_columns(source, FIELDS["unions"])
+    for name in extras:
+        own = _covariate_rows(source, name, first, last)
+        columns[name], origins[name] = cells(name, own), source.places(name, own)
     return Source(
         source.name,
         pd.DataFrame(columns, source.frame.index[first], dtype=object),
         source.decimal_comma,
         False,
+        labels={name: source.labels[name] for name in extras if name in source.labels},
         origins=origins,
     )

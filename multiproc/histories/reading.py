@@ -1,7 +1,7 @@
 """Reading a set of histories under a policy for their problems."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +9,39 @@ import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike, atomic_folder
-from multiproc.files.dates import has_date
+from multiproc.files.dates import has_date, read_months
 from multiproc.files.settings import one_of
 from multiproc.files.tables import ReadOptions, find_table, open_table, write_table
 from multiproc.histories.censoring import Sound, count_left_out, cut_months, keep_sound
 from multiproc.histories.check import WAYS_ON, CheckReport, describe_left_out
 from multiproc.histories.definitions import GESTATION
 from multiproc.histories.episodes import join_episodes
+from multiproc.histories.extras import report_unused, with_covariates
 from multiproc.histories.mapping import FILE_NAME, TableMapping, read_mapping
 from multiproc.histories.parsing import Parsed, parse
-from multiproc.histories.problems import find_problems
+from multiproc.histories.problems import NOTHING, find_problems
 from multiproc.histories.selection import cautions, compare_women
+from multiproc.histories.series import SERIES, read_series, split_series
 from multiproc.histories.timeline import build_timeline
 from multiproc.words import count, suggestion
 
 POLICIES = ("stop", "censor", "drop")
-TABLES = ("women", "unions", "births", "changes")
+TABLES = ("women", "unions", "births", "changes", SERIES)
+_OPTIONAL = ("changes", SERIES)
+OPTIONAL_FILES = [f"{name}.csv" for name in _OPTIONAL]
 AnyMapping = PathLike | Mapping[str, Any] | None
 Tables = PathLike | Mapping[str, PathLike | pd.DataFrame]
+
+
+def _no_series() -> pd.DataFrame:
+    return pd.DataFrame({"month": pd.Series(dtype="int64")})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reported(Parsed):
+    """The women's tables as reported, and the calendar series that they share."""
+
+    calendar_series: pd.DataFrame
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,17 +50,19 @@ class Histories(Sound):
 
     Attributes:
         women: One row a woman; `observed_until` is the last month that her records may cover.
-        unions: One row a partner.
+        unions: One row a partner, with any covariates of that union.
         births: One row a child.
         changes: Time-varying covariates; it may have no rows.
         report: The problems and ties that were found, and what was left out.
+        calendar_series: `month`, and covariates that hold for everyone from then on; it may have no rows.
     """
 
     report: CheckReport
+    calendar_series: pd.DataFrame = field(default_factory=_no_series)
 
     def save(self, folder: PathLike) -> None:
         """Write the tables as CSV files that `read_histories` reads back."""
-        with atomic_folder(folder, obsolete=["changes.csv"]) as scratch:
+        with atomic_folder(folder, obsolete=OPTIONAL_FILES) as scratch:
             self._write(scratch)
 
     def _write(self, folder: Path) -> None:
@@ -54,8 +71,9 @@ class Histories(Sound):
             women = women.drop(columns="observed_until")
         if births["union"].isna().all():
             births = births.drop(columns="union")
-        for name, table in zip(TABLES, (women, self.unions, births, self.changes), strict=True):
-            if len(table) or name != "changes":
+        tables = (women, self.unions, births, self.changes, self.calendar_series)
+        for name, table in zip(TABLES, tables, strict=True):
+            if len(table) or name not in _OPTIONAL:
                 write_table(table, folder / f"{name}.csv")
 
     def __repr__(self) -> str:
@@ -88,13 +106,14 @@ def _locate(data: Tables, table: TableMapping) -> Any:
     return found
 
 
-def parse_histories(data: Tables, mapping: AnyMapping = None, options: ReadOptions | None = None) -> Parsed:
+def parse_histories(data: Tables, mapping: AnyMapping = None, options: ReadOptions | None = None) -> Reported:
     if mapping is None and not isinstance(data, Mapping) and (Path(data) / FILE_NAME).is_file():
         mapping = Path(data) / FILE_NAME
     plan, sources, opened = read_mapping(mapping, options or ReadOptions()), {}, {}
-    for name, table in plan.tables.items():
+    series = replace(plan.tables["changes"], name=SERIES, settings={})
+    for name, table in {**plan.tables, SERIES: series}.items():
         found = _locate(data, table)
-        if found is None and name != "changes":
+        if found is None and name not in _OPTIONAL:
             place = "The data" if isinstance(data, Mapping) else str(data)
             raise DataError(
                 f"{place} has no {name} table, such as {name}.csv. Add it, or describe your files in a "
@@ -111,10 +130,17 @@ def parse_histories(data: Tables, mapping: AnyMapping = None, options: ReadOptio
             sources[name] = table.apply(opened[key]) if table.settings else opened[key]
     if sources["unions"].has("state") and not has_date(sources["unions"], "marriage"):
         sources["unions"] = join_episodes(sources["unions"], plan.dates)
-    return parse(sources, plan.dates)
+    report_unused(sources["births"])
+    shared = split_series(sources, "woman_id")
+    return Reported(
+        **vars(parse(sources, plan.dates)),
+        calendar_series=_no_series()
+        if shared is None
+        else read_series(shared, "woman_id", lambda table: read_months(table, "month", plan.dates)),
+    )
 
 
-def apply_policy(parsed: Parsed, on_problem: str) -> Histories:
+def apply_policy(parsed: Reported, on_problem: str) -> Histories:
     """Find the problems and keep what the policy allows; "stop" is treated as "censor" here."""
     problems = find_problems(parsed)
     cut = cut_months(parsed, problems, on_problem)
@@ -128,15 +154,17 @@ def apply_policy(parsed: Parsed, on_problem: str) -> Histories:
         compare_women(parsed, problems),
         cautions(parsed),
     )
-    return Histories(sound.women, sound.unions, sound.births, sound.changes, report)
+    unions = with_covariates(sound.unions, parsed, cut > NOTHING)
+    return Histories(sound.women, unions, sound.births, sound.changes, report, parsed.calendar_series)
 
 
 def read_histories(data: Tables, *, on_problem: str = "stop", mapping: AnyMapping = None) -> Histories:
     """Read and check partnership and birth histories.
 
     Args:
-        data: A folder that holds the tables `women`, `unions`, `births` and perhaps `changes`, or a
-            dictionary from those names to DataFrames or files, or one file that a mapping describes.
+        data: A folder that holds the tables `women`, `unions`, `births` and perhaps `changes` and
+            `calendar_series`, or a dictionary from those names to DataFrames or files, or one file that a
+            mapping describes.
         on_problem: For a history with a missing or impossible date: "stop" raises and lists the
             problems, "censor" keeps the history up to its last sound month, "drop" leaves the woman out.
         mapping: Your own files, columns and codes: a mapping file, its settings as a dictionary, or one of
@@ -146,7 +174,7 @@ def read_histories(data: Tables, *, on_problem: str = "stop", mapping: AnyMappin
     return enforce_policy(parse_histories(data, mapping), on_problem)
 
 
-def enforce_policy(parsed: Parsed, on_problem: str) -> Histories:
+def enforce_policy(parsed: Reported, on_problem: str) -> Histories:
     histories = apply_policy(parsed, on_problem)
     report = histories.report
     if on_problem == "stop" and len(report.problems):

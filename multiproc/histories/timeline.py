@@ -26,9 +26,9 @@ TIES = {
 class Timeline:
     """Plain integer tables. `woman` is a position in the women's table; `father` one in `unions`.
 
-    `unions` has `start`, `entry` (first month at risk), `wedding`, `end`, `separated`, `direct` and the
-    covariates fixed within a union. `children` has `conception`, `birth`, `gone` and `father`.
-    A date that never comes is NEVER.
+    `unions` has `start`, `entry` (first month at risk), `wedding`, `end`, `separated`, `direct`, the
+    covariates fixed within a union, and `row`, its position in the histories' table. `children` has
+    `conception`, `birth`, `gone` and `father`. A date that never comes is NEVER.
     """
 
     unions: pd.DataFrame
@@ -63,6 +63,7 @@ def _unions(table: pd.DataFrame, born: np.ndarray) -> tuple[pd.DataFrame, dict[s
     age = completed_years(start, born[woman])
     unions = {
         "woman": woman,
+        "row": table.index.to_numpy(),
         "union": table["union"].to_numpy(),
         "start": start,
         "entry": entry,
@@ -133,7 +134,7 @@ def build_timeline(tables: Sound) -> Timeline:
     born = _months(tables.women["birth"])
 
     def hers(table: pd.DataFrame, order: list[str]) -> pd.DataFrame:
-        table = table.assign(woman=ids.get_indexer(table["woman_id"]))
+        table = table.assign(woman=ids.get_indexer(table["woman_id"])).reset_index(drop=True)
         return table[table["woman"] >= 0].sort_values(["woman", *order])
 
     unions, union_ties = _unions(hers(tables.unions, UNION_ORDER), born)

@@ -12,10 +12,11 @@ import tomli_w
 
 from multiproc.errors import ModelError
 from multiproc.files.source import Source
+from multiproc.histories.definitions import calendar_year
 from multiproc.model import support
 from multiproc.model.design import build_design
 from multiproc.model.spec import Equation, ModelSpec
-from multiproc.records.partnerships import COLUMNS
+from multiproc.records.partnerships import COHORT, COLUMNS
 from multiproc.records.spells import MADE_COLUMNS
 
 _MOST_CATEGORIES = 12
@@ -91,10 +92,19 @@ def _text(spec: ModelSpec, notes: list[str]) -> str:
     return _HEADER + (f"#\n# Left out:\n{left_out}" if notes else "") + "\n" + tomli_w.dumps(spec.to_dict())
 
 
+def _made_cohort(source: Source) -> list[str]:
+    """The column of birth cohorts, if it is the records' own and not a covariate of the user's."""
+    names = (COHORT, "first_month", "age_in_months")
+    if not all(map(source.has, names)):
+        return []
+    cohort, month, age = (source.floats(source.column(name)) for name in names)
+    return [COHORT] if (cohort == calendar_year(month - age)).all() else []
+
+
 def for_partnerships(source: Source) -> str:
     """Steele et al.'s equations, with the user's covariates in place of their background ones."""
     paper, notes = ModelSpec.load("steele2005"), list[str]()
-    own = list(_covariates(source, list(COLUMNS), notes))
+    own = list(_covariates(source, [*COLUMNS, *_made_cohort(source)], notes))
     variables = {name: each for name, each in paper.variables.items() if name not in _PAPERS_BACKGROUND}
     wanted = {
         name: [

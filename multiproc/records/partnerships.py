@@ -3,20 +3,25 @@
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
+from multiproc.files.source import Source
 from multiproc.histories.definitions import (
     CHILD_COUNTS,
     NEVER,
     NO_UNION,
+    calendar_year,
     child_counts,
     is_pregnant,
     turning_points,
 )
+from multiproc.histories.extras import UNION_COLUMNS
 from multiproc.histories.parsing import WOMEN_COLUMNS
 from multiproc.histories.reading import Histories
 from multiproc.histories.timeline import Timeline, build_timeline, union_in
+from multiproc.records.events import NO_EVENT
+from multiproc.records.periods import Calendar, Periods
 from multiproc.records.provenance import describe_origin
-from multiproc.records.spells import MADE_COLUMNS, expand_spells, free_names
+from multiproc.records.spells import MADE_COLUMNS, cut_spells, free_names
 
 EVENTS = ("separated", "married", "conceived")
 _UNION_COVARIATES = ("age_at_start", "previously_married", "previously_cohabited")
@@ -28,6 +33,7 @@ COLUMNS = (
     *_UNION_COVARIATES,
     "premarital_cohabitation",
 )
+COHORT = "birth_cohort"
 # The expander's subject is the union, because whose child is whose depends on the union. The leading
 # space keeps these working columns apart from any of the user's.
 _KEY, _START, _ENTRY, _END, _OUTCOME = " union", " start", " entry", " end", " outcome"
@@ -37,7 +43,7 @@ def _episodes(timeline: Timeline) -> pd.DataFrame:
     """One row for each cohabitation and marriage that has a month under observation."""
     unions = timeline.unions
     until = timeline.until[unions["woman"]]
-    separation = np.where(unions["separated"], "separated", "censored")
+    separation = np.where(unions["separated"], "separated", NO_EVENT)
     wed = unions["wedding"] < NEVER
     shared = unions[["woman", "union", *_UNION_COVARIATES]].assign(
         **{_KEY: unions.index, _START: unions["start"]}
@@ -47,7 +53,7 @@ def _episodes(timeline: Timeline) -> pd.DataFrame:
         columns = {
             _ENTRY: entry,
             _END: np.minimum(end, until),
-            _OUTCOME: np.where(end <= until, outcome, "censored"),
+            _OUTCOME: np.where(end <= until, outcome, NO_EVENT),
         }
         lived_together = ~unions["direct"] & (state == "marriage")
         return shared.assign(state=state, premarital_cohabitation=lived_together.astype(np.int64), **columns)
@@ -87,7 +93,21 @@ def _conceptions(timeline: Timeline) -> pd.DataFrame:
     return pd.DataFrame({_KEY: union[seen], "month": month[seen], "event": "conceived"})
 
 
-def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd.DataFrame:
+def _union_covariates(histories: Histories, taken: list[str]) -> pd.DataFrame:
+    """The extra columns of the unions, under names that no covariate of the woman's has."""
+    own = histories.unions.drop(columns=list(UNION_COLUMNS), errors="ignore")
+    for name in [name for name in own.columns if name in taken]:
+        new = f"{name}_union"
+        while new in (*taken, *own.columns):
+            new += "_"
+        warn(f"'{name}' is a covariate in another table too, so that of the unions is called '{new}'.")
+        own = own.rename(columns={name: new})
+    return own
+
+
+def expand(
+    histories: Histories, width: int = 6, *, scheme: str = "exact", calendar: Calendar = None
+) -> pd.DataFrame:
     """Turn histories into records: one row for each stretch of a union in which nothing changes.
 
     Args:
@@ -95,6 +115,8 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
         width: The months in each interval of the duration `t`.
         scheme: "exact" ends a record wherever a covariate changes, so that grouping loses nothing.
             "coarse" is the scheme of Steele et al.: covariates stay as they were when the record opened.
+        calendar: Cut the records at calendar periods too: "year" gives them a `calendar_year`, and a list
+            of beginnings, such as [1980, "1992-07"], a `calendar_period`.
     """
     if not isinstance(histories, Histories):
         raise DataError("`expand` needs the result of `read_histories` or `simulate`.")
@@ -113,10 +135,17 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
         )
     fixed = histories.women.drop(columns=list(WOMEN_COLUMNS))
     varying = histories.changes.drop(columns=["woman_id", "month"])
-    renamed = free_names([*fixed.columns, *varying.columns], [*COLUMNS, *MADE_COLUMNS, "age_in_months"])
+    series = histories.calendar_series
+    users = [*fixed.columns, *varying.columns, *series.columns.drop("month")]
+    by_union = _union_covariates(histories, users)
+    renamed = free_names([*users, *by_union.columns], [*COLUMNS, *MADE_COLUMNS, "age_in_months"])
     women = pd.concat([histories.women["woman_id"], fixed.rename(columns=renamed)], axis=1)
+    carried = [
+        women.iloc[episodes["woman"]],
+        by_union.rename(columns=renamed).iloc[unions["row"].to_numpy()[episodes[_KEY]]],
+    ]
     spells = pd.concat(
-        [episodes.drop(columns="woman"), women.iloc[episodes["woman"]].reset_index(drop=True)], axis=1
+        [episodes.drop(columns="woman"), *(table.reset_index(drop=True) for table in carried)], axis=1
     )
     spells[["pregnant", *CHILD_COUNTS]] = 0
 
@@ -125,20 +154,20 @@ def expand(histories: Histories, width: int = 6, *, scheme: str = "exact") -> pd
     changes = [_family_changes(timeline, unions)]
     if len(varying.columns):
         changes.append(keys.merge(histories.changes.rename(columns=renamed)).drop(columns="woman_id"))
-    records = expand_spells(
-        spells,
-        changes=changes,
-        events=_conceptions(timeline),
+    shared = [Source.of(series.rename(columns=renamed), "The calendar series")] if len(series) else []
+    records = cut_spells(
+        Source.of(spells, "spells"),
+        changes=[*(Source.of(table, "changes") for table in changes), *shared],
+        events=Source.of(_conceptions(timeline), "events"),
         width=width,
         scheme=scheme,
-        subject=_KEY,
-        start=_START,
-        end=_END,
-        outcome=_OUTCOME,
-        entry=_ENTRY,
+        periods=Periods.of(calendar),
+        columns=(_KEY, _START, _END, _OUTCOME, _ENTRY),
     )
     born = histories.women["birth"].to_numpy(np.int64)[timeline.unions["woman"]]
     records["age_in_months"] = records["first_month"] - born[records[_KEY]]
+    if COHORT not in records:  # a user's own column of this name stands
+        records[COHORT] = calendar_year(born)[records[_KEY]]
     order = [*COLUMNS, *(name for name in records.columns if name not in (*COLUMNS, _KEY))]
     absent = {name: np.zeros(len(records), np.int64) for name in order if name not in records}
     records = pd.DataFrame({name: records.get(name, absent.get(name)) for name in order}, copy=False)

@@ -1,133 +1,54 @@
 """Spell tables as researchers hold them: durations or dates, their own codes, and parallel processes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError, MultiprocError, warn
-from multiproc.files.dates import DATE_KEYS, DateSettings, read_times
-from multiproc.files.settings import Kind, checked, whole_number
+from multiproc.errors import DataError
+from multiproc.files.outcomes import Outcomes, read_outcomes
 from multiproc.files.source import Source, as_text
 from multiproc.files.tables import AnyTable, ReadOptions, find_table, open_table
+from multiproc.histories.series import SERIES, read_series, split_series
+from multiproc.records.events import NO_EVENT, event_names
+from multiproc.records.periods import Periods
 from multiproc.records.provenance import describe_origin
-from multiproc.records.spells import MADE_COLUMNS, event_names, expand_spells
-from multiproc.words import count, loose
+from multiproc.records.spell_settings import SpellSettings
+from multiproc.records.spell_times import from_dates, from_durations, from_start_stop, months_of
+from multiproc.records.spells import MADE_COLUMNS, cut_spells, refuse_empty, with_event_names
 
 NO_STATE = "none"
-_KEYS: dict[str, Kind] = {
-    **dict.fromkeys(("start", "end", "duration", "entry", "outcome", "state", "process", "scheme"), str),
-    **dict.fromkeys(("width", "period", "censor_after"), int),
-    "codes": dict,
-    "dates": dict,
-}
+TABLES = ("spells", "changes", "events", SERIES)
 _START, _END, _ENTRY, _OUTCOME = " start", " end", " entry", " outcome"  # apart from any column of the user's
-
-
-@dataclass(frozen=True)
-class SpellSettings:
-    """The [spells] table of a model file; docs/spells.md describes each."""
-
-    start: str = "start"
-    end: str = "end"
-    duration: str | None = None
-    entry: str | None = None
-    outcome: str = "outcome"
-    state: str = "state"
-    process: str | None = None
-    codes: Mapping[str, str] = field(default_factory=dict)
-    width: int = 6
-    scheme: str = "exact"
-    period: int = 1
-    censor_after: int | None = None
-    dates: DateSettings = field(default_factory=DateSettings)
-
-    @classmethod
-    def of(cls, table: Mapping[str, Any], error: type[MultiprocError]) -> "SpellSettings":
-        settings = checked(table, "[spells]", error, None, _KEYS)
-        for key in (key for key, kind in _KEYS.items() if kind is int and key in settings):
-            whole_number(settings[key], f"spells.{key}", 1, error)
-        checked(
-            settings.get("codes", {}), "[spells.codes]", error, dict.fromkeys(settings.get("codes", {}), str)
-        )
-        if "period" in settings and "duration" not in settings:
-            raise error("[spells]: `period` needs `duration`. With dates, use `width` to group the months.")
-        settings["dates"] = DateSettings(
-            **checked(settings.get("dates", {}), "[spells.dates]", error, None, DATE_KEYS)
-        )
-        return cls(**{each.name: settings[each.name] for each in fields(cls) if each.name in settings})
 
 
 def holds_spells(folder: Path) -> bool:
     return folder.is_dir() and find_table(folder, "spells") is not None
 
 
-def _from_durations(
-    source: Source, subject: str, how: SpellSettings, entry: str | None, censored: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Start, entry and end, with a subject's spells laid end to end in the order of the rows."""
-    assert how.duration is not None
-    length = source.numbers(how.duration, whole=True)
-    source.refuse(
-        length < 1, how.duration, "is not a duration. Count the month of the event, so that 1 is the least."
+def _outcomes(source: Source, how: SpellSettings) -> tuple[Outcomes, np.ndarray]:
+    """What the outcomes were taken as, and the name of each row's event."""
+    if not how.codes:
+        outcomes = read_outcomes(source, how.outcome, how.censored)
+        return outcomes, event_names(source, outcomes, how.outcome)
+    named = source.derived(
+        {how.outcome: source.translated(how.outcome, how.codes)}, {how.outcome: how.outcome}
     )
-    # A censored spell's last period, if it was seen only in part, cannot show that no event happened.
-    periods = np.where(censored, length // how.period, -(-length // how.period))
-    if partial := int(
-        (censored & (length % how.period > 0) & (periods < (how.censor_after or np.inf))).sum()
-    ):
-        warn(f"{source.name}: the incomplete last period of {count(partial, 'censored spell')} is left out.")
-    enters = (
-        np.zeros(len(length))
-        if entry is None
-        else np.nan_to_num(source.numbers(entry, whole=True, blanks=True))
-    )
-    source.refuse(
-        enters >= length,
-        entry or how.duration,
-        "is not before the spell's end. It counts the months that passed unobserved.",
-    )
-    start = pd.Series(periods).groupby(source.ids(subject).to_numpy()).cumsum().to_numpy() - periods + 1
-    return start, start + enters // how.period, start + periods - 1
+    outcomes = read_outcomes(named, how.outcome, how.censored)
+    return outcomes, event_names(named, outcomes, "outcome")
 
 
-def _from_dates(
-    source: Source, who: list[np.ndarray], how: SpellSettings, entry: str | None
-) -> tuple[np.ndarray, ...]:
-    start, end = (read_times(source, name, how.dates) for name in (how.start, how.end))
-    source.refuse(end < start, how.end, f"is before the spell's '{how.start}'. Correct one of them.")
-    enters = start if entry is None else np.fmax(read_times(source, entry, how.dates, blanks=True), start)
-    source.refuse(
-        enters > end, entry or how.start, "is after the spell's end. Remove the spell, or correct it."
-    )
-    times = pd.DataFrame({"enters": enters, "end": end}).sort_values(["enters", "end"])
-    last_end = times["end"].groupby([key[times.index] for key in who]).shift().sort_index().to_numpy()
-    touching = (enters == last_end) & (end > enters)
-    if touching.any():
-        warn(
-            f"{source.name}: {count(touching.sum(), 'spell')} begin in the month that the last one ended, "
-            "and are at risk from the next."
-        )
-    return start, enters + touching, end
-
-
-def _standard(source: Source, subject: str, how: SpellSettings, process: str | None) -> Source:
+def _standard(source: Source, subject: str, how: SpellSettings, outcome: np.ndarray) -> Source:
     """The spells with whole-number times and named outcomes, under working names."""
-    entry = how.entry or ("entry" if source.has("entry") else None)
-    named = (
-        source.derived({_OUTCOME: source.translated(how.outcome, how.codes)}, {_OUTCOME: how.outcome})
-        if how.codes
-        else None
-    )
-    outcome = event_names(named, _OUTCOME) if named else event_names(source, how.outcome)
+    entry, censored = how.entry, outcome == NO_EVENT
+    who = [source.ids(subject).to_numpy(), *([source.codes(how.process).to_numpy()] if how.process else [])]
     if how.duration:
-        start, enters, end = _from_durations(source, subject, how, entry, outcome == "")
+        start, enters, end = from_durations(source, subject, how, censored)
+    elif how.start_stop:
+        start, enters, end = from_start_stop(source, who, how, censored)
     else:
-        who = [source.ids(subject).to_numpy(), *([source.codes(process).to_numpy()] if process else [])]
-        start, enters, end = _from_dates(source, who, how, entry)
+        start, enters, end = from_dates(source, who, how)
     last = np.minimum(end, start + how.censor_after - 1) if how.censor_after else end
     timing = [how.duration] if how.duration else [how.start, how.end]
     rest = source.others([*timing, entry, how.outcome])
@@ -136,7 +57,7 @@ def _standard(source: Source, subject: str, how: SpellSettings, process: str | N
         _START: start,
         _ENTRY: enters,
         _END: last,
-        _OUTCOME: np.where((outcome == "") | (last < end), "censored", outcome),
+        _OUTCOME: np.where(last < end, NO_EVENT, outcome),
     }
     shown = {_START: timing[0], _END: timing[-1], _ENTRY: entry or timing[0], _OUTCOME: how.outcome}
     return source.derived(columns, shown, {name: name for name in rest}).take(np.flatnonzero(enters <= last))
@@ -161,30 +82,64 @@ def _theirs(table: Source, spells: Source, subject: str) -> Source:
 
 
 def _dated(table: Source, how: SpellSettings) -> Source:
-    if how.duration:
-        raise DataError(f"{table.name} needs spells with dates, since a duration cannot be placed in time.")
     rest = table.others(["month"])
-    columns = {name: table.column(name) for name in rest} | {"month": read_times(table, "month", how.dates)}
+    columns = {name: table.column(name) for name in rest} | {"month": months_of(table, "month", how)}
     return table.derived(columns, {}, {name: name for name in rest})
+
+
+def _beside(folder: Path, subject: str, how: SpellSettings, options: ReadOptions | None) -> dict[str, Source]:
+    """The folder's other tables, dated in months."""
+    found = {name: find_table(folder, name) for name in TABLES[1:]}
+    tables = {name: open_table(path, name, options) for name, path in found.items() if path}
+    for table in tables.values() if how.duration else ():
+        raise DataError(f"{table.name} needs spells with dates, since a duration cannot be placed in time.")
+    series = split_series(tables, subject)
+    tables = {name: _dated(table, how) for name, table in tables.items()}
+    if "events" in tables:
+        tables["events"] = with_event_names(tables["events"])
+    if series is not None:
+        values = read_series(series, subject, lambda table: months_of(table, "month", how))
+        tables[SERIES] = Source.of(values, series.name)
+    return tables
+
+
+def _with_defaults(how: SpellSettings, source: Source) -> SpellSettings:
+    """With the columns that are used, unless others are named, wherever the table has them."""
+    stop = how.start_stop and how.end == "end" and not source.has("end") and source.has("stop")
+    taken = (how.start, how.end, how.duration, how.outcome)
+    return replace(
+        how,
+        end="stop" if stop else how.end,
+        entry=how.entry or ("entry" if source.has("entry") and "entry" not in taken else None),
+        process=how.process or ("process" if source.has("process") else None),
+    )
+
+
+def spell_table(data: AnyTable, options: ReadOptions | None = None) -> Source:
+    """The spells themselves, from their table or their folder."""
+    if not isinstance(data, pd.DataFrame | Source) and Path(data).is_dir():
+        data = find_table(Path(data), "spells") or Path(data) / "spells.csv"
+    return open_table(data, "the spells", options)
 
 
 def read_spells(
     data: AnyTable, subject: str, how: SpellSettings, options: ReadOptions | None = None
 ) -> pd.DataFrame:
-    """Records from a table of spells, or from a folder with `spells` and perhaps `changes` and `events`."""
-    extras: dict[str, Source] = {}
+    """Records from a table of spells, or from a folder with `spells` and perhaps the other TABLES."""
+    source, extras = spell_table(data, options), {}
+    refuse_empty(source)
     if not isinstance(data, pd.DataFrame | Source) and Path(data).is_dir():
-        found = {name: find_table(Path(data), name) for name in ("spells", "changes", "events")}
-        data = found.pop("spells") or Path(data) / "spells.csv"
-        extras = {name: _dated(open_table(path, name, options), how) for name, path in found.items() if path}
-    source = open_table(data, "the spells", options)
-    process = how.process or ("process" if source.has("process") else None)
+        extras = _beside(Path(data), subject, how, options)
+    how = _with_defaults(how, source)
+    process = how.process
     if process and (how.duration or "events" in extras):
         raise DataError("Parallel processes need spells with dates, and cannot take a table of events.")
-    spells = _standard(source, subject, how, process)
+    if process:
+        source.refuse(source.column(process).isna(), process, "is not allowed. Name each spell's process.")
+    outcomes, names = _outcomes(source, how)
+    spells = _standard(source, subject, how, names)
     groups = {"": spells}
     if process:
-        spells.refuse(spells.column(process).isna(), process, "is not allowed. Name each spell's process.")
         codes = spells.codes(process).to_numpy()
         groups = {name: spells.take(np.flatnonzero(codes == name)) for name in sorted(set(codes))}
         for name in (name for name in groups if spells.has(name) or name in MADE_COLUMNS):
@@ -200,29 +155,25 @@ def read_spells(
     parts = []
     for each in groups.values():
         changes = [*states.values(), *([extras["changes"]] if "changes" in extras else [])]
+        changes = [_theirs(table, each, subject) if process else table for table in changes]
         parts.append(
-            expand_spells(
+            cut_spells(
                 each.with_columns(dict.fromkeys(states, NO_STATE)),
-                changes=[_theirs(table, each, subject) if process else table for table in changes],
+                changes=[*changes, *([extras[SERIES]] if SERIES in extras else [])],
                 events=extras.get("events"),
                 width=how.width,
                 scheme=how.scheme,
-                subject=subject,
-                start=_START,
-                end=_END,
-                outcome=_OUTCOME,
-                entry=_ENTRY,
+                periods=Periods.of(how.calendar),
+                columns=(subject, _START, _END, _OUTCOME, _ENTRY),
             )
         )
-    outcomes = sorted(
-        {loose(name) if not spells.typed else name for name in spells.column(_OUTCOME).unique()}
-        - {"censored"}
-    )
+    events = sorted(set(spells.column(_OUTCOME).unique()) - {NO_EVENT})
     records = pd.concat(parts, ignore_index=True)
-    records[outcomes] = records[outcomes].fillna(0).astype(np.int64)
+    records[events] = records[events].fillna(0).astype(np.int64)
     describe_origin(
         records,
-        events=outcomes,
+        events=events,
+        outcomes=outcomes.describe(),
         width=how.width,
         scheme=how.scheme,
         **({"period": how.period} if how.period > 1 else {}),

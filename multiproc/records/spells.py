@@ -1,28 +1,28 @@
 """The general expander: any spells into discrete-time records."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError, warn
+from multiproc.files.dates import DateSettings, read_times
+from multiproc.files.outcomes import read_outcomes
 from multiproc.files.settings import one_of, whole_number
-from multiproc.files.source import Source, as_text, per_value
+from multiproc.files.source import Source
+from multiproc.histories.series import read_series
 from multiproc.limits import MAX_SPELL_MONTHS
+from multiproc.records.events import NO_EVENT, event_names
+from multiproc.records.periods import Calendar, Periods
+from multiproc.records.plain_numbers import packed_form, question_calendar, question_unit
 from multiproc.records.provenance import describe_origin
-from multiproc.records.splitting import Stretches, interval, moment, month_of, same_subject, split
-from multiproc.words import count, loose
+from multiproc.records.splitting import Stretches, interval, moment, month_of, split
+from multiproc.records.tracks import SharedTrack, Track
+from multiproc.words import count
 
 SCHEMES = ("exact", "coarse")
 MADE_COLUMNS = ("t", "months", "first_month")
-_MOST_OUTCOMES = 100
-
-
-def is_censored(outcome: object) -> bool:
-    """Whether an outcome means that no event was seen."""
-    return loose(as_text(outcome)) in ("censored", "0", "0.0")
 
 
 def free_names(names: Iterable[Any], taken: Iterable[str]) -> dict[Any, str]:
@@ -36,55 +36,6 @@ def free_names(names: Iterable[Any], taken: Iterable[str]) -> dict[Any, str]:
         renamed[name] = new
         warn(f"The records have a column '{name}' of their own, so yours is called '{new}' there.")
     return renamed
-
-
-@dataclass(frozen=True)
-class _Track:
-    """One time-varying covariate: its values, and the sorted moments from which they hold."""
-
-    moments: np.ndarray
-    values: pd.Series
-
-    @classmethod
-    def of(cls, source: Source, name: str, moments: np.ndarray) -> "_Track":
-        values = source.covariate(name)
-        rows = np.flatnonzero(values.notna().to_numpy() & (moments >= 0))
-        rows = rows[np.argsort(moments[rows], kind="stable")]
-        codes = pd.factorize(values.iloc[rows])[0]
-        conflict = np.zeros(len(values), bool)
-        conflict[rows[1:]] = (np.diff(moments[rows]) == 0) & (np.diff(codes) != 0)
-        source.refuse(conflict, name, "differs from another value for the same month. Keep one of them.")
-        return cls(moments[rows], values.iloc[rows].reset_index(drop=True))
-
-    def pooled(self, initial: pd.Series | None, spells: int) -> pd.Series:
-        """The changes' values followed by each spell's own, which holds until the first change."""
-        if initial is None:
-            return self.values.reindex(range(len(self.values) + spells))
-        return pd.concat(
-            [part for part in (self.values, initial) if len(part)] or [initial], ignore_index=True
-        )
-
-    def position(self, moments: np.ndarray, spell: np.ndarray) -> np.ndarray:
-        """Where in `pooled` the value of each moment stands."""
-        if not len(self.moments):
-            return spell
-        at = np.searchsorted(self.moments, moments, side="right") - 1
-        return np.where((at >= 0) & same_subject(self.moments[at], moments), at, len(self.moments) + spell)
-
-    def real_changes(self, pooled: pd.Series, spells: Stretches) -> np.ndarray:
-        """The moments within spells at which the value differs from the month before."""
-        spell = spells.holding(self.moments)
-        moments, spell = self.moments[spell >= 0], spell[spell >= 0]
-        codes = pd.factorize(pooled)[0]
-        return moments[codes[self.position(moments, spell)] != codes[self.position(moments - 1, spell)]]
-
-    def column(self, pooled: pd.Series, moments: np.ndarray, spell: np.ndarray) -> pd.Series:
-        values = pooled.take(self.position(moments, spell)).reset_index(drop=True)
-        return values.astype(self.values.dtype) if self._lost_type(values) else values
-
-    def _lost_type(self, values: pd.Series) -> bool:
-        whole = self.values.dtype.kind in "ib" and values.dtype != self.values.dtype
-        return whole and values.notna().all() and bool(values.isin(self.values.unique()).all())
 
 
 def _months(source: Source, name: str, blanks: bool = False) -> np.ndarray:
@@ -101,7 +52,8 @@ def _read_spells(
     source.refuse(
         ends - begins >= MAX_SPELL_MONTHS,
         end,
-        f"makes the spell longer than the limit of {MAX_SPELL_MONTHS:,} months. Is it a code for missing?",
+        f"makes the spell longer than the limit of {MAX_SPELL_MONTHS:,} months. Is it a code for missing, or "
+        "does it count days?",
     )
     enters = begins
     if entry:
@@ -128,20 +80,52 @@ def _moments(source: Source, subject: str, known: pd.Index) -> np.ndarray:
     return moment(who, _months(source, "month"))
 
 
-def event_names(source: Source, column: str) -> np.ndarray:
-    values = source.column(column)
-    source.refuse(values.isna(), column, "is not allowed. Write 'censored' where no event was seen.")
-    if values.nunique() > _MOST_OUTCOMES:
-        raise DataError(
-            f"{source.name}: '{column}' has over {_MOST_OUTCOMES} values. Is it the right column?"
+def _question_reach(source: Source, name: str, track: Track, at_risk: Stretches, has_initial: bool) -> None:
+    """Warn of a calendar series that begins late, or that stops though its dates are regular."""
+    months, first, last = month_of(track.moments), month_of(at_risk.first), month_of(at_risk.last)
+    if not has_initial and (early := (first < months[0]).sum() if len(months) else len(first)):
+        warn(
+            f"{source.name}: '{name}' has no value yet when {count(early, 'spell')} begin, and is missing "
+            "until it has. Extend the series, or check that its dates are on the scale of the others."
+        )
+    steps = np.diff(months)
+    if len(steps) > 1 and (steps == steps[0]).all() and (late := (last >= months[-1] + steps[0]).sum()):
+        warn(
+            f"{source.name}: '{name}' stops before the end of {count(late, 'spell')}, and its last value is "
+            "carried on. Extend the series, or check that its dates are on the scale of the others."
         )
 
-    def name(value: object) -> str:
-        value = source.labels.get(values.name, {}).get(value, value) if not is_censored(value) else value
-        text = as_text(value) if source.typed else loose(as_text(value))
-        return "" if is_censored(value) else f"{column.strip()}_{text}" if text[:1].isdigit() else text
 
-    return per_value(values, name)
+def _tracks(
+    changes: Sequence[Source], subject: str, known: pd.Index, at_risk: Stretches, fixed: pd.DataFrame
+) -> dict[Any, Track]:
+    tracks: dict[Any, Track] = {}
+    for table in changes:
+        shared = not table.has(subject)
+        moments = moment(np.zeros(1), _months(table, "month")) if shared else _moments(table, subject, known)
+        for name in table.others([subject, "month"]):
+            if name in tracks:
+                raise DataError(f"'{name}' stands in two tables of changes. Keep it in one.")
+            tracks[name] = (SharedTrack if shared else Track).of(table, name, moments)
+            if shared:
+                _question_reach(table, name, tracks[name], at_risk, name in fixed)
+    return tracks
+
+
+def with_event_names(events: Source) -> Source:
+    """A table of events that do not end a spell, with `event` as the records will call it."""
+    outcomes = read_outcomes(events, "event", expect_censored=False)
+    return events.with_columns({outcomes.column: event_names(events, outcomes)})
+
+
+def _unpacked(source: Source, names: Sequence[str | None], plain: bool) -> Source:
+    """With those of these columns that hold packed dates turned into century months."""
+    months = {
+        source.column(name).name: read_times(source, name, DateSettings(form), blanks=True)
+        for name in names
+        if name and not plain and (form := packed_form(source, name))
+    }
+    return source.with_columns(months)
 
 
 def expand_spells(
@@ -156,15 +140,20 @@ def expand_spells(
     end: str = "end",
     outcome: str = "outcome",
     entry: str | None = None,
+    censored: object | None = None,
+    calendar: Calendar = None,
+    plain_times: bool = False,
 ) -> pd.DataFrame:
     """Cut spells into records, each with a duration `t`, an exposure `months` and its events.
 
     Args:
         spells: One row a spell, at risk from its `start` month through its `end` month. `outcome` names
-            the event in that last month, or is "censored" (or 0). Every other column, such as the state,
-            is carried onto the records.
+            the event in that last month, or says that it is censored. Every other column, such as the state,
+            is carried onto the records. Months are whole numbers on any one scale, or dates packed as
+            YYYYMM or YYYYMMDD.
         changes: One table or several with `subject`, `month` and values that hold from that month on.
             A blank changes nothing. Until the first change, a column of that name in `spells` holds.
+            A table without `subject` is a calendar series, which holds for everyone.
         events: Events that do not end a spell: `subject`, `month` and `event`, its name.
         width: The months in each interval of `t`.
         scheme: "exact" ends a record wherever a covariate changes. "coarse" ends it only at an event or
@@ -172,44 +161,98 @@ def expand_spells(
         subject, start, end, outcome: The names of those columns.
         entry: The column with the first month at risk, for late entry; by default "entry" if there is one.
             The clock runs from `start` all the same.
+        censored: The outcome or outcomes that mean no event, or "nobody". By default "censored" and its
+            usual spellings, 0 and False.
+        calendar: Cut the records at calendar periods too: "year" gives them a `calendar_year`, and a list
+            of beginnings, such as [1980, "1992-07"], a `calendar_period`. Months must be century months.
+        plain_times: Take the numbers as they are, however much they look like dates or days.
 
     Returns:
         The records by subject and time, with a column of counts for each outcome and event.
+        `attrs["multiproc"]["outcomes"]` says which outcomes were taken as what.
     """
-    width = whole_number(width, "width", 1, DataError)
-    one_of(scheme, "scheme", SCHEMES, DataError)
-    source = _source(spells, "spells")
+    given = _source(spells, "spells")
+    refuse_empty(given)
+    entry = entry or ("entry" if given.has("entry") and "entry" not in (start, end, outcome) else None)
+    source = _unpacked(given, [start, end, entry], plain_times)
+    outcomes = read_outcomes(source, outcome, censored)
+
+    def months(table: Source) -> np.ndarray:
+        return _months(_unpacked(table, ["month"], plain_times), "month")
+
+    def dated(table: Source) -> Source:
+        if table.has(subject):
+            return _unpacked(table, ["month"], plain_times)
+        return Source.of(read_series(table, subject, months), table.name)
+
+    tables = [changes] if isinstance(changes, pd.DataFrame | Source) else changes or ()
+    if events is not None:
+        events = with_event_names(_unpacked(_source(events, "events"), ["month"], plain_times))
+    records = cut_spells(
+        source.with_columns({outcomes.column: event_names(source, outcomes, outcome)}),
+        changes=[dated(_source(table, "changes")) for table in tables],
+        events=events,
+        width=width,
+        scheme=scheme,
+        periods=Periods.of(calendar),
+        columns=(subject, start, end, outcome, entry),
+    )
+    begins = _months(source, start)
+    if np.array_equal(begins, given.numbers(start)):
+        if not plain_times:
+            question_unit(source, start, begins, _months(source, end))
+        if calendar is not None:
+            question_calendar(source, start, begins)
+    describe_origin(records, width=int(width), scheme=scheme, outcomes=outcomes.describe())
+    return records
+
+
+def refuse_empty(source: Source) -> None:
     if source.frame.empty:
         raise DataError(f"{source.name} has no rows, so there is nothing to expand.")
-    entry = entry or ("entry" if source.has("entry") and "entry" not in (start, end, outcome) else None)
+
+
+def cut_spells(
+    source: Source,
+    *,
+    changes: Sequence[Source],
+    events: Source | None,
+    width: int,
+    scheme: str,
+    periods: Periods | None,
+    columns: tuple[str, str, str, str, str | None],
+) -> pd.DataFrame:
+    """The work of `expand_spells`, once times are months and each outcome is an event's name or NO_EVENT.
+
+    `columns` names the subject, start, end, outcome and entry.
+    """
+    subject, start, end, outcome, entry = columns
+    width = whole_number(width, "width", 1, DataError)
+    one_of(scheme, "scheme", SCHEMES, DataError)
+    refuse_empty(source)
     ids = source.ids(subject)
     who, known = pd.factorize(ids, sort=True)
     order, clock, at_risk = _read_spells(source, who, start, end, entry)
     fixed = source.covariates(source.others([subject, start, end, outcome, entry]))
     fixed = fixed.iloc[order].reset_index(drop=True)
 
-    tracks: dict[Any, _Track] = {}
-    for table in [changes] if isinstance(changes, pd.DataFrame | Source) else changes or ():
-        table = _source(table, "changes")
-        moments = _moments(table, subject, known)
-        for name in table.others([subject, "month"]):
-            if name in tracks:
-                raise DataError(f"'{name}' stands in two tables of changes. Keep it in one.")
-            tracks[name] = _Track.of(table, name, moments)
+    tracks = _tracks(changes, subject, known, at_risk, fixed)
     pools = {name: track.pooled(fixed.get(name), len(order)) for name, track in tracks.items()}
 
-    names, when = event_names(source, outcome)[order], at_risk.last
+    names, when = source.column(outcome).to_numpy(object)[order], at_risk.last
     if events is not None:
-        table = _source(events, "events")
-        names = np.concatenate([names, event_names(table, "event")])
-        when = np.concatenate([when, _moments(table, subject, known)])
+        names = np.concatenate([names, events.column("event").to_numpy(object)])
+        when = np.concatenate([when, _moments(events, subject, known)])
         outside = (at_risk.holding(when) < 0).sum()
         if outside:
-            warn(f"{table.name}: {count(outside, 'event')} fell in no month at risk, and made no record.")
+            warn(f"{events.name}: {count(outside, 'event')} fell in no month at risk, and made no record.")
 
     cuts = [when + 1]
     if scheme == "exact":
         cuts += [track.real_changes(pools[name], at_risk) for name, track in tracks.items()]
+    if periods:
+        first, last = month_of(at_risk.first).min(), month_of(at_risk.last).max()
+        cuts.append(at_risk.crossing(periods.beginnings(first, last))[1])
     spell, records = split(at_risk, clock, width, np.concatenate(cuts))
 
     made: dict[Any, Any] = {
@@ -218,13 +261,14 @@ def expand_spells(
         "months": records.last - records.first + 1,
     }
     row = records.holding(when)
-    for name in sorted(set(names) - {""}):
-        if name in (subject, *MADE_COLUMNS):
+    own = [*MADE_COLUMNS, *([periods.name] if periods else [])]
+    for name in sorted(set(names) - {NO_EVENT}):
+        if name in (subject, *own):
             raise DataError(f"An outcome cannot be called '{name}': the records need that name. Rename it.")
         made[name] = np.bincount(row[(names == name) & (row >= 0)], minlength=len(spell))
-    if subject in MADE_COLUMNS:
+    if subject in own:
         raise DataError(f"The subject column cannot be called '{subject}': the records need that name.")
-    renamed = free_names([*fixed.columns, *tracks], [*made, *MADE_COLUMNS])
+    renamed = free_names([*fixed.columns, *tracks], [*made, *own])
     for name in dict.fromkeys([*fixed.columns, *tracks]):
         made[renamed.get(name, name)] = (
             tracks[name].column(pools[name], records.first, spell)
@@ -232,9 +276,9 @@ def expand_spells(
             else fixed[name].take(spell).reset_index(drop=True)
         )
     made["first_month"] = month_of(records.first)
-    result = pd.DataFrame(made, copy=False)
-    describe_origin(result, width=width, scheme=scheme)
-    return result
+    if periods:
+        made[periods.name] = periods.column(made["first_month"])
+    return pd.DataFrame(made, copy=False)
 
 
 def _source(table: pd.DataFrame | Source, name: str) -> Source:

@@ -42,6 +42,23 @@ class Stretches:
         at = np.searchsorted(self.first, moments, side="right") - 1
         return np.where((at >= 0) & (moments <= self.last[at]), at, -1)
 
+    def crossing(self, months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Wherever a span reaches one of these sorted months: the span's position, and the moment."""
+        low, high = (np.searchsorted(months, month_of(each), "right") for each in (self.first, self.last))
+        span, step = _steps(high - low, "Use fewer calendar periods")
+        return span, (self.first - month_of(self.first))[span] + months[low[span] + step]
+
+
+def _steps(cuts: np.ndarray, remedy: str) -> tuple[np.ndarray, np.ndarray]:
+    """For spans with so many cuts each: every cut's span, and its number within that span from 0."""
+    if cuts.sum() + len(cuts) > MAX_ROWS:
+        raise DataError(
+            f"These spells would make over {cuts.sum():,} records; the limit is {MAX_ROWS:,}. "
+            f"{remedy}, or a sample of subjects."
+        )
+    span = np.repeat(np.arange(len(cuts)), cuts)
+    return span, np.arange(len(span)) - (np.cumsum(cuts) - cuts)[span]
+
 
 def split(spells: Stretches, clock: np.ndarray, width: int, cuts: np.ndarray) -> tuple[np.ndarray, Stretches]:
     """Open a record at each entry, each new interval of the spell's clock, and each moment in `cuts`.
@@ -49,14 +66,8 @@ def split(spells: Stretches, clock: np.ndarray, width: int, cuts: np.ndarray) ->
     Returns each record's spell, and the records.
     """
     first_t = interval(spells.first - clock, width)
-    crossed = interval(spells.last - clock, width) - first_t
-    if crossed.sum() + len(clock) > MAX_ROWS:
-        raise DataError(
-            f"These spells would make over {crossed.sum():,} records; the limit is {MAX_ROWS:,}. "
-            "Use a larger width, or a sample of subjects."
-        )
-    step = np.arange(crossed.sum()) - np.repeat(np.cumsum(crossed) - crossed, crossed)
-    boundaries = np.repeat(clock + first_t * width, crossed) + step * width
+    crossed, step = _steps(interval(spells.last - clock, width) - first_t, "Use a larger width")
+    boundaries = (clock + first_t * width)[crossed] + step * width
     first = np.sort(np.concatenate([spells.first, boundaries, cuts[spells.holding(cuts) >= 0]]))
     first = first[np.diff(first, prepend=-1) > 0]
     spell = spells.holding(first)
