@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from multiproc.cli.data import given, histories_of, holds_histories, read_options, refuse_overwriting
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
 from multiproc.files.atomic import atomic_folder, check_writable
 from multiproc.files.source import Source
 from multiproc.files.tables import open_table, write_results
@@ -14,19 +14,29 @@ from multiproc.lifetable.from_aggregates import life_table_from_aggregates
 from multiproc.lifetable.from_durations import life_table
 from multiproc.phasetype.fitting import fit_phasetype
 
+_COLUMNS = ("duration", "outcome", "censored", "entry")
+
+
+def _report_unused(arguments: Namespace, kind: str, *flags: str) -> None:
+    """Warn of any of these flags, and of those for histories, that was given for data of another kind."""
+    for_histories = {"state": "cohabitation", "first_only": False, "on_problem": "stop"}
+    changed = [name for name, default in for_histories.items() if getattr(arguments, name) != default]
+    for name in [*given(arguments, *flags), *changed]:
+        warn(f"--{name.replace('_', '-')} does not apply to {kind}, and was not used. Leave it out.")
+
 
 def _durations(arguments: Namespace) -> Source:
     if holds_histories(arguments):
         table = episodes(histories_of(arguments), arguments.state, first_only=arguments.first_only)
         return Source.of(table, f"the {arguments.state}s")
-    return open_table(arguments.data, "the durations", read_options(arguments))
+    source = open_table(arguments.data, "the durations", read_options(arguments))
+    _report_unused(arguments, "a table of durations")
+    return source
 
 
 def incidence(arguments: Namespace) -> None:
     refuse_overwriting(arguments, arguments.data)
-    result = aalen_johansen.incidence(
-        _durations(arguments), **given(arguments, "duration", "outcome", "entry", "weight", "by")
-    )
+    result = aalen_johansen.incidence(_durations(arguments), **given(arguments, *_COLUMNS, "weight", "by"))
     frame = result.to_frame()
     if arguments.by and arguments.by not in frame:  # under the user's own name too
         frame[arguments.by] = frame["group"]
@@ -35,10 +45,11 @@ def incidence(arguments: Namespace) -> None:
 
 
 def lifetable(arguments: Namespace) -> None:
-    options = given(arguments, "duration", "outcome", "entry", "weight", "breaks", "unit")
+    options = given(arguments, *_COLUMNS, "weight", "breaks", "unit")
     if Path(arguments.data).suffix.lower() == ".toml":
         if options:
             raise DataError(f"--{next(iter(options))} does not apply to a file of aggregates. Leave it out.")
+        _report_unused(arguments, "a file of aggregates", "mapping", "sheet", "decimal", "missing")
         table = life_table_from_aggregates(arguments.data, method=arguments.method)
     else:
         table = life_table(_durations(arguments), **options, **given(arguments, "method"))
@@ -61,9 +72,7 @@ def phasetype(arguments: Namespace) -> None:
     pairs = [text.partition("=") for text in arguments.covariates or ()]
     if not all(formula for _, _, formula in pairs):
         raise DataError("Give --covariates as RATE=FORMULA, as in marriage_1=education or all=education.")
-    options = given(
-        arguments, "duration", "outcome", "entry", "method", "phases", "timing", "unit", "starts", "seed"
-    )
+    options = given(arguments, *_COLUMNS, "method", "phases", "timing", "unit", "starts", "seed")
     fit = fit_phasetype(
         _durations(arguments), covariates={rate.strip(): formula for rate, _, formula in pairs}, **options
     )

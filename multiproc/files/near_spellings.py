@@ -1,7 +1,6 @@
 """Spellings in one column that are so alike that they may be one value."""
 
 import itertools
-import os.path
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -25,7 +24,7 @@ def _one_slip(first: str, second: str) -> bool:
     """Whether two long words differ by a letter added or changed, or by two neighbours swapped."""
     if not (first + second).isalpha() or max(len(first), len(second)) < _SHORTEST_WORD:
         return False
-    same = len(os.path.commonprefix([first, second]))
+    same = sum(1 for _ in itertools.takewhile(bool, map(str.__eq__, first, second)))
     a, b = first[same:], second[same:]
     return a[1:] == b[1:] or a[1:] == b or a == b[1:] or (a[:2] == b[1::-1] and a[2:] == b[2:])
 

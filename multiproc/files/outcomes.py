@@ -19,7 +19,7 @@ _MOST_OUTCOMES = 100
 _REMEDY = "with --censored (`censored` in Python or a model file)"
 _LOGICAL = {"false": "0", "f": "0", "no": "0", "n": "0", "true": "1", "t": "1", "yes": "1", "y": "1"}
 # These patterns read a spelling's words, joined by single spaces.
-_CENSORED = re.compile(r"(?<!not )(?<!non )(?<!un )\b(right|is)?cens(or|ored|oring|ured)?\b")
+_CENSORED = re.compile(r"(?<!not )(?<!non )(?<!un )\b(right|is)?cens(or|ored|oring|ured?)?\b")
 _NO_EVENT = re.compile(r"(0 (= )?)?(no ?event|event ?free|none|no|false|on ?going)")
 _PERHAPS_NO_EVENT = re.compile(
     r"\b(still|intact|alive|continu\w+|ongoing|current|interview\w*|lost to|ltfu|attrition"
@@ -187,19 +187,24 @@ def read_outcomes(
     causes = [each for each, taken in zip(values, chosen, strict=True) if not taken]
     _question(place, causes, guessed, expect_censored and bool(causes) and not any(chosen))
 
+    logical = _LOGICAL if _is_logical(values) else {}
+
+    def key(name: str) -> str:
+        return logical.get(loose(name), loose(name))
+
     # Of spellings that differ in case, the lower one is kept.
-    spelling = {loose(name): name for name in sorted(each.name for each in causes)}
+    spelling = {key(name): name for name in sorted(each.name for each in causes)}
     events, no_events = Counter[str](), Counter[str]()
     for each, taken in zip(values, chosen, strict=True):
         if taken:
             no_events[each.shown] += each.rows
         else:
-            events[spelling[loose(each.name)]] += each.rows
+            events[spelling[key(each.name)]] += each.rows
     # All censored spellings are one outcome, which is compared with the causes under its commonest.
     report_near_spellings(place, events + Counter(dict(no_events.most_common(1))))
     names = sorted(events)
     places = [
-        -1 if taken else names.index(spelling[loose(each.name)])
+        -1 if taken else names.index(spelling[key(each.name)])
         for each, taken in zip(values, chosen, strict=True)
     ]
     return Outcomes(np.array(places, int)[codes], names, str(cells.name), dict(sorted(no_events.items())))

@@ -1,19 +1,19 @@
 """Cumulative incidence under competing risks, with infinitesimal-jackknife standard errors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError, warn
-from multiproc.files.source import as_text
 from multiproc.files.tables import AnyTable
 from multiproc.lifetable.durations import Durations, read_durations
-from multiproc.model.variables import natural_levels
+from multiproc.lifetable.groups import read_groups
+from multiproc.lifetable.ties import moved_onto
 from multiproc.report.panels import Cell, Panel, Row, number
 from multiproc.report.table import Table
-
-_MOST_GROUPS = 100
+from multiproc.words import count
 
 
 def _estimate(data: Durations) -> pd.DataFrame:
@@ -75,39 +75,55 @@ def _estimate(data: Durations) -> pd.DataFrame:
             "upper": f ** (1 / power),
             "at_risk": at_risk,
             "survival": survival,
+            "events": (events := np.bincount(last[own], minlength=size)),
+            "cumulative_events": events.cumsum(),
         }
         tables.append(pd.DataFrame({"time": times, "outcome": name, **columns}))
     return pd.concat(tables, ignore_index=True)
 
 
-class Incidence(Table):
-    """Aalen-Johansen estimates at every observed time, with pointwise 95% bands. It prints a few of them."""
+def _panel(curves: pd.DataFrame, shown: pd.DataFrame) -> Panel:
+    body = [
+        Row(
+            f"{time:g}",
+            [
+                Cell(text)
+                for r in each.itertuples()
+                for text in (number(r.estimate), f"({number(r.se)})", number(r.cumulative_events, 0))
+            ],
+        )
+        for time, each in shown.groupby("time")
+    ]
+    spans = [(name, 3) for name in curves["outcome"].unique()]
+    columns = ["Estimate", "(SE)", "Events"] * len(spans)
+    return Panel("Cumulative incidence (Aalen-Johansen)", columns, body, spans)
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame = frame
+
+def _group_panel(group: str, curves: pd.DataFrame, shown: pd.DataFrame) -> Panel:
+    panel, totals = _panel(curves, shown), curves.groupby("outcome", sort=False)["events"].sum()
+    events = ", ".join(f"{name}: {n:,}" for name, n in totals.items())
+    return replace(panel, title=f"{panel.title}: {group}", notes=[f"Events in this group: {events}."])
+
+
+class Incidence(Table):
+    """Aalen-Johansen estimates at every observed time, with pointwise 95% bands. It prints a few of them.
+
+    `events` and `cumulative_events` count rows, whatever their weights.
+    """
+
+    def __init__(self, frame: pd.DataFrame, notes: Sequence[str] = (), tolerance: float = 0.0) -> None:
+        self._frame, self._tolerance = frame, tolerance
         last = frame["time"].max()
         step = next((size for size in (1, 12, 24, 60) if 1 <= last / size <= 16), last / 10 or 1)
-        shown, panels = (
-            self.at(np.unique(np.minimum(step * np.arange(1, max(last // step, 1) + 1), last))).dropna(),
-            [],
-        )
-        for group, rows in shown.groupby("group", sort=False) if "group" in shown else [("", shown)]:
-            body = [
-                Row(
-                    f"{time:g}",
-                    [
-                        Cell(text)
-                        for r in each.itertuples()
-                        for text in (number(r.estimate), f"({number(r.se)})")
-                    ],
-                )
-                for time, each in rows.groupby("time")
+        shown = self.at(np.unique(np.minimum(step * np.arange(1, max(last // step, 1) + 1), last))).dropna()
+        if "group" in frame:
+            panels = [
+                _group_panel(str(group), curves, shown[shown["group"] == group])
+                for group, curves in frame.groupby("group", sort=False)
             ]
-            names = list(rows["outcome"].unique())
-            title = "Cumulative incidence (Aalen-Johansen)" + (f": {group}" if group else "")
-            panels.append(
-                Panel(title, ["Estimate", "(SE)"] * len(names), body, [(name, 2) for name in names])
-            )
+        else:
+            panels = [_panel(frame, shown)]
+        panels[-1] = replace(panels[-1], notes=[*panels[-1].notes, *notes])
         super().__init__(frame, panels)
 
     def at(self, times: Sequence[float] | np.ndarray) -> pd.DataFrame:
@@ -117,11 +133,14 @@ class Incidence(Table):
         for _, curve in self._frame.groupby(
             [key for key in ("group", "outcome") if key in self._frame], sort=False
         ):
-            place = np.searchsorted(curve["time"], wanted, side="right") - 1
-            rows = curve.iloc[place].assign(time=wanted).drop(columns="at_risk").reset_index(drop=True)
+            meant = moved_onto(wanted, curve["time"].to_numpy(), self._tolerance)
+            place = np.searchsorted(curve["time"], meant, side="right") - 1
+            rows = curve.iloc[place].assign(time=wanted).reset_index(drop=True)
+            rows = rows.drop(columns=["at_risk", "events"])
+            rows.loc[place < 0, "cumulative_events"] = 0
             numbers = ["estimate", "se", "lower", "upper", "survival"]
             rows.loc[place < 0, numbers] = [0.0, 0.0, 0.0, 0.0, 1.0]
-            rows.loc[(wanted > curve["time"].iloc[-1]) & (curve["survival"].iloc[-1] > 0), numbers] = np.nan
+            rows.loc[(meant > curve["time"].iloc[-1]) & (curve["survival"].iloc[-1] > 0), numbers] = np.nan
             tables.append(rows)
         return pd.concat(tables, ignore_index=True)
 
@@ -130,22 +149,17 @@ def incidence_of(data: Durations, by: str | None = None) -> Incidence:
     counted = data.weight > 0
     if not counted.any():
         raise DataError(f"{data.source.name}: every weight is 0.")
+    notes = list(data.notes)
+    if not counted.all():
+        notes.append(f"Left out for a weight of 0: {count((~counted).sum(), 'row')}.")
     if by is None:
-        return Incidence(_estimate(data if counted.all() else data.take(counted)))
-    groups = data.source.covariate(by)
-    data.source.refuse(
-        groups.isna(), by, "is not allowed. Give it a group such as 'unknown', or remove the row."
-    )
-    codes, values = pd.factorize(groups)
-    if len(values) > _MOST_GROUPS:
-        raise DataError(f"{data.source.name}: '{by}' has over {_MOST_GROUPS} groups. Merge some.")
-    members = {as_text(value): counted & (codes == k) for k, value in enumerate(values)}
+        return Incidence(_estimate(data if counted.all() else data.take(counted)), notes, data.tolerance)
     tables = [
-        _estimate(data.take(members[level])).assign(group=level)
-        for level in natural_levels(groups)
-        if members[level].any()
+        _estimate(data.take(rows & counted)).assign(group=level)
+        for level, rows in read_groups(data.source, by).items()
+        if (rows & counted).any()
     ]
-    return Incidence(pd.concat(tables, ignore_index=True))
+    return Incidence(pd.concat(tables, ignore_index=True), notes, data.tolerance)
 
 
 def incidence(
@@ -156,15 +170,19 @@ def incidence(
     entry: str | None = None,
     weight: str | None = None,
     by: str | None = None,
+    censored: object | None = None,
 ) -> Incidence:
     """The Aalen-Johansen estimate of each outcome's cumulative incidence.
 
     Args:
         data: A DataFrame or file with a row for each subject; `episodes` makes one from histories.
-        duration, outcome: Its columns. The outcome "censored", or 0, means no event. Ties are exact: those
-            censored at a time are at risk of the events at that time.
-        entry: For late entry, the duration after which she is observed.
+        duration, outcome: Its columns. Those censored at a time are at risk of the events at that time.
+            Times that differ only by floating-point error are one time.
+        entry: For late entry, the duration after which she is observed. "none" says that there is no
+            late entry, whatever the columns are called.
         weight: Survey weights. The standard errors allow for them, but not for clusters or strata.
         by: A column of groups, which the result calls `group`.
+        censored: The outcome that means no event, or a list of them, by code or label; "nobody" if there is
+            none. By default, "censored" in its usual spellings, 0 and a logical false.
     """
-    return incidence_of(read_durations(data, duration, outcome, entry, weight), by)
+    return incidence_of(read_durations(data, duration, outcome, entry, weight, censored), by)

@@ -1,26 +1,31 @@
 """A table of durations, each with its outcome."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
+from multiproc.files.outcomes import read_outcomes
 from multiproc.files.settings import one_of
-from multiproc.files.source import Source, as_text
+from multiproc.files.source import Source
 from multiproc.files.tables import AnyTable, open_table
 from multiproc.histories.reading import Histories
+from multiproc.lifetable import ties
+from multiproc.lifetable.unused import NO_ENTRY, report_unused_entry, unused_weights
 from multiproc.records.partnerships import expand
-from multiproc.records.spells import is_censored
-from multiproc.words import loose
 
 PER_YEAR = {"months": 12.0, "years": 1.0}
-_MOST_OUTCOMES = 50
+# The key under which a table made here lists its causes, in `attrs`. Such a table may well censor nobody.
+KNOWN_CAUSES = "multiproc_causes"
 
 
 @dataclass(frozen=True)
 class Durations:
-    """Each subject is at risk after `entry`, through `time`. `outcome` points into `outcomes`, or is -1."""
+    """Each subject is at risk after `entry`, through `time`. `outcome` points into `outcomes`, or is -1.
+
+    Times within `tolerance` of each other are one time. `notes` say how the table was read.
+    """
 
     source: Source
     time: np.ndarray
@@ -28,11 +33,13 @@ class Durations:
     outcome: np.ndarray
     outcomes: list[str]
     weight: np.ndarray
+    tolerance: float = 0.0
+    notes: tuple[str, ...] = ()
 
     def take(self, rows: np.ndarray) -> "Durations":
         entry = None if self.entry is None else self.entry[rows]
-        return Durations(
-            self.source, self.time[rows], entry, self.outcome[rows], self.outcomes, self.weight[rows]
+        return replace(
+            self, time=self.time[rows], entry=entry, outcome=self.outcome[rows], weight=self.weight[rows]
         )
 
 
@@ -41,52 +48,56 @@ def per_year(unit: str) -> float:
     return PER_YEAR[unit]
 
 
-def _outcomes(source: Source, name: str) -> tuple[np.ndarray, list[str]]:
-    column = source.column(name)
-    codes, values = pd.factorize(column)
-    source.refuse(codes < 0, name, "is not allowed. Write 'censored' where no event was seen.")
-    if len(values) > _MOST_OUTCOMES:
-        raise DataError(f"{source.name}: '{name}' has over {_MOST_OUTCOMES} values. Is it the right column?")
-    labels, spelling = source.labels.get(column.name, {}), dict[str, str]()
-    texts = []
-    for code, value in enumerate(values):
-        number = source.number(value)
-        if loose(value) in ("na", "nan", "."):
-            source.refuse(codes == code, name, "looks like a missing outcome. Fill it in.")
-        text = as_text(number if np.isfinite(number) else value)
-        texts.append(text if is_censored(text) else as_text(labels.get(value, text)))
-    for text in sorted(texts, reverse=True):  # of spellings that differ in case, the lower one is kept
-        spelling.setdefault(loose(text), text)
-    outcomes = sorted(text for text in spelling.values() if not is_censored(text))
-    if not outcomes:
-        raise DataError(f"{source.name}: every '{name}' is censored, so there is nothing to estimate.")
-    return np.array([-1 if is_censored(text) else outcomes.index(spelling[loose(text)]) for text in texts])[
-        codes
-    ], outcomes
-
-
-def read_durations(
-    data: AnyTable, duration: str, outcome: str, entry: str | None = None, weight: str | None = None
-) -> Durations:
-    source = open_table(data, "the durations")
-    if source.frame.empty:
-        raise DataError(f"{source.name} has no rows.")
-    time = source.numbers(duration)
+def _times(source: Source, duration: str, entry: str | None) -> tuple[np.ndarray, np.ndarray | None, float]:
+    """The durations and the entries, tied within and between the two, and the tolerance that tied them."""
+    columns = [source.numbers(name) for name in (duration, entry) if name is not None]
+    tolerance = ties.tolerance(*columns)
+    every = ties.tied(np.concatenate(columns), tolerance)
+    time, entered = every[: len(source.frame)], None if entry is None else every[len(source.frame) :]
     source.refuse(time < 0, duration, "is negative. If it is a code for missing, remove the row.")
     source.refuse(
         np.isin(time, (9998, 9999)), duration, "looks like a code for missing. Remove the row, or correct it."
     )
-    entered = None if entry is None else source.numbers(entry)
     if entry is not None and entered is not None:
         source.refuse(
             (entered < 0) | (entered >= time),
             entry,
             f"must lie from 0 to just under '{duration}'. Correct it, or remove the row.",
         )
+    if pair := ties.almost_tied(every):
+        warn(
+            f"{source.name}, column '{duration}': {pair[0]!r} and {pair[1]!r} were taken as two times. If "
+            "they differ only by rounding error, round the times."
+        )
+    return time, entered, tolerance
+
+
+def read_durations(
+    data: AnyTable,
+    duration: str,
+    outcome: str,
+    entry: str | None = None,
+    weight: str | None = None,
+    censored: object | None = None,
+) -> Durations:
+    source = open_table(data, "the durations")
+    if source.frame.empty:
+        raise DataError(f"{source.name} has no rows.")
+    no_entry = entry == NO_ENTRY and not source.has(NO_ENTRY)
+    time, entered, tolerance = _times(source, duration, None if no_entry else entry)
     weights = np.ones(len(time)) if weight is None else source.numbers(weight)
     if weight is not None:
         source.refuse(weights < 0, weight, "is negative. Correct it.")
-    return Durations(source, time, entered, *_outcomes(source, outcome), weights)
+    known = source.frame.attrs.get(KNOWN_CAUSES)
+    ours = known is not None and source.column(outcome).isin(known).all()
+    found = read_outcomes(source, outcome, censored, expect_censored=not ours)
+    if not found.names:
+        raise DataError(f"{source.name}: every '{outcome}' is censored, so there is nothing to estimate.")
+    unused = source.others([duration, outcome, entry, weight])
+    if entry is None:
+        report_unused_entry(source, unused, duration, time)
+    notes = (found.describe(), *(unused_weights(unused) if weight is None else ()))
+    return Durations(source, time, entered, found.codes, found.names, weights, tolerance, notes)
 
 
 def episodes(histories: Histories, state: str = "cohabitation", *, first_only: bool = False) -> pd.DataFrame:
@@ -120,5 +131,5 @@ def episodes(histories: Histories, state: str = "cohabitation", *, first_only: b
         "outcome",
         np.select([totals["separated"] > 0, totals["married"] > 0], ["separation", "marriage"], "censored"),
     )
-    table.attrs = {}
+    table.attrs = {KNOWN_CAUSES: ["marriage", "separation"]}
     return table.drop_duplicates("woman_id", ignore_index=True) if first_only else table

@@ -13,6 +13,7 @@ from multiproc.files.atomic import PathLike
 from multiproc.files.settings import Kind, checked, is_kind, one_of, read_toml, whole_number
 from multiproc.lifetable.decrements import METHODS, LifeTable, follow
 from multiproc.lifetable.durations import per_year
+from multiproc.lifetable.ties import tied, tolerance
 
 _READINGS = {
     "share": "as a share of those who had no other exit by its last time",
@@ -146,6 +147,13 @@ def _resampled(system: _System, rates: np.ndarray, rng: np.random.Generator) -> 
     ]
 
 
+def _on_shared_times(series: list[_Series]) -> list[_Series]:
+    """The series, with times that differ between them only by floating-point error made one."""
+    every = np.concatenate([each.times for each in series])
+    own = np.split(tied(every, tolerance(every)), np.cumsum([len(each.times) for each in series])[:-1])
+    return [replace(each, times=times) for each, times in zip(series, own, strict=True)]
+
+
 def _build(table: Any, method: str | None) -> LifeTable:
     settings = checked(
         table,
@@ -165,6 +173,7 @@ def _build(table: Any, method: str | None) -> LifeTable:
         [_series(name, each) for name, each in settings["causes"].items()],
         per_year(settings.get("unit", "months")),
     )
+    series = _on_shared_times(series) if series else series
     if len({each.times[-1] for each in series}) != 1:
         raise DataError(
             "There must be causes, all ending at the same time: "

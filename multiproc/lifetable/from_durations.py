@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from multiproc.files.settings import one_of
 from multiproc.files.tables import AnyTable
 from multiproc.lifetable.decrements import METHODS, LifeTable
 from multiproc.lifetable.durations import per_year, read_durations
+from multiproc.lifetable.ties import moved_onto, tied
+from multiproc.lifetable.unused import report_other_unit
 from multiproc.words import count
 
 _DRAWS = 4000
@@ -26,11 +29,12 @@ def life_table(
     entry: str | None = None,
     weight: str | None = None,
     unit: str = "months",
+    censored: object | None = None,
 ) -> LifeTable:
     """A multiple-decrement life table, with 95% intervals.
 
     Args:
-        data, duration, outcome, entry, weight: As for `incidence`.
+        data, duration, outcome, entry, weight, censored: As for `incidence`.
         breaks: The ends of the intervals, which start from 0; an interval includes its end. By default, each
             year while ten or more are at risk.
         method: "exact" divides events by the time observed. "midpoint" has everyone who enters or leaves an
@@ -38,18 +42,23 @@ def life_table(
         unit: Of the durations and breaks: "months" or "years".
     """
     one_of(method, "method", METHODS, DataError)
-    found, year = read_durations(data, duration, outcome, entry, weight), per_year(unit)
+    found, year = read_durations(data, duration, outcome, entry, weight, censored), per_year(unit)
+    report_other_unit(found.source, duration, unit)
     if breaks is None:
         years = max(1.0, np.ceil(np.sort(found.time)[-min(10, len(found.time))] / year))
         breaks = list(year * np.arange(1, min(years, _MOST_INTERVALS) + 1))
-    edges = np.array([0.0, *(each for i, each in enumerate(breaks) if i or each)], float)
+    ends = tied(np.array(list(breaks), float), found.tolerance)
+    edges = np.array([0.0, *(each for i, each in enumerate(ends) if i or each)])
     if (
         not 1 < len(edges) <= _MOST_INTERVALS + 1
         or not (np.diff(edges) > 0).all()
         or not np.isfinite(edges).all()
     ):
         raise DataError(f"`breaks` must be 1 to {_MOST_INTERVALS} positive numbers in rising order.")
-    entered = np.zeros(len(found.time)) if found.entry is None else found.entry
+    found = replace(found, time=moved_onto(found.time, edges, found.tolerance))
+    entered = (
+        np.zeros(len(found.time)) if found.entry is None else moved_onto(found.entry, edges, found.tolerance)
+    )
     place = np.searchsorted(edges[1:], found.time)
     exposure, events, squares = [], [], []
     for i, (low, high) in enumerate(itertools.pairwise(edges)):
@@ -79,5 +88,5 @@ def life_table(
         method=method,
         per_year=year,
         draws=draws,
-        notes=notes,
+        notes=[*notes, *found.notes],
     )

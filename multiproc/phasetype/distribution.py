@@ -7,7 +7,7 @@ import pandas as pd
 
 from multiproc.errors import ModelError
 from multiproc.files.settings import whole_number
-from multiproc.lifetable.durations import per_year
+from multiproc.lifetable.durations import KNOWN_CAUSES, per_year
 from multiproc.phasetype import coxian
 from multiproc.report.curves import CurveDraws, Curves
 
@@ -113,6 +113,8 @@ class PhaseType:
             months > censor_at, "censored", np.array([*self.outcomes, "censored"], object)[way]
         )
         months = months.clip(max=censor_at)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {"months": np.ceil(months).astype(int) if month_dated else months, "outcome": outcome}
         )
+        table.attrs[KNOWN_CAUSES] = list(self.outcomes)
+        return table

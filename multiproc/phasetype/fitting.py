@@ -18,6 +18,7 @@ from multiproc.inference.compat import inference_data
 from multiproc.inference.progress import Reporter
 from multiproc.lifetable.aalen_johansen import incidence_of
 from multiproc.lifetable.durations import Durations, per_year, read_durations
+from multiproc.lifetable.unused import report_other_unit
 from multiproc.phasetype import coxian, optima, reporting
 from multiproc.phasetype.distribution import PhaseType, curves_of
 from multiproc.phasetype.likelihood import Likelihood
@@ -199,8 +200,7 @@ class PhaseTypeFit:
             )
 
 
-def _read(data: AnyTable, duration: str, outcome: str, entry: str | None, exact: bool) -> Durations:
-    found = read_durations(data, duration, outcome, entry)
+def _check(found: Durations, duration: str, exact: bool) -> None:
     if "progress" in found.outcomes:
         raise ModelError(
             "An outcome cannot be called 'progress', which names the move between phases. Rename it."
@@ -218,7 +218,6 @@ def _read(data: AnyTable, duration: str, outcome: str, entry: str | None, exact:
         )
     if not found.time.any():
         raise ModelError(f"{found.source.name}: every '{duration}' is 0.")
-    return found
 
 
 def fit_phasetype(
@@ -235,11 +234,12 @@ def fit_phasetype(
     starts: int = 24,
     seed: int | None = None,
     progress: bool = True,
+    censored: object | None = None,
 ) -> PhaseTypeFit:
     """Fit a Coxian phase-type model with competing exits. Either method also reports every maximum it finds.
 
     Args:
-        data, duration, outcome, entry: As for `incidence`.
+        data, duration, outcome, entry, censored: As for `incidence`.
         method: "ml" or "nuts".
         covariates: A formula for a rate ("marriage_1", "progress_1"), for an outcome in each phase
             ("marriage"), or for "all". They multiply the rate.
@@ -262,8 +262,11 @@ def fit_phasetype(
     seed = whole_number(
         (0 if method == "ml" else secrets.randbelow(10**9)) if seed is None else seed, "seed", 0, FitError
     )
-    found, rng = _read(data, duration, outcome, entry, timing == "exact"), np.random.default_rng(seed)
+    found = read_durations(data, duration, outcome, entry, censored=censored)
+    _check(found, duration, timing == "exact")
+    rng = np.random.default_rng(seed)
     likelihood = Likelihood.of(found, phases, formulas, per_year(unit), timing == "exact")
+    report_other_unit(found.source, duration, unit)
     solutions = optima.find_optima(likelihood, whole_number(starts, "starts", 1, FitError), rng)
     shared = {
         key.rsplit("_", 1)[0] if key in likelihood.names else key: each for key, each in formulas.items()
@@ -284,7 +287,7 @@ def fit_phasetype(
     about: dict[str, Any] = {
         "method": method,
         "seed": seed,
-        "notes": notes if collapsed else [],
+        "notes": [*found.notes, *(notes if collapsed else [])],
         "cautions": reporting.cautions(likelihood, solutions, method),
     }
     if method == "ml":
