@@ -1,9 +1,9 @@
 """Writing that never leaves half a result in place of a whole one."""
 
 import os
+import secrets
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -51,7 +51,9 @@ def atomic_folder(folder: PathLike, obsolete: Sequence[str] = ()) -> Iterator[Pa
     check_writable(folder)
     target = Path(folder)
     target.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target))
+    # Not mkdtemp: on Windows, files would take its owner-only permissions with them when they move.
+    scratch = target / f".partial-{secrets.token_hex(6)}"
+    scratch.mkdir()
     new, old = scratch / "new", scratch / "old"
     new.mkdir()
     old.mkdir()
