@@ -3,13 +3,15 @@
 import calendar
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
+from multiproc.files.gaps import UNKNOWN_DATE
 from multiproc.files.settings import Kind, one_of
 from multiproc.files.source import Source, as_text, per_value
 
@@ -126,11 +128,27 @@ def _evident_order(values: Any) -> bool | None:
     return evidence.pop() if len(evidence) == 1 else None
 
 
+def _not_codes(numbers: np.ndarray) -> np.ndarray:
+    """Which of these are numbers, and none of the usual codes for missing."""
+    is_code = np.isin(numbers, [*range(-9, 1), -99, -98, -97, -88, -77, -999, -9999])
+    nines = per_value(pd.Series(numbers), lambda n: bool(_NINES.fullmatch(as_text(n))), float) == 1
+    return np.isfinite(numbers) & ~is_code & ~nines
+
+
+def packed_form(numbers: np.ndarray) -> str | None:
+    """The form of a column most of whose numbers are calendar dates such as 199811 or 19981130."""
+    real = numbers[_not_codes(numbers)]
+    for form, scale in (("yyyymm", 100), ("yyyymmdd", 10_000)):
+        candidates = real[(real >= 1_800 * scale) & (real < 2_100 * scale)]
+        months = per_value(pd.Series(candidates), partial(_from_number, form=form), float)
+        if np.isfinite(months).sum() * 2 > len(real):
+            return form
+    return None
+
+
 def _check_bare_numbers(source: Source, name: str, numbers: np.ndarray) -> None:
     """Refuse a column of bare numbers that is evidently not in century months."""
-    is_code = np.isin(numbers, [*range(-9, 1), -99, -98, -97, -88, -77, -999, -9999])
-    real = np.isfinite(numbers) & ~is_code
-    real &= ~per_value(pd.Series(numbers), lambda n: bool(_NINES.fullmatch(as_text(n))), object).astype(bool)
+    real = _not_codes(numbers)
     outside = real & ((numbers < 0) | (numbers > _LAST_MONTH))
     if outside.sum() * 2 > real.sum() or len(np.unique(numbers[outside & (numbers < 0)])) > 2:
         years = np.all((numbers[outside] > _LAST_MONTH) & (numbers[outside] <= _LAST_YEAR))
@@ -152,22 +170,56 @@ def year_and_month(source: Source, year: str, month: str) -> np.ndarray:
 
     def part(value: Any) -> str:
         number = source.number(value)
-        return as_text(number if np.isfinite(number) else value)
+        return "?" if np.isnan(number) else as_text(number if np.isfinite(number) else value)
 
-    years, months = (
-        np.where(source.filled(name), per_value(source.column(name), part), "?") for name in (year, month)
-    )
-    return np.where((years == "?") & (months == "?"), np.nan, months + "/" + years)
+    def parts(column: pd.Series) -> np.ndarray:
+        return np.where(column.isna(), "?", per_value(column, part))
+
+    real_month = np.isin(source.listed(month), range(1, 13))  # whatever 9 may mean in other columns
+    years = parts(_written(source, year))
+    months = parts(_written(source, month).astype(object).mask(real_month, source.listed(month)))
+    blank = (years == "?") & ((months == "?") | real_month)
+    unknown = source.unknown(year) | source.unknown(month)
+    return np.where(blank, np.where(unknown, UNKNOWN_DATE, np.array(np.nan, object)), months + "/" + years)
+
+
+def _written(source: Source, name: str) -> pd.Series:
+    """A column without the codes that stand for no date, such as a 997 that is labelled "Refused"."""
+    column, coded = source.column(name), source.gaps(name).notna().to_numpy()
+    return column.mask(coded) if coded.any() else column
+
+
+def _dated(source: Source, name: str) -> Source:
+    """The source, with a date's two columns joined if it has two. Dates that name no month are refused."""
+    if not source.has(name) and source.has(f"{name}_year") and source.has(f"{name}_month"):
+        joined = year_and_month(source, f"{name}_year", f"{name}_month")
+        return source.derived({name: joined}, {name: f"{name}_year and {name}_month"})
+    column = source.column(name)
+    if unit := source.units.get(column.name):
+        source.refuse(
+            column.notna(), name, f"counts {unit}, by its format, so it gives no month. Convert it to months."
+        )
+    return source
+
+
+def unknown_dates(source: Source, name: str) -> np.ndarray:
+    """Which of the dates that are read as blank are in truth marked as not known."""
+    return _dated(source, name).unknown(name)
 
 
 def read_times(source: Source, name: str, settings: DateSettings, blanks: bool = False) -> np.ndarray:
     """The months of spells: dates, or bare numbers on any one scale. A cell that holds neither is refused."""
-    numbers = per_value(source.column(name), source.number, float)
+    source = _dated(source, name)
+    numbers = per_value(_written(source, name), source.number, float)
+    if blanks:
+        source.refuse_unknown(name)
     if (
         settings.numbers is None
         and np.array_equal(numbers.round(), numbers, equal_nan=True)
         and not np.isinf(numbers).any()
     ):
+        if blanks:
+            source.doubt_listed(name, 0, numbers.max(initial=0, where=~np.isnan(numbers)))
         months = np.where((numbers < 0) | np.isin(numbers, range(9990, 10000)), UNREADABLE, numbers)
     else:
         months = read_months(source, name, settings)
@@ -185,11 +237,10 @@ def read_times(source: Source, name: str, settings: DateSettings, blanks: bool =
 
 
 def read_months(source: Source, name: str, settings: DateSettings) -> np.ndarray:
-    """A column of dates as century months: NaN where blank, UNREADABLE where it holds no date."""
-    if not source.has(name) and source.has(f"{name}_year") and source.has(f"{name}_month"):
-        joined = year_and_month(source, f"{name}_year", f"{name}_month")
-        source = source.derived({name: joined}, {name: f"{name}_year and {name}_month"})
-    column = source.column(name)
+    """A column of dates as century months: NaN where blank or marked as not known, UNREADABLE where it holds
+    something else."""
+    source = _dated(source, name)
+    column = _written(source, name)
     if settings.day_first is None:
         settings = DateSettings(settings.numbers, _evident_order(column.unique()), settings.earliest_year)
 
@@ -213,7 +264,11 @@ def read_months(source: Source, name: str, settings: DateSettings) -> np.ndarray
             raise
 
     numbers = per_value(column, bare, float)
+    if settings.numbers is None:
+        settings = replace(settings, numbers=packed_form(numbers))
     months = per_value(column, convert, float)
+    if settings.numbers in (None, "century_month") and not np.isinf(numbers).any():
+        source.doubt_listed(name, 240, _LAST_MONTH)  # 999 is March 1983
     if settings.numbers is None:
         _check_bare_numbers(source, name, numbers)
         # 97, 98 and 99 are months of 1908, but far from all other dates they are codes for "not known".

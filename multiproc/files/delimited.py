@@ -49,6 +49,30 @@ def read_delimited(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str]
         raise DataError(f"{path} is not a readable table: {error}. Look for an unclosed quote.") from None
 
 
+def _split(data: bytes, separator: str, width: int) -> pd.DataFrame:
+    return pd.read_csv(
+        io.BytesIO(data),
+        sep=separator,
+        names=range(width),
+        dtype=str,
+        na_filter=False,
+        skip_blank_lines=False,
+        skipinitialspace=True,
+    )
+
+
+def _blank_bare_na(cells: pd.DataFrame, text: str, separator: str, top: int) -> None:
+    """R quotes all text, so in a column whose header and other cells are quoted, a bare NA is no text."""
+    columns = [i for i in cells.columns if (cells[i] == "NA").any()] if '"' in text else []
+    if not columns:
+        return
+    quoted = re.compile(rf'(?m)(?:^|(?<={re.escape(separator)})) *"[^"]*(?:""[^"]*)*"')
+    bare = _split(quoted.sub('""', text).encode(), separator, cells.shape[1])
+    for i in columns:
+        if len(bare) == len(cells) and bare[i].iloc[top] == "" and bare[i].iloc[top:].isin(["", "NA"]).all():
+            cells[i] = cells[i].mask((bare[i] == "NA").to_numpy(), "")
+
+
 def _parse(path: Path, text: str, separator: str) -> pd.DataFrame:
     if text.count("\n") > MAX_ROWS:
         raise DataError(f"{path} has more than the limit of {MAX_ROWS:,} rows. Use a sample of subjects.")
@@ -65,15 +89,7 @@ def _parse(path: Path, text: str, separator: str) -> pd.DataFrame:
             filled.append(sum(bool(cell.strip()) for cell in row))
     if not any(filled):
         raise DataError(f"{path} is empty. It needs a header row and data.")
-    cells = pd.read_csv(
-        io.BytesIO(data),
-        sep=separator,
-        names=range(max(widths)),
-        dtype=str,
-        na_filter=False,
-        skip_blank_lines=False,
-        skipinitialspace=True,
-    )
+    cells = _split(data, separator, max(widths))
     cells.index = pd.Index(lines)
     top = header_position(filled)
     # A row that is too long fills more cells than the header, which is no reason to take it for one.
@@ -86,4 +102,5 @@ def _parse(path: Path, text: str, separator: str) -> pd.DataFrame:
             f"{path}: {count(len(short), 'row')} with fewer cells than the header (first: row "
             f"{lines[short[0]]}). The absent cells were read as blank; check that none was skipped."
         )
+    _blank_bare_na(cells, text, separator, top)
     return cells.iloc[top:]

@@ -1,8 +1,10 @@
 """A table that knows where it came from, so that every complaint can name file, row and column."""
 
+import difflib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,18 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from multiproc.errors import DataError, warn
+from multiproc.files.gaps import Gap, labelled_gaps, marked_gap
+from multiproc.files.near_spellings import report_near_spellings
 from multiproc.words import count, listing, loose
 
 # What R, Stata, Excel and people write for "no number". In a column of text these stay categories.
-NO_NUMBER = re.compile(r"(?i)na|n/a|#n/a|nan|nat|null|none|<na>|\.[a-z]?|-|–|—")
+NO_NUMBER = re.compile(r"(?i)na|n/a|#n/a|nan|nat|null|none|<na>|\.[a-z_]?|-|–|—|\?/\?")
 _FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+\d\d")  # as programs write it: 12e3 is somebody's id
+_ROUNDED_ID = re.compile(r"\d(\.\d{1,5})?E\+(1[1-9]|[2-9]\d)")  # how Excel saves twelve digits or more
+_ONE_COLUMN = "give the code for the columns that it is meant for, as in `--missing COLUMN=CODE`"
+_MOST_CATEGORIES = 200  # beyond this, a column holds names or ids
 
 
 def per_value(column: pd.Series, convert: Callable[[Any], Any], dtype: Any = object) -> np.ndarray:
@@ -40,12 +48,20 @@ def as_text(value: Any) -> str:
     return str(value).strip()
 
 
+def _id_text(value: Any) -> str:
+    """An id that a program wrote as 7.0 or 1e+05, in plain digits."""
+    text = as_text(value)
+    if _SCIENTIFIC.fullmatch(text) and (number := Decimal(text)) == number.to_integral_value():
+        return str(int(number))
+    return re.sub(r"^(-?\d+)\.0$", r"\1", text)
+
+
 def tidy_ids(ids: pd.Series) -> pd.Series:
     """Give ids as integers when that loses nothing, and as text otherwise, so that 007 stays 007."""
     if pd.api.types.is_integer_dtype(ids):
         return ids
     codes, values = pd.factorize(ids)
-    texts = [re.sub(r"^(-?\d+)\.0$", r"\1", as_text(value)) for value in values]
+    texts = [_id_text(value) for value in values]
     whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", text) for text in texts)
     return pd.Series(np.array([int(t) for t in texts] if whole else texts)[codes], ids.index, name=ids.name)
 
@@ -61,6 +77,9 @@ class Source:
     labels: Mapping[Any, Mapping[Any, str]] = field(default_factory=dict)  # value labels, by column
     # By column, each cell's own row and column.
     origins: Mapping[Any, np.ndarray] = field(default_factory=dict)
+    # By column, the `Gap` of each cell that was made blank.
+    withheld: Mapping[Any, np.ndarray] = field(default_factory=dict)
+    units: Mapping[Any, str] = field(default_factory=dict)  # of columns that hold dates with no month
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Source":
@@ -83,28 +102,44 @@ class Source:
             frame=pd.concat([part.frame.astype(object) for part in parts]),
             typed=False,
             origins=origins,
+            withheld={
+                name: np.concatenate([part._withheld(name) for part in parts])
+                for name in {name for part in parts for name in part.withheld}
+            },
         )
 
     def take(self, positions: np.ndarray) -> "Source":
         return replace(
-            self, frame=self.frame.iloc[positions], origins={k: v[positions] for k, v in self.origins.items()}
+            self,
+            frame=self.frame.iloc[positions],
+            origins={name: each[positions] for name, each in self.origins.items()},
+            withheld={name: each[positions] for name, each in self.withheld.items()},
         )
 
     def with_columns(self, columns: Mapping[str, Any]) -> "Source":
-        return replace(self, frame=self.frame.assign(**columns))
+        withheld = {name: each for name, each in self.withheld.items() if name not in columns}
+        return replace(self, frame=self.frame.assign(**columns), withheld=withheld)
 
     def derived(
         self, columns: Mapping[Any, Any], shown: Mapping[Any, str], labelled: Mapping[Any, str] | None = None
     ) -> "Source":
         """Other columns for the same rows. Complaints name them as in `shown`; `labelled` ones keep their
-        labels."""
+        labels, gaps and units."""
         frame = pd.DataFrame(
             {name: getattr(values, "array", values) for name, values in columns.items()}, self.frame.index
         )
         found = {name: find_column(self.frame.columns, own) for name, own in (labelled or {}).items()}
-        labels = {name: self.labels[own] for name, own in found.items() if own in self.labels}
+
+        def kept(by_column: Mapping[Any, Any]) -> dict[Any, Any]:
+            return {name: by_column[own] for name, own in found.items() if own in by_column}
+
         return replace(
-            self, frame=frame, labels=labels, origins={name: self.places(own) for name, own in shown.items()}
+            self,
+            frame=frame,
+            labels=kept(self.labels),
+            origins={name: self.places(own) for name, own in shown.items()},
+            withheld=kept(self.withheld),
+            units=kept(self.units),
         )
 
     def places(self, name: str, positions: Any = slice(None)) -> np.ndarray:
@@ -115,15 +150,78 @@ class Source:
         return np.column_stack([rows, np.full(len(rows), name, object)])
 
     def without(self, missing: Sequence[Any]) -> "Source":
-        """With these codes, in any column, made blank."""
+        """With these codes made blank: in any column, or in one if given as "COLUMN=CODE"."""
         if not len(missing):
             return self
-        codes = {self._spelling(code) for code in missing}
-        columns = {
-            name: column.mask(per_value(column, lambda value: self._spelling(value) in codes, float) == 1)
-            for name, column in self.frame.items()
-        }
-        return replace(self, frame=pd.DataFrame(columns))
+        everywhere, own = set[str](), dict[Any, set[str]]()
+        for code in missing:
+            name, scoped, rest = str(code).partition("=")
+            if not (name and scoped):
+                everywhere.add(self._spelling(code))
+            elif self.has(name):
+                own.setdefault(self.column(name).name, set()).add(self._spelling(rest))
+            elif close := difflib.get_close_matches(loose(name), list(map(str, self.frame.columns)), 1, 0.8):
+                warn(f"{self.name} has no column '{name}' for the code {rest}. Did you mean '{close[0]}'?")
+        columns, withheld = dict(self.frame.items()), dict(self.withheld)
+        for name, column in self.frame.items():
+
+            def listed(value: Any, name: Any = name) -> Gap | None:
+                code = value.code if isinstance(value, Gap) else value
+                if self._spelling(code) in own.get(name, ()):
+                    return Gap(code, "none")
+                if self._spelling(code) in everywhere:
+                    return Gap(code, "none" if isinstance(value, Gap) else "listed")
+                return value if isinstance(value, Gap) else None
+
+            gaps = per_value(column, listed)
+            if name in withheld:
+                gaps = np.where(pd.isna(gaps), per_value(pd.Series(withheld[name]), listed), gaps)
+            if pd.notna(gaps).any():
+                columns[name], withheld[name] = column.mask(pd.notna(gaps)), gaps
+        return replace(self, frame=pd.DataFrame(columns), withheld=withheld)
+
+    def _withheld(self, name: Any) -> np.ndarray:
+        return self.withheld[name] if name in self.withheld else np.full(len(self.frame), None, object)
+
+    def gaps(self, name: str) -> pd.Series:
+        """The `Gap` of each cell that stands for no value without being a plain blank."""
+        column = self.column(name)
+        gaps, codes = self._withheld(column.name), labelled_gaps(self.labels.get(column.name, {}))
+        if codes or column.dtype.kind == "O":
+            written = per_value(column, lambda value: codes.get(value) or marked_gap(value))
+            gaps = np.where(pd.isna(gaps), written, gaps)
+        return pd.Series(gaps, column.index, object)
+
+    def unknown(self, name: str) -> np.ndarray:
+        """Which cells say that their value is not known. A blank may mean that there is none."""
+        return per_value(self.gaps(name), lambda gap: gap.reason == "unknown", float) == 1
+
+    def listed(self, name: str) -> np.ndarray:
+        """The numbers that were made blank by a code for all columns; NaN in the other cells."""
+        gaps = pd.Series(self._withheld(self.column(name).name))
+        numbers = per_value(gaps, lambda g: self.number(g.code) if g.reason == "listed" else np.nan, float)
+        return np.where(np.isfinite(numbers), numbers, np.nan)
+
+    def restored(self, name: str, least: float = 0, most: float = np.inf) -> pd.Series:
+        """A column with the numbers in this range put back, as a code for all columns cannot mean them."""
+        column, numbers = self.column(name), self.listed(name)
+        back = (numbers >= least) & (numbers <= most)
+        if not back.any():
+            return column
+        codes = per_value(pd.Series(self.withheld[column.name]), lambda gap: gap.code)
+        return column.astype(object).mask(back, codes)
+
+    def doubt_listed(self, name: str, least: float, most: float) -> None:
+        """Warn if a code for all columns has blanked numbers between these two, which may well be real."""
+        numbers = self.listed(name)
+        rows = np.flatnonzero((numbers > least) & (numbers < most))
+        if len(rows):
+            row, column = self.places(name, rows[:1])[0]
+            warn(
+                f"{self.name}, column '{column}': {listing(map(as_text, np.unique(numbers[rows])))} was read "
+                f"as missing in {count(len(rows), 'row')} (first: row {row}), but may be a real value there. "
+                f"To settle it, {_ONE_COLUMN}."
+            )
 
     def _spelling(self, value: Any) -> str:
         number = self.number(value)
@@ -141,15 +239,20 @@ class Source:
                 self._spelling(value), table.get(loose(shown), shown if otherwise is None else otherwise)
             )
 
-        return np.where(
-            column.isna(),
-            table.get("", np.nan if otherwise is None else otherwise),
-            per_value(column, translate),
-        )
+        blank = table.get("", np.nan if otherwise is None else otherwise)
+
+        def translate_gap(gap: Gap) -> Any:
+            by_label = table.get(loose(gap.label), blank) if gap.label else blank
+            return table.get(self._spelling(gap.code), by_label)
+
+        gaps = pd.Series(self._withheld(column.name))
+        values = np.where(column.isna(), blank, per_value(column, translate))
+        return np.where(gaps.notna(), per_value(gaps, translate_gap), values)
 
     def filled(self, name: str) -> np.ndarray:
-        """Which cells hold something other than a blank, or a mark such as NA."""
-        return ~np.isnan(per_value(self.column(name), self.number, float))
+        """Which cells hold a value, known or not, rather than a blank or a mark such as NA."""
+        written = ~np.isnan(per_value(self.column(name), self.number, float))
+        return (written & self.gaps(name).isna().to_numpy()) | self.unknown(name)
 
     def has(self, name: str) -> bool:
         return find_column(self.frame.columns, name) is not None
@@ -172,11 +275,23 @@ class Source:
         """Raise for the first row where `wrong` holds, if there is one."""
         rows = np.flatnonzero(np.asarray(wrong))
         if len(rows):
-            value = self.column(name).iloc[rows[0]]
+            value, gap = self.column(name).iloc[rows[0]], self.gaps(name).iloc[rows[0]]
             shown = "a blank" if pd.isna(value) else f"'{as_text(value)}'"
+            if isinstance(gap, Gap):
+                shown = f"'{gap}', read as missing,"
+                complaint += f" If it is a real value, {_ONE_COLUMN}." * (gap.reason == "listed")
             more = f" ({count(len(rows), 'row')} in all.)" if len(rows) > 1 else ""
             row, column = self.places(name, rows[:1])[0]
             raise DataError(f"{self.name}, row {row}, column '{column}': {shown} {complaint}{more}")
+
+    def refuse_unknown(self, name: str) -> None:
+        """For a column in which a blank has a meaning, which a value that is not known must not be given."""
+        self.refuse(
+            self.unknown(name),
+            name,
+            "is not the same as a blank. Fill it in or remove the row; if it means that there is no value, "
+            "list it under `missing`.",
+        )
 
     def number(self, value: Any) -> float:
         """One cell as a number: NaN if it says that there is none, infinity if it is something else."""
@@ -189,16 +304,41 @@ class Source:
             text = text.replace(",", ".")
         return float(text) if _NUMBER.fullmatch(text) else np.inf
 
-    def floats(self, column: pd.Series) -> np.ndarray:
+    def _floats(self, column: pd.Series) -> np.ndarray:
         if is_numeric_dtype(column):
-            return column.to_numpy(dtype=float, na_value=np.nan)
-        return per_value(column, self.number, float)
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            values = per_value(column, self.number, float)
+        if column.name in self.withheld and len(real := values[np.isfinite(values)]):
+            self.doubt_listed(column.name, real.min(), real.max())
+        return values
+
+    def _without_codes(self, column: pd.Series, by_shape: bool) -> pd.Series:
+        """With a warning, blank the codes whose labels show that they are no amounts."""
+        codes = labelled_gaps(self.labels.get(column.name, {}), by_shape=by_shape)
+        if not codes or not (coded := column.isin(list(codes))).any():
+            return column
+        warn(
+            f"{self.name}, column '{column.name}': {listing(codes[code] for code in column[coded].unique())} "
+            f"was read as missing in {count(coded.sum(), 'row')} (first: row {coded.idxmax()}), because of "
+            "its label. List it under `missing` if that is right, and remove the label if not."
+        )
+        return column.mask(coded)
+
+    def floats(self, column: pd.Series) -> np.ndarray:
+        """A column as numbers: NaN where there is none, infinity where there is something else."""
+        return self._floats(self._without_codes(column, by_shape=True))
 
     def numbers(self, name: str, *, blanks: bool = False, whole: bool = False) -> np.ndarray:
-        values = self.floats(self.column(name))
+        column = self.column(name)
+        if codes := labelled_gaps(self.labels.get(column.name, {})):
+            column = column.mask(column.isin(list(codes)))
+        values = self._floats(column)
         self.refuse(np.isinf(values), name, "is not a number. Write it plainly, without thousands marks.")
         if not blanks:
             self.refuse(np.isnan(values), name, "is not allowed. Fill it in or remove the row.")
+        elif np.isnan(values).any():
+            self.refuse_unknown(name)
         if whole:
             self.refuse(np.abs(values) > 2**31, name, "is far too large. Is it a code for missing?")
             self.refuse(values % 1 > 0, name, "is not a whole number. Correct it.")
@@ -211,8 +351,15 @@ class Source:
         return values
 
     def ids(self, name: str) -> pd.Series:
-        column = self.column(name)
+        column = self.restored(name)
         self.refuse(column.isna() | column.isin([""]), name, "is no id. Fill it in or remove the row.")
+        if column.dtype.kind == "O":
+            self.refuse(
+                per_value(column, lambda value: bool(_ROUNDED_ID.fullmatch(str(value))), float) == 1,
+                name,
+                "is an id that a spreadsheet has rounded, so that several subjects may share it. Save the "
+                "ids again as text.",
+            )
         return tidy_ids(column)
 
     def codes(self, name: str) -> pd.Series:
@@ -223,40 +370,52 @@ class Source:
             per_value(column, lambda v: loose(as_text(labels.get(v, v))) or np.nan), column.index, object
         )
 
-    def _labelled(self, column: pd.Series, name: str) -> pd.Series | None:
+    def _labelled(self, column: pd.Series, name: str) -> pd.Series:
         """Categories in the order of their codes, if every value has a label and they are not just no and
-        yes."""
-        labels, values = self.labels.get(column.name, {}), sorted(column.dropna().unique(), key=self.number)
+        yes. Otherwise the codes, but for those that are labelled as missing."""
+        labels = self.labels[column.name]
+        if not column.dropna().isin(list(labels)).all():
+            column = self._without_codes(column, by_shape=False)
+        values = sorted(column.dropna().unique(), key=self.number)
         known = [value for value in values if value in labels]
         if all(_FLAGS.get(loose(labels[value])) == value for value in known):
-            return None
+            return column
         if len(known) < len(values):
             pairs = listing(f"{as_text(value)} ({labels[value]})" for value in known)
             warn(
                 f"{self.name}, column '{name}': only {pairs} have labels, so all are read as numbers. "
                 "Declare any that mean missing."
             )
-            return None
+            return column
         order = list(dict.fromkeys(labels[value] for value in values))
         return pd.Series(pd.Categorical(per_value(column, labels.get), order), column.index, name=column.name)
 
     def covariate(self, name: str) -> pd.Series:
         """A column as numbers if every cell is one, and as categories otherwise."""
         column = self.column(name)
-        if column.name in self.labels and (labelled := self._labelled(column, name)) is not None:
-            return labelled
+        if column.name in self.labels:
+            column = self._labelled(column, name)
         if self.typed or isinstance(column.dtype, pd.CategoricalDtype) or column.dtype.kind in "iuM":
+            if self.typed and column.dtype.kind == "O":
+                self._doubt_spellings(column, name)
+            elif column.name in self.withheld and is_numeric_dtype(column):
+                self.doubt_listed(name, column.min(), column.max())
             return column
         spellings = column.value_counts() if column.dtype.kind != "f" else pd.Series()
-        if len(spellings) and all(loose(value) in ("true", "false") for value in spellings.index):
-            values = self.flags(name)
-        else:
-            values = self.floats(column)
+        words = {loose(value) for value in spellings.index}
+        logical = words <= {"true", "false", "na"} and words - {"na"}
+        values = self.flags(name) if logical else self._floats(column)
         words_only = np.isnan(values).all() and len(spellings) > 0
         if np.isinf(values).any() or words_only:
             return self._categories(column, name, spellings)
         whole = bool(np.all(values % 1 == 0) and np.all(np.abs(values) < 2**53))
         return pd.Series(values.astype(np.int64) if whole else values, column.index, name=column.name)
+
+    def _doubt_spellings(self, column: pd.Series, name: str) -> None:
+        rows = column.value_counts()
+        if len(rows) <= _MOST_CATEGORIES:
+            texts = {text: int(n) for text, n in rows.items() if isinstance(text, str) and n}
+            report_near_spellings(f"{self.name}, column '{name}'", texts)
 
     def _categories(self, column: pd.Series, name: str, spellings: pd.Series) -> pd.Series:
         usual: dict[str, str] = {}
@@ -271,7 +430,9 @@ class Source:
                 f"{self.name}, column '{name}': 'NA' was kept as a category. If it means missing, "
                 "leave those cells blank or list it under `missing` in a mapping file."
             )
-        return pd.Series(per_value(column, lambda value: usual[loose(value)]), column.index).infer_objects()
+        categories = pd.Series(per_value(column, lambda value: usual[loose(value)]), column.index)
+        self._doubt_spellings(categories, name)
+        return categories.infer_objects()
 
     def covariates(self, names: Sequence[Any]) -> pd.DataFrame:
         return pd.DataFrame({name: self.covariate(name) for name in names}, index=self.frame.index)

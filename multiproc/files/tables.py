@@ -14,6 +14,7 @@ from multiproc.errors import DataError, warn
 from multiproc.files import spreadsheets, statistical
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.delimited import read_delimited
+from multiproc.files.gaps import ERROR_CELLS, Gap
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.files.text import check_file
 from multiproc.limits import MAX_FILE_BYTES, MAX_ROWS
@@ -64,24 +65,41 @@ def _read(path: Path, options: ReadOptions) -> Source:
         frame = _read_parquet(path)
         return Source.of(frame.set_axis(_names(path, list(map(str, frame.columns))), axis=1), str(path))
     if suffix in statistical.READERS:
-        frame, labels = statistical.read_statistical(path, options.encoding)
-        names = dict(zip(frame.columns, _names(path, list(frame.columns)), strict=True))
-        texts = [
-            name
-            for name in frame.columns
-            if frame[name].dtype.kind == "O" and not isinstance(frame[name].dtype, pd.CategoricalDtype)
-        ]
-        frame = frame.assign(
-            **{name: pd.Series(per_value(frame[name], _trimmed), dtype=object) for name in texts}
-        )
-        source = Source.of(frame.rename(columns=names), str(path))
-        return replace(source, typed=False, labels={names[name]: each for name, each in labels.items()})
+        return _read_statistical(path, options.encoding)
     if suffix in spreadsheets.SUFFIXES:
         cells, separator = spreadsheets.read_sheet(path, options.sheet), ";"
     else:
         cells, separator = read_delimited(path, options.encoding)
-    source = Source(str(path), _with_header(path, cells), typed=False)
+    source = _without_errors(Source(str(path), _with_header(path, cells), typed=False))
     return replace(source, decimal_comma=_has_decimal_commas(source, separator, options.decimal))
+
+
+def _read_statistical(path: Path, encoding: str | None) -> Source:
+    contents = statistical.read_statistical(path, encoding)
+    frame = contents.frame
+    names = dict(zip(frame.columns, _names(path, list(frame.columns)), strict=True))
+    for name in [name for name in frame.columns if frame[name].dtype.kind == "O"]:
+        frame[name] = pd.Series(per_value(frame[name], _trimmed), dtype=object)
+
+    def renamed(by_column: dict[Any, Any]) -> dict[Any, Any]:
+        return {names[name]: each for name, each in by_column.items()}
+
+    return replace(
+        Source.of(frame.rename(columns=names), str(path)),
+        typed=False,
+        labels=renamed(contents.labels),
+        withheld=renamed(contents.withheld),
+        units=renamed(contents.units),
+    )
+
+
+def _without_errors(source: Source) -> Source:
+    """A spreadsheet's error cells, which a CSV file saved from it holds too, are values not known."""
+    errors = source.frame.isin(ERROR_CELLS)
+    withheld = {
+        name: per_value(source.frame[name].where(wrong), Gap) for name, wrong in errors.items() if wrong.any()
+    }
+    return replace(source, frame=source.frame.mask(errors), withheld=withheld) if withheld else source
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike
 from multiproc.files.dates import DATE_KEYS, DateSettings, year_and_month
+from multiproc.files.gaps import UNKNOWN_DATE
 from multiproc.files.settings import Kind, checked, read_toml
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions
@@ -104,9 +106,9 @@ class TableMapping:
         columns: dict[str, Any] = {}
         for key, field in fields.items():
             if isinstance(field, str):
-                columns[key] = source.column(own(field))
+                columns[key] = (source.restored if key == "woman_id" else source.column)(own(field))
                 if key in self.settings.get("codes", {}):
-                    columns[key] = source.translated(own(field), self.settings["codes"][key])
+                    columns[key] = _translated(source, own(field), self.settings["codes"][key], key)
             else:
                 columns[key] = (
                     field["value"]
@@ -123,6 +125,15 @@ class TableMapping:
         if self.settings.get("repeated"):
             table = table.take(np.flatnonzero(~table.frame.duplicated().to_numpy()))
         return table
+
+
+def _translated(source: Source, name: str, codes: Mapping[Any, Any], key: str) -> np.ndarray:
+    """A column in standard codes. Where a blank means "never", what is not known does not become one."""
+    values = source.translated(name, codes)
+    if key not in ("marriage", "married", "left_home", "died"):
+        return values
+    untranslated = pd.isna(source.translated(name, codes, otherwise=np.nan))
+    return np.where(source.unknown(name) & untranslated, UNKNOWN_DATE, values)
 
 
 def _columns(field: Any) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
-from multiproc.files.dates import DateSettings, has_date, read_months
+from multiproc.files.dates import UNREADABLE, DateSettings, has_date, read_months, unknown_dates
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.histories.definitions import GESTATION
 from multiproc.words import loose
@@ -46,6 +46,8 @@ def _dates(source: Source, settings: DateSettings, names: str, optional: str = "
     for name in names.split() + optional.split():
         present = name in names.split() or has_date(source, name)
         table[name] = read_months(source, name, settings) if present else np.nan
+        if present and name in optional.split():  # here a blank would say that it never happened
+            table[name] = table[name].mask(unknown_dates(source, name), UNREADABLE)
     return table
 
 
@@ -80,6 +82,12 @@ def _unions(source: Source, settings: DateSettings) -> pd.DataFrame:
     unions["end_reason"] = reasons.map(END_REASONS)
     unions["divorced"] = reasons == "divorce"
     unions["married"] = source.flags("married") if source.has("married") else np.nan
+    # A wedding that is not known may have taken place, which a blank one has not.
+    doubtful = unknown_dates(source, "marriage")
+    if source.has("married"):
+        doubtful = doubtful | source.unknown("married")
+    unions["wedding_unknown"] = doubtful & unions["married"].isna() & unions["marriage"].isna()
+    unions["married"] = unions["married"].mask(unions["wedding_unknown"], 1)
     unions["union"] = pd.Series(_union_labels(source), unions.index, dtype=object)
     return unions
 
@@ -89,6 +97,12 @@ def parse(sources: Mapping[str, Source], settings: DateSettings) -> Parsed:
     women = _dates(sources["women"], settings, "birth interview", "observed_until")
     if women.empty:
         raise DataError(f"{sources['women'].name} has no rows. It needs one for each woman.")
+    if sources["women"].has("observed_until"):
+        sources["women"].refuse(
+            np.isinf(women["observed_until"]),
+            "observed_until",
+            "is no date. Correct it, or leave it blank if she was observed up to her interview.",
+        )
     women["observed_until"] = np.fmin(women["observed_until"], women["interview"] - GESTATION)
     women["woman"] = _link(women, women)["woman"]
 

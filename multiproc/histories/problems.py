@@ -19,7 +19,7 @@ PROBLEMS = {
     "date_outside_life": "the date is before her birth or after her interview",
     "start_missing": "the union's start is missing",
     "end_missing": "the union ended, or may have, on an unknown date",
-    "marriage_missing": "they married, but the date is missing",
+    "marriage_missing": "they married, or may have, but the date is missing",
     "marriage_contradicted": "a wedding date or a divorce, though `married` is 0",
     "ongoing_with_end": "the union is ongoing but has an end before the interview",
     "dates_out_of_order": "start, marriage and end are not in that order",
@@ -53,7 +53,10 @@ class _Finder:
         rows = np.flatnonzero(np.asarray(where))
         if not len(rows):
             return
-        cells = self.source.column(column).iloc[rows] if self.source.has(column) else [None] * len(rows)
+        cells = [None] * len(rows)
+        if self.source.has(column):
+            gaps = self.source.gaps(column).iloc[rows]
+            cells = np.where(gaps.isna(), self.source.column(column).iloc[rows].astype(object), gaps).tolist()
         found = {
             "kind": kind,
             "file": self.source.name,

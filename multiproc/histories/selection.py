@@ -5,6 +5,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from multiproc.histories.parsing import Parsed
+from multiproc.words import count
 
 _MOST_CATEGORIES = 12
 
@@ -44,6 +45,21 @@ def compare_women(parsed: Parsed, problems: pd.DataFrame) -> pd.DataFrame:
 
 
 def cautions(parsed: Parsed) -> tuple[str, ...]:
+    """What to bear in mind when reading the list of problems."""
+    return (*_unknown_weddings(parsed), *_undated_ends(parsed))
+
+
+def _unknown_weddings(parsed: Parsed) -> tuple[str, ...]:
+    n = parsed.unions["wedding_unknown"].sum()
+    if not n:
+        return ()
+    return (
+        f"The wedding of {count(n, 'union')} is marked as not known, which is not the same as no wedding. If "
+        "a mark does mean that they never married, list it as missing, as in `--missing marriage=.a`.",
+    )
+
+
+def _undated_ends(parsed: Parsed) -> tuple[str, ...]:
     """Warn when the unions that cannot be used are mostly ones that ended."""
     unions = parsed.unions
     undated = ~np.isfinite(unions["end"]) & (unions["end_reason"] != "ongoing")
