@@ -1,6 +1,6 @@
 """python -m multiproc"""
 
-from multiproc.cli import main
+from multiproc.cli import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    run()

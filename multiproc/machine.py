@@ -98,6 +98,7 @@ def in_parallel(
         while (
             state := wait(futures, 0.5, FIRST_EXCEPTION)
         ).not_done:  # Windows sees Ctrl-C only between waits
+            check_wanted()
             for future in state.done:
                 future.result()
         return [future.result() for future in futures]

@@ -3,6 +3,8 @@
 import json
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,6 +17,7 @@ from multiproc.files.settings import whole_number
 from multiproc.files.source import Source
 from multiproc.inference.compat import inference_data
 from multiproc.inference.estimate import Problem
+from multiproc.machine import in_parallel
 from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
 from multiproc.records.description import describe_if_partnerships
@@ -250,21 +253,28 @@ class Fit:
             records = source.covariates(list(source.frame.columns)).reset_index(drop=True)
             records[source.column(self._record.spec.id).name] = source.ids(self._record.spec.id).to_numpy()
             records.attrs = source.frame.attrs
-        if self._record.bayesian:
-            self._with_loo()
-        save_record(self._checked(), path, records)
+        save_record(self._complete(), path, records)
 
     def write(self, folder: PathLike, *, include_records: bool = False) -> None:
         """Write what `multiproc fit` writes: the tables, summary.json, fit.nc and report.html."""
         with atomic_folder(folder) as scratch:
+            # The first is mostly the kernel's work, and the second the interpreter's.
+            in_parallel(lambda work: work(), [self._complete, lambda: self._write_tables(scratch)])
             self.save(scratch / FILE_NAME, include_records=include_records)
-            self.coefficients().save(scratch / "coefficients.csv")
-            self.covariance().save(scratch / "covariance.csv")
-            (scratch / "summary.json").write_text(
-                json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8"
-            )
-            write_journal_tables({"": self._record}, scratch)
             fit_page(self._record).write(scratch / "report.html")
+
+    def _write_tables(self, folder: Path) -> None:
+        self.coefficients().save(folder / "coefficients.csv")
+        self.covariance().save(folder / "covariance.csv")
+        (folder / "summary.json").write_text(json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8")
+        write_journal_tables({"": self._record}, folder)
+        import_module("matplotlib.figure")  # for the report
+
+    def _complete(self) -> FitRecord:
+        """The record, with everything that a saved fit holds."""
+        if self._record.bayesian:
+            self._with_loo()
+        return self._checked()
 
 
 def load_fit(path: PathLike) -> Fit:

@@ -1,12 +1,13 @@
 """The command line. Commands import their work only when they run, so that --help is quick."""
 
+import gc
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
 
 from multiproc.cli.arguments import build_parser
 from multiproc.errors import MultiprocError, MultiprocWarning
@@ -16,6 +17,15 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
+
+
+def run() -> NoReturn:
+    """`main` as a program of its own, which may therefore tune the interpreter."""
+    gc.set_threshold(100_000)  # the libraries' imports make few cycles, and would be searched again and again
+    sys.setswitchinterval(2e-4)  # a thread that returns from the kernel needs the interpreter only briefly
+    status = main()
+    gc.freeze()  # and once more on the way out
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

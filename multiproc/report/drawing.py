@@ -47,13 +47,11 @@ def correlation_matrix(fit: FitRecord, ax: Any) -> None:
 
 def _density(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     """A kernel estimate with Scott's width, reflected at both ends of the even grid `x`."""
-    from scipy.ndimage import gaussian_filter1d
-
     step = x[1] - x[0]
     counts = np.bincount(np.rint((values - x[0]) / step).astype(int).clip(0, len(x) - 1), minlength=len(x))
-    counts[[0, -1]] *= 2  # their bins are half as wide
-    width = max(values.std() * len(values) ** -0.2 / step, 0.5)
-    return gaussian_filter1d(counts / (len(values) * step), width, mode="mirror")
+    width = max(values.std() * len(values) ** -0.2, step / 2)
+    kernels = sum(np.exp(-(((x[:, None] - at) / width) ** 2) / 2) for at in (x, 2 * x[0] - x, 2 * x[-1] - x))
+    return kernels @ counts / (len(values) * width * np.sqrt(2 * np.pi))
 
 
 def correlation_densities(fit: FitRecord, ax: Any) -> None:

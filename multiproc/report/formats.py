@@ -122,9 +122,10 @@ def as_markdown(panel: Panel) -> str:
 def as_html(panel: Panel) -> str:
     escape = html.escape
     kinds = [' class="text"' if _is_text(panel, j) else "" for j in range(len(panel.columns))]
+    starred = [_has_stars(panel, j) for j in range(len(panel.columns))]
 
     def cell(j: int, each: Cell) -> str:
-        stars = f'<span class="stars">{each.stars}</span>' if _has_stars(panel, j) else ""
+        stars = f'<span class="stars">{each.stars}</span>' if starred[j] else ""
         return (
             f"<td{kinds[j]}>{escape(each.text.replace('-', '−') if each.numeric else each.text)}{stars}</td>"
         )

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from multiproc.inference.quadrature.kernel import curves
 from multiproc.inference.quadrature.kernel.parts import Rows
-from multiproc.inference.quadrature.kernel.power_sums import Runs, power_table
+from multiproc.inference.quadrature.kernel.power_sums import PATHS, Runs, power_table
 from multiproc.inference.quadrature.kernel.sparse import Matrix
 from multiproc.inference.quadrature.kernel.tracing import LANES
 from multiproc.model.basis import distinct_rows
@@ -149,9 +149,9 @@ def _pattern_matrix(
 
 
 def _grow_tree(starts: np.ndarray, letter: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Store each run's sequence of letters as a path, a level of the tree at a time.
+    """Store each sequence of letters as a path, a level of the tree at a time.
 
-    Returns each step's parent, a record that shows each step, and each run's last step.
+    Returns each step's parent, a record that shows each step, and each sequence's last step.
     """
     lengths, letters = np.diff(starts, append=len(letter)), letter.max(initial=0) + 1
     last, growing = np.zeros(len(starts), np.int64), np.arange(len(starts))
@@ -171,9 +171,14 @@ def _runs(kind: str, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
     slow, fast = rows.slow // equations, rows.fast // equations
     new_run = (np.diff(slot, prepend=-1) != 0) | (np.diff(slow, prepend=-1) != 0)
     starts, letter = np.flatnonzero(new_run), distinct_rows([-rows.exposure, fast], len(slot))[0]
-    # Whole intervals come first in each run, since that is what runs have in common.
-    order = np.argsort(np.cumsum(new_run) * (letter.max(initial=0) + 1) + letter, kind="stable")
-    parent, record, last = _grow_tree(starts, letter[order])
+    run, broken = np.cumsum(new_run) - 1, rows.exposure < rows.exposure.max(initial=0)
+    place = np.cumsum(broken)
+    place -= (place - broken)[starts][run]  # among the run's broken intervals
+    path = run * PATHS + np.where(broken & (place < PATHS), place, 0)
+    order = np.argsort(path, kind="stable")
+    parent, record, last = _grow_tree(
+        np.searchsorted(path[order], np.arange(len(starts) * PATHS)), letter[order]
+    )
     record = np.append(order, 0)[record]
     return Runs(
         powers=power_table(kind, equations),
@@ -185,7 +190,7 @@ def _runs(kind: str, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
         slots=slots,
         first_run=np.searchsorted(slot[starts], np.arange(slots + 1)).astype(np.int32),
         run_pattern=slow[starts],
-        run_step=last.astype(np.int32),
+        run_steps=last.astype(np.int32),
     )
 
 

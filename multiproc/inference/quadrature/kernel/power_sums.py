@@ -2,8 +2,9 @@
 
 A record's odds are the product of a slow factor (most covariates) and a fast one (duration), each looked
 up in a table. A run is a subject's records that share the slow factor. The fast factors' sum over a run
-is a path in a tree that all subjects share, so the work goes by runs, not by records. Every vector here has a
-lane for each monomial.
+is three paths in a small tree that all subjects share: one for its whole intervals, and one for the broken
+interval at each end. So the work goes by runs, not by records. Every vector here has a lane for each
+monomial.
 """
 
 from typing import Any, NamedTuple
@@ -13,8 +14,9 @@ import numpy as np
 from multiproc.inference.quadrature.kernel.compiler import Count, Indices, Output, Reals, Routine
 from multiproc.inference.quadrature.kernel.curves import monomials
 from multiproc.inference.quadrature.kernel.elementary import exp
-from multiproc.inference.quadrature.kernel.tracing import Variable, loop, total, when, where_below
+from multiproc.inference.quadrature.kernel.tracing import Index, Variable, loop, total, when, where_below
 
+PATHS = 3
 _LARGEST_POWER = 320.0  # a larger factor is NaN, which sends its subjects to the exact sum
 
 
@@ -30,13 +32,17 @@ class Runs(NamedTuple):
     slots: Count
     first_run: Indices  # by slot
     run_pattern: Indices
-    run_step: Indices
+    run_steps: Indices  # (runs, PATHS): where each of its paths ends
 
 
 def power_table(kind: str, equations: int) -> np.ndarray:
     """The monomials' powers, padded to a whole number of short vectors."""
     powers = np.array(monomials(kind, equations), float).reshape(-1, equations)
     return np.ascontiguousarray(np.pad(powers, ((0, -len(powers) % 4), (0, 0))).T)
+
+
+def _ends(runs: Runs, run: Index) -> list[Index]:
+    return [runs.run_steps[run * PATHS + k] for k in range(PATHS)]
 
 
 @Routine
@@ -55,7 +61,8 @@ def sum_powers(
     for slot in loop(runs.slots):
         subtotal = Variable(width=width)
         for r in loop(runs.first_run[slot], runs.first_run[slot + 1]):
-            subtotal.add(factors.vector(runs.run_pattern[r], width) * paths.vector(runs.run_step[r], width))
+            fast = sum(paths.vector(step, width) for step in _ends(runs, r))
+            subtotal.add(factors.vector(runs.run_pattern[r], width) * fast)
         sums.put(slot, subtotal.get(), width)
 
 
@@ -81,9 +88,11 @@ def pull_back_powers(
         with when(summed_exactly[slot].equals(0)):
             d_sum = d_sums.vector(slot, width)
             for r in loop(runs.first_run[slot], runs.first_run[slot + 1]):
-                pattern, step = runs.run_pattern[r], runs.run_step[r]
-                d_factors.add(pattern, d_sum * paths.vector(step, width), width)
-                d_paths.add(step, d_sum * factors.vector(pattern, width), width)
+                pattern, ends = runs.run_pattern[r], _ends(runs, r)
+                d_path = d_sum * factors.vector(pattern, width)
+                d_factors.add(pattern, d_sum * sum(paths.vector(step, width) for step in ends), width)
+                for step in ends:
+                    d_paths.add(step, d_path, width)
     for back in loop(1, runs.steps):
         s = runs.steps - back
         d_step = d_paths.vector(s, width)
