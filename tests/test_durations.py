@@ -182,7 +182,7 @@ def test_flags_for_histories_are_not_ignored_in_silence(tmp_path, capsys):
 def test_a_stray_spelling_of_a_group_is_said_once(stray, tmp_path):
     data = table(education=["degree", stray, "degree", "degree", "school"])
     data.to_csv(tmp_path / "d.csv", index=False)
-    for each in (data, tmp_path / "d.csv"):
+    for each in (data, data.astype({"education": "category"}), tmp_path / "d.csv"):
         with pytest.warns(MultiprocWarning, match=f"'{stray}'.*'degree'") as said:
             mp.incidence(each, by="education")
         assert len(said) == 1
@@ -203,5 +203,14 @@ def test_groups_that_print_alike_lose_no_row(groups):
 def test_a_labelled_code_for_missing_is_no_duration(command, tmp_path):
     data, file = table().assign(months=[1, 2, 4, 4, 997]), tmp_path / "d.dta"
     pyreadstat.write_dta(data, str(file), variable_value_labels={"months": {997: "Refused"}})
-    with pytest.raises((mp.DataError, MultiprocWarning), match="Refused"):
+    with pytest.raises(mp.DataError, match=r"row 5.*Refused"):
         command(file)
+
+
+def test_an_outcome_declared_missing_is_censored_only_by_name(tmp_path):
+    data, file = table().assign(outcome=[9, 1, 1, np.nan, np.nan]), tmp_path / "d.sav"
+    pyreadstat.write_sav(data, str(file), missing_ranges={"outcome": [9]})
+    for censored in (None, ""):
+        with pytest.raises(mp.DataError, match=r"row 1.*'9', read as missing"):
+            mp.incidence(file, censored=censored)
+    assert mp.incidence(file, censored=[9, ""]).at([9])["estimate"].tolist() == pytest.approx([0.5])

@@ -3,6 +3,7 @@
 import itertools
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping
 
 from multiproc.errors import warn
@@ -46,8 +47,12 @@ def near_pairs(rows: Mapping[str, int]) -> list[tuple[str, str]]:
 
 def report_near_spellings(place: str, rows: Mapping[str, int]) -> None:
     """Warn of near-identical spellings, which stay apart. `place` names the file and the column."""
-    if pairs := near_pairs(rows):
+    trimmed = Counter[str]()
+    for text, n in rows.items():  # spaces around a value never part two categories
+        trimmed[text.strip()] += n
+    if pairs := near_pairs(trimmed):
         shown = listing(
-            f"'{rare}' ({count(rows[rare], 'row')}) is kept apart from '{common}'" for rare, common in pairs
+            f"'{rare}' ({count(trimmed[rare], 'row')}) is kept apart from '{common}'"
+            for rare, common in pairs
         )
         warn(f"{place}: {shown}, though the spellings are nearly the same. If they are one, correct it.")

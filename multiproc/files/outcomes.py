@@ -11,7 +11,7 @@ import pandas as pd
 
 from multiproc.errors import DataError, warn
 from multiproc.files.near_spellings import report_near_spellings, words_of
-from multiproc.files.source import Source, as_text
+from multiproc.files.source import Source, as_text, per_value
 from multiproc.words import count, listing, loose
 
 NOBODY = "nobody"  # as `censored`, says that every row ended in an event
@@ -77,6 +77,17 @@ def _spelled(source: Source, value: Any) -> str:
         return ""
     number = source.number(value)
     return as_text(number if np.isfinite(number) else value)
+
+
+def _as_written(source: Source, column: str) -> tuple[pd.Series, np.ndarray]:
+    """The cells with their codes for missing put back, so that none passes for a blank; and where."""
+    cells = source.column(column)
+    withheld = cells.isna().to_numpy()
+    if withheld.any():
+        gaps = source.gaps(column)
+        withheld = withheld & gaps.notna().to_numpy()
+        cells = cells.astype(object).mask(withheld, per_value(gaps, lambda gap: gap.code))
+    return cells, withheld
 
 
 def _is_logical(values: list[_Value]) -> bool:
@@ -166,7 +177,7 @@ def read_outcomes(
             an empty list for none. By default, the usual spellings, 0 and a logical false.
         expect_censored: False for a list of events, where it is no surprise that nobody is censored.
     """
-    cells, place = source.column(column), f"{source.name}, column '{column}'"
+    (cells, withheld), place = _as_written(source, column), f"{source.name}, column '{column}'"
     codes, distinct = pd.factorize(cells, use_na_sentinel=False)
     if len(distinct) > _MOST_OUTCOMES:
         raise DataError(
@@ -179,6 +190,12 @@ def read_outcomes(
 
     guessed = censored is None
     chosen = _usual(place, column, values) if guessed else _named(source, place, values, censored)
+    if withheld.any():
+        source.refuse(
+            withheld & (guessed | ~np.array(chosen)[codes]),
+            column,
+            f"is no outcome. Fill it in, or name it as censored {_REMEDY}.",
+        )
     for i, each in enumerate(values):
         if not chosen[i] and not each.code:
             source.refuse(codes == i, column, "is not allowed. Write 'censored' where no event was seen.")

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
-from multiproc.files.near_spellings import report_near_spellings
 from multiproc.files.source import Source, as_text
 from multiproc.model.variables import natural_levels
 
@@ -22,8 +21,4 @@ def read_groups(source: Source, by: str) -> dict[str, np.ndarray]:
         raise DataError(f"{source.name}: '{by}' has over {_MOST_GROUPS} groups. Merge some.")
     # Two values may share a spelling, as 1 and "1" do, or "degree" and "degree ".
     spellings = np.array([as_text(value) for value in values], object)
-    members = {level: (spellings == level)[codes] for level in natural_levels(groups)}
-    report_near_spellings(
-        f"{source.name}, column '{by}'", {level: int(rows.sum()) for level, rows in members.items()}
-    )
-    return members
+    return {level: (spellings == level)[codes] for level in natural_levels(groups)}

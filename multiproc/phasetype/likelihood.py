@@ -1,6 +1,5 @@
 """The likelihood of durations under a Coxian model whose rates may depend on covariates."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import ModelError
-from multiproc.files.near_spellings import report_near_spellings
-from multiproc.files.source import as_text, find_column
+from multiproc.files.source import find_column
 from multiproc.lifetable.durations import Durations
 from multiproc.model.basis import Basis, distinct_rows, learn_basis
 from multiproc.model.spec import Equation, ModelSpec
@@ -68,7 +66,6 @@ def _covariates(
     }
     spec, rows = ModelSpec(id="", equations=equations) if equations else None, len(data.time)
     bases, terms, blocks = [], list[tuple[int, str]](), [np.zeros((rows, 0))]
-    seen = set[str]()
     for key, equation in equations.items():
         rate, columns = int(key.removeprefix("rate-")) - 1, {}
         for name in equation.parsed(key).names:
@@ -81,10 +78,6 @@ def _covariates(
             data.source.refuse(
                 columns[name].isna(), name, "is not allowed in a covariate. Fill it in, or remove the row."
             )
-            if name not in seen and not pd.api.types.is_numeric_dtype(columns[name]):
-                spellings = Counter(map(as_text, columns[name]))
-                report_near_spellings(f"{data.source.name}, column '{name}'", spellings)
-            seen.add(name)
         assert spec is not None
         basis, matrix, row = learn_basis(spec, key, columns, rows)
         if (
