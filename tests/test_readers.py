@@ -206,6 +206,12 @@ def test_not_knowing_whether_they_married(tmp_path):
     assert problems(data, unions={"codes": {"married": {"2": 0, "8": 0}}}) == []
 
 
+def test_an_unknown_change_is_said(tmp_path):
+    (tmp_path / "c.csv").write_text("woman_id,month,pay\n1,1000,5\n1,1005,\n1,1010,#REF!\n")
+    with pytest.warns(mp.MultiprocWarning, match="row 4, column 'pay'.*earlier one was kept"):
+        mp.read_histories(tables() | {"changes": tmp_path / "c.csv"})
+
+
 def test_an_unknown_entry_is_not_entry_at_the_start(tmp_path):
     source = saved(tmp_path / "t.dta", {"entry": [3, "a", np.nan]}, missing_user_values={"entry": ["a"]})
     with pytest.raises(mp.DataError, match=r"row 2, column 'entry': '\.a'.*not the same as a blank"):
@@ -306,6 +312,25 @@ def test_a_code_that_may_be_a_real_value_is_said(tmp_path):
     np.testing.assert_array_equal(source.covariates(["age", "class"]), [[9, np.nan], [4, 1], [17, 2]])
     with pytest.warns(mp.MultiprocWarning, match="Did you mean 'class'"):
         saved(tmp_path / "t.csv", text, missing=["clas=9"])
+
+
+def test_a_code_for_missing_among_stored_dates(tmp_path):
+    file = {"path": tmp_path / "t.dta", "columns": {"d": [-9, 242]}, "variable_format": {"d": "%tm"}}
+    with pytest.warns(mp.MultiprocWarning, match="1959-04-01 is stored as -9"):
+        assert months(saved(**file, missing=[-9])) == [712, 963]
+    np.testing.assert_array_equal(months(saved(**file, missing=["d=-9"])), [np.nan, 963])
+
+
+@pytest.mark.parametrize("cell", ["about 12", '"1,250.5"', "1 250", "inf"])
+def test_a_stray_cell_among_amounts_is_said(cell, tmp_path):
+    source = saved(tmp_path / "t.csv", f"pay,kids\n1.5,0\n{cell},1\n20,2\n7,3+\n")
+    with pytest.warns(mp.MultiprocWarning, match="row 3, column 'pay'.*read as categories"):
+        source.covariate("pay")
+    assert source.covariate("kids").tolist() == ["0", "1", "2", "3+"]
+
+
+def test_full_width_digits(tmp_path):
+    assert saved(tmp_path / "t.csv", "pay\n１２．５\n3\n").covariate("pay").tolist() == [12.5, 3]
 
 
 def test_ids_in_scientific_notation(tmp_path):

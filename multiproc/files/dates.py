@@ -195,9 +195,11 @@ def _dated(source: Source, name: str) -> Source:
         joined = year_and_month(source, f"{name}_year", f"{name}_month")
         return source.derived({name: joined}, {name: f"{name}_year and {name}_month"})
     column = source.column(name)
-    if unit := source.units.get(column.name):
+    if (form := source.formats.get(column.name)) and not form.gives_month:
         source.refuse(
-            column.notna(), name, f"counts {unit}, by its format, so it gives no month. Convert it to months."
+            column.notna(),
+            name,
+            f"counts {form.unit}, by its format, so it gives no month. Convert it to months.",
         )
     return source
 

@@ -1,6 +1,5 @@
 """A table that knows where it came from, so that every complaint can name file, row and column."""
 
-import difflib
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,9 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from multiproc.errors import DataError, warn
+from multiproc.files.date_formats import DateFormat
 from multiproc.files.gaps import Gap, labelled_gaps, marked_gap
+from multiproc.files.missing_codes import ONE_COLUMN, MissingCodes, codes_by_column
 from multiproc.files.near_spellings import report_near_spellings
 from multiproc.words import count, listing, loose
 
@@ -22,7 +23,8 @@ _FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+\d\d")  # as programs write it: 12e3 is somebody's id
 _ROUNDED_ID = re.compile(r"\d(\.\d{1,5})?E\+(1[1-9]|[2-9]\d)")  # how Excel saves twelve digits or more
-_ONE_COLUMN = "give the code for the columns that it is meant for, as in `--missing COLUMN=CODE`"
+_THOUSANDS = re.compile(r"[+-]?\d{1,3}([,.'’\s]\d{3})+([.,]\d+)?")
+_TYPED_SIGNS = str.maketrans("−－．，", "--.,")
 _MOST_CATEGORIES = 200  # beyond this, a column holds names or ids
 
 
@@ -79,7 +81,7 @@ class Source:
     origins: Mapping[Any, np.ndarray] = field(default_factory=dict)
     # By column, the `Gap` of each cell that was made blank.
     withheld: Mapping[Any, np.ndarray] = field(default_factory=dict)
-    units: Mapping[Any, str] = field(default_factory=dict)  # of columns that hold dates with no month
+    formats: Mapping[Any, DateFormat] = field(default_factory=dict)  # of columns that were stored as dates
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Source":
@@ -124,7 +126,7 @@ class Source:
         self, columns: Mapping[Any, Any], shown: Mapping[Any, str], labelled: Mapping[Any, str] | None = None
     ) -> "Source":
         """Other columns for the same rows. Complaints name them as in `shown`; `labelled` ones keep their
-        labels, gaps and units."""
+        labels, gaps and formats."""
         frame = pd.DataFrame(
             {name: getattr(values, "array", values) for name, values in columns.items()}, self.frame.index
         )
@@ -139,7 +141,7 @@ class Source:
             labels=kept(self.labels),
             origins={name: self.places(own) for name, own in shown.items()},
             withheld=kept(self.withheld),
-            units=kept(self.units),
+            formats=kept(self.formats),
         )
 
     def places(self, name: str, positions: Any = slice(None)) -> np.ndarray:
@@ -153,32 +155,32 @@ class Source:
         """With these codes made blank: in any column, or in one if given as "COLUMN=CODE"."""
         if not len(missing):
             return self
-        everywhere, own = set[str](), dict[Any, set[str]]()
-        for code in missing:
-            name, scoped, rest = str(code).partition("=")
-            if not (name and scoped):
-                everywhere.add(self._spelling(code))
-            elif self.has(name):
-                own.setdefault(self.column(name).name, set()).add(self._spelling(rest))
-            elif close := difflib.get_close_matches(loose(name), list(map(str, self.frame.columns)), 1, 0.8):
-                warn(f"{self.name} has no column '{name}' for the code {rest}. Did you mean '{close[0]}'?")
         columns, withheld = dict(self.frame.items()), dict(self.withheld)
-        for name, column in self.frame.items():
-
-            def listed(value: Any, name: Any = name) -> Gap | None:
-                code = value.code if isinstance(value, Gap) else value
-                if self._spelling(code) in own.get(name, ()):
-                    return Gap(code, "none")
-                if self._spelling(code) in everywhere:
-                    return Gap(code, "none" if isinstance(value, Gap) else "listed")
-                return value if isinstance(value, Gap) else None
-
-            gaps = per_value(column, listed)
+        for name, codes in codes_by_column(missing, self.name, self.frame.columns, self._spelling).items():
+            column = self.frame[name]
+            gaps = per_value(
+                column, self._stored_codes(name, codes).get if name in self.formats else codes.gap
+            )
             if name in withheld:
-                gaps = np.where(pd.isna(gaps), per_value(pd.Series(withheld[name]), listed), gaps)
+                gaps = np.where(pd.isna(gaps), per_value(pd.Series(withheld[name]), codes.gap), gaps)
             if pd.notna(gaps).any():
                 columns[name], withheld[name] = column.mask(pd.notna(gaps)), gaps
         return replace(self, frame=pd.DataFrame(columns), withheld=withheld)
+
+    def _stored_codes(self, name: Any, codes: MissingCodes) -> dict[Any, Gap]:
+        """In a column of dates, those that were stored as one of its own codes. A shared code may be a real
+        date, as -9 is April 1959 among Stata's months."""
+        form, gaps = self.formats[name], {}
+        for code in sorted(code for code in codes.own | codes.shared if np.isfinite(self.number(code))):
+            value = form.read(self.number(code)) if form.gives_month else self.number(code)
+            if code in codes.own or not form.gives_month:
+                gaps[value] = Gap(code, "none")
+            elif value is not None and (found := self.frame[name] == value).any():
+                warn(
+                    f"{self.name}, row {found.idxmax()}, column '{name}': {value} is stored as {code}, but "
+                    f"was kept as a date. To settle it, {ONE_COLUMN}."
+                )
+        return gaps
 
     def _withheld(self, name: Any) -> np.ndarray:
         return self.withheld[name] if name in self.withheld else np.full(len(self.frame), None, object)
@@ -220,7 +222,7 @@ class Source:
             warn(
                 f"{self.name}, column '{column}': {listing(map(as_text, np.unique(numbers[rows])))} was read "
                 f"as missing in {count(len(rows), 'row')} (first: row {row}), but may be a real value there. "
-                f"To settle it, {_ONE_COLUMN}."
+                f"To settle it, {ONE_COLUMN}."
             )
 
     def _spelling(self, value: Any) -> str:
@@ -279,10 +281,21 @@ class Source:
             shown = "a blank" if pd.isna(value) else f"'{as_text(value)}'"
             if isinstance(gap, Gap):
                 shown = f"'{gap}', read as missing,"
-                complaint += f" If it is a real value, {_ONE_COLUMN}." * (gap.reason == "listed")
+                complaint += f" If it is a real value, {ONE_COLUMN}." * (gap.reason == "listed")
             more = f" ({count(len(rows), 'row')} in all.)" if len(rows) > 1 else ""
             row, column = self.places(name, rows[:1])[0]
             raise DataError(f"{self.name}, row {row}, column '{column}': {shown} {complaint}{more}")
+
+    def warn_of_unknown_changes(self, name: str) -> None:
+        """For a column of changes, in which a blank leaves the earlier value in force."""
+        rows = np.flatnonzero(self.unknown(name))
+        if len(rows):
+            row, column = self.places(name, rows[:1])[0]
+            warn(
+                f"{self.name}, row {row}, column '{column}': the value is not known, so the earlier one was "
+                f"kept ({count(len(rows), 'row')} in all). Give it a value such as 'unknown', or list "
+                f"{self.gaps(name).iloc[rows[0]]} under `missing` if it means no change."
+            )
 
     def refuse_unknown(self, name: str) -> None:
         """For a column in which a blank has a meaning, which a value that is not known must not be given."""
@@ -297,7 +310,7 @@ class Source:
         """One cell as a number: NaN if it says that there is none, infinity if it is something else."""
         if isinstance(value, int | float | np.number | np.bool_):
             return float(value)
-        text = str(value).strip().replace("−", "-")
+        text = str(value).strip().translate(_TYPED_SIGNS)
         if not text or NO_NUMBER.fullmatch(text):
             return np.nan
         if self.decimal_comma:
@@ -407,9 +420,23 @@ class Source:
         values = self.flags(name) if logical else self._floats(column)
         words_only = np.isnan(values).all() and len(spellings) > 0
         if np.isinf(values).any() or words_only:
+            self._doubt_words(column, name, values)
             return self._categories(column, name, spellings)
         whole = bool(np.all(values % 1 == 0) and np.all(np.abs(values) < 2**53))
         return pd.Series(values.astype(np.int64) if whole else values, column.index, name=column.name)
+
+    def _doubt_words(self, column: pd.Series, name: str, values: np.ndarray) -> None:
+        """Warn where a few cells turn what are evidently amounts into categories, as 0, 1 and 2+ are not."""
+        words, numbers = column[np.isinf(values)], np.unique(values[np.isfinite(values)])
+        marked = any(_THOUSANDS.fullmatch(str(word)) for word in words.unique())
+        mostly_amounts = len(numbers) > 2 * words.nunique() and (len(numbers) > 12 or (numbers % 1).any())
+        if len(words) and (marked or mostly_amounts):
+            row, shown = self.places(name, np.flatnonzero(np.isinf(values))[:1])[0]
+            warn(
+                f"{self.name}, row {row}, column '{shown}': '{words.iloc[0]}' is not a number, so the whole "
+                "column was read as categories. Write numbers plainly, without thousands marks, and list "
+                "any words for missing under `missing`."
+            )
 
     def _doubt_spellings(self, column: pd.Series, name: str) -> None:
         rows = column.value_counts()

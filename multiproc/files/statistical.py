@@ -34,7 +34,7 @@ class Contents:
     frame: pd.DataFrame
     labels: dict[Any, dict[Any, str]] = field(default_factory=dict)
     withheld: dict[Any, np.ndarray] = field(default_factory=dict)
-    units: dict[Any, str] = field(default_factory=dict)
+    formats: dict[Any, DateFormat] = field(default_factory=dict)
 
 
 def _iconv_name(encoding: str) -> str:
@@ -50,7 +50,7 @@ def _parse(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataFrame, A
     """The raw numbers, pyreadstat's metadata, and the value labels."""
     import pyreadstat
 
-    options = {"encoding": _iconv_name(encoding)} if encoding and kind != "por" else {}
+    options: dict[str, Any] = {"encoding": _iconv_name(encoding)} if encoding and kind != "por" else {}
     read = getattr(pyreadstat, f"read_{kind}")
     if (read(str(path), metadataonly=True, **options)[1].number_rows or 0) > MAX_ROWS:
         raise DataError(f"{path} has more than the limit of {MAX_ROWS:,} rows. Use a sample of subjects.")
@@ -120,8 +120,8 @@ def read_statistical(path: Path, encoding: str | None) -> Contents:
             values, gaps = _as_dates(column, form, labels, gaps)
         elif labels:
             contents.labels[name] = {k: v for k, v in labels.items() if not (numeric and isinstance(k, str))}
-        if form and not form.gives_month:
-            contents.units[name] = form.unit
+        if form:
+            contents.formats[name] = form
         if (absent := column.isin(list(gaps))).any():
             contents.withheld[name] = per_value(column, gaps.get)
             values = values.mask(absent).infer_objects()

@@ -89,7 +89,7 @@ def _read_statistical(path: Path, encoding: str | None) -> Source:
         typed=False,
         labels=renamed(contents.labels),
         withheld=renamed(contents.withheld),
-        units=renamed(contents.units),
+        formats=renamed(contents.formats),
     )
 
 

@@ -110,6 +110,8 @@ def parse(sources: Mapping[str, Source], settings: DateSettings) -> Parsed:
     births["union"] = pd.Series(_union_labels(sources["births"]), births.index, dtype=object)
 
     source = sources.get("changes") or Source.of(pd.DataFrame(columns=["woman_id", "month"]), "changes")
+    for name in source.others(["woman_id", "month"]):
+        source.warn_of_unknown_changes(name)
     return Parsed(
         {**sources, "changes": source},
         women,
