@@ -2,6 +2,7 @@
 
 import runpy
 import tomllib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -97,3 +98,34 @@ def test_a_cohort_can_follow_a_fitted_posterior(cohort):
 def test_refusals(change, message):
     with pytest.raises(mp.ModelError, match=message):
         change()
+
+
+def parameters_for(cohort, at_risk, formula="1"):
+    """Fitted to records whose states have other names than the simulator's."""
+    records = mp.expand(cohort)
+    records["state"] = records["state"].astype(str).replace({"marriage": "married"})
+    equation = mp.Equation("separated", formula, at_risk=at_risk, random_effect=False)
+    variables = {"v": mp.Variable(expression="state == 'married'")}
+    model = mp.Model(id="woman_id", exposure="months", equations={"end": equation}, variables=variables)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*lie outside the risk set")
+        return model.fit(records, method="ml", seed=1, progress=False).parameters()
+
+
+def test_a_risk_set_of_unknown_states_is_refused(cohort):
+    with pytest.raises(mp.ModelError, match=r"'married' never occurs among: cohabitation, marriage. Nobody"):
+        mp.simulate(10, parameters=parameters_for(cohort, "state == 'married'"))
+
+
+@pytest.mark.parametrize(
+    ("at_risk", "formula"),
+    [
+        ("state != 'married'", "1"),
+        ("state in ['married', 'cohabitation']", "1"),
+        (None, "v"),
+    ],
+)
+def test_an_unknown_state_is_named(cohort, at_risk, formula):
+    parameters = parameters_for(cohort, at_risk, formula)
+    with pytest.warns(mp.MultiprocWarning, match=r"'married' never occurs.*only states that the simulator"):
+        mp.simulate(10, seed=1, parameters=parameters)

@@ -23,6 +23,7 @@ from multiproc.machine import require_memory
 from multiproc.model import support
 from multiproc.model.design import Design, build_design
 from multiproc.model.priors import prior_table, resolve_priors
+from multiproc.model.separation import separations
 from multiproc.model.spec import ModelSpec
 from multiproc.records.spell_files import SpellSettings, read_spells
 from multiproc.results.record import make_record
@@ -100,21 +101,31 @@ class Model(ModelSpec):
             raise FitError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
 
         design, open_terms, cautions = self._design(records)
+        with threadpool_limits(1):
+            separated = separations(design)
+        open_terms += [each.description for each in separated if each.of_categories]
+        runaways = [each.description for each in separated if not each.of_categories]
         if open_terms and method == "ml":
             raise ModelError(
-                "Maximum likelihood has no finite estimate here:\n  " + "\n  ".join(open_terms)
-                + "\nMerge these categories with others, or use the Bayesian fit."
+                "Maximum likelihood has no finite estimate here, as the likelihood has no maximum:\n  "
+                + "\n  ".join(open_terms)
+                + "\nMerge these categories with others, drop the term, or use the Bayesian fit."
             )  # fmt: skip
         cautions = [
             f"{term}, so the estimate rests on the prior. Consider merging categories." for term in open_terms
         ] + cautions
+        if method != "ml":
+            cautions += [
+                f"{term}, so the estimate rests on the prior. Consider removing or coarsening a term."
+                for term in runaways
+            ]
         for caution in cautions:
             warn(caution)
         _check_size(design, chains, draws or 4000)
 
         with threadpool_limits(1):  # the matrices are small, and the cores are needed for the chains
             if method == "ml":
-                estimate, described = fit_ml(design, seed, Reporter(progress)), None
+                estimate, described = fit_ml(design, seed, Reporter(progress), runaways), None
             else:
                 priors, settings = (
                     resolve_priors(design),

@@ -19,13 +19,14 @@ from multiproc.errors import ModelError
 from multiproc.files.source import Source
 from multiproc.limits import MAX_FORMULA_COLUMNS
 from multiproc.machine import require_memory
-from multiproc.model.expressions import FUNCTIONS
+from multiproc.model.factors import FactorEvaluator, FirstEditionEvaluator
 from multiproc.model.formulas import ParsedFormula
 from multiproc.model.spec import ModelSpec
 from multiproc.model.variables import as_categories, natural_levels
 from multiproc.words import listing
 
 Columns = Mapping[str, pd.Series]
+_EDITION = {"edition": 2}  # of the rules for computing factors; a state saved under the first has no mark
 
 
 def raw_columns(spec: ModelSpec, names: list[str]) -> list[str]:
@@ -75,7 +76,7 @@ class Basis:
     Attributes:
         levels: The categories of each categorical name in the formula.
         categories: The categories of each categorical factor, such as `C(t)`.
-        state: What splines and other transforms learned.
+        state: What splines and other transforms learned, and the edition of the rules that they followed.
         terms: For each term of the formula, in order, the columns that it makes.
         empty: Columns that were zero in every record, and so have no coefficient.
     """
@@ -104,9 +105,8 @@ class Basis:
         encoders = {
             expr: (Factor.Kind.CATEGORICAL, {"categories": list(c)}) for expr, c in self.categories.items()
         }
-        full = _materialise(
-            spec, self.equation, frame, transform_state=_restored(self.state), encoder_state=encoders
-        )
+        reading = FactorEvaluator if "edition" in self.state else FirstEditionEvaluator
+        full = _materialise(spec, self.equation, frame, reading(frame, _restored(self.state)), encoders)
         names = list(full.columns)
         if names != [column for term in self.terms for column in term]:
             raise ModelError(f"Equation '{self.equation}': these rows give other terms than the fit has.")
@@ -136,14 +136,21 @@ def formula_inputs(spec: ModelSpec, equation: str, columns: Columns, rows: int) 
     return frame
 
 
-def _materialise(spec: ModelSpec, equation: str, frame: pd.DataFrame, **state: Any) -> Any:
+def _materialise(
+    spec: ModelSpec, equation: str, frame: pd.DataFrame, evaluator: FactorEvaluator, encoders: dict[str, Any]
+) -> Any:
     parsed = spec.equations[equation].parsed(equation)
-    model_spec = formulaic.ModelSpec(formula=copy.deepcopy(parsed.formula), na_action="ignore", **state)
+    formula, computed = copy.deepcopy(parsed.formula), {}
+    for factor in (factor for term in formula for factor in term.factors):
+        if factor.eval_method is Factor.EvalMethod.PYTHON:  # formulaic is to look its value up
+            factor.eval_method, computed[factor.expr] = Factor.EvalMethod.LOOKUP, parsed.factors[factor.expr]
+    model_spec = formulaic.ModelSpec(formula=formula, na_action="ignore", encoder_state=encoders)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", DataMismatchWarning)
+        context = {name: evaluator.factor(expression) for name, expression in computed.items()}
         try:
-            matrix = model_spec.get_model_matrix(frame, context=dict(FUNCTIONS))
+            matrix = model_spec.get_model_matrix(frame, context=context)
             values = matrix.to_numpy(float)
         except DataMismatchWarning as error:
             found = re.search(r"\{.*\}", str(error))
@@ -172,7 +179,8 @@ def _check_width(equation: str, parsed: ParsedFormula, frame: pd.DataFrame) -> i
         if factor is None:
             return 1
         if factor.categorised:
-            return len(pd.unique(factor.evaluate(dict(frame.items()), len(frame), factor.categorised[0])))
+            with factor.computing():
+                return FactorEvaluator(frame).categories(factor.categorised[0]).nunique()
         if factor.learns:
             return max([1, *map(int, re.findall(r"(?:df=|degree=|, )(\d{1,3})\b(?![.,\]])", expr))])
         return frame[expr].nunique() if expr in frame and not is_numeric_dtype(frame[expr]) else 1
@@ -235,7 +243,8 @@ def learn_basis(
         number, frame = merged[number], frame.iloc[example].reset_index(drop=True)
     require_memory(4 * 8 * len(frame) * _check_width(equation, parsed, frame), f"Equation '{equation}'")
 
-    full = _materialise(spec, equation, frame)
+    evaluator = FactorEvaluator(frame)
+    full = _materialise(spec, equation, frame, evaluator, {})
     values = full.to_numpy(float)[example] if learns else full.to_numpy(float)
     learned = full.model_spec
     filled = values.any(axis=0)
@@ -247,7 +256,7 @@ def learn_basis(
             for expr, (_, state) in learned.encoder_state.items()
             if "categories" in state
         },
-        _plain({key: state for key, state in learned.transform_state.items() if state}),
+        _plain({key: state for key, state in evaluator.state.items() if state}) | _EDITION,
         [list(term.columns) for term in learned.structure],
         [name for name, used_at_all in zip(full.columns, filled, strict=True) if not used_at_all],
     )

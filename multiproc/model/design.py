@@ -169,7 +169,7 @@ class _Records:
             raise ModelError(
                 f"{condition.where}: no row meets `{condition.text}` ({seen}). Check the condition."
             )
-        for complaint in condition.unmatched:
+        for complaint in condition.unmatched(columns):
             warn(complaint)
         return np.flatnonzero(chosen)
 

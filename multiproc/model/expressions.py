@@ -6,99 +6,82 @@ the functions listed here.
 
 import ast
 import io
-import operator
 import re
 import tokenize
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from multiproc.errors import ModelError
-from multiproc.files.source import as_text, per_value
+from multiproc.files.source import as_text
 from multiproc.limits import MAX_EXPRESSION_LENGTH
-from multiproc.words import listing, loose
+from multiproc.model.evaluation import (
+    ARITY,
+    EQUALITY,
+    FUNCTIONS,
+    OPERATORS,
+    ORDER,
+    Evaluator,
+    choices_of,
+    column_of,
+    is_literal,
+    operands_of,
+    spellings,
+    texts_of,
+)
+from multiproc.words import listing
 
-_ARITY = {"minimum": 2, "maximum": 2, "clip": 3, "where": 3}
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    name: getattr(np, name)
-    for name in (
-        "abs",
-        "ceil",
-        "cos",
-        "exp",
-        "floor",
-        "log",
-        "log10",
-        "log1p",
-        "log2",
-        "sin",
-        "sqrt",
-        *_ARITY,
-    )
-}
 TRANSFORMS = ("bs", "cc", "cr", "cs", "poly", "center", "scale")  # these learn from the data
 _CODINGS = {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")}
 _CODINGS |= {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _MOST_DEGREES = 100
-
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.BitAnd: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Not: np.logical_not,
-    ast.Invert: np.logical_not,
+_FOREIGN = {  # spellings from R and Stata, and ours
+    r"&\s*&": "Write & for &&.",
+    r"\|\s*\|": "Write | for ||.",
+    r"%in%": "Write `x in [1, 2]` for %in%.",
+    r"!(?!=)": "Write `not` for !.",
 }
-_ORDER = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
-_EQUALITY = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
 
 
-def _is_literal(node: ast.AST) -> bool:
-    if isinstance(node, ast.List | ast.Tuple):
-        return all(map(_is_literal, node.elts))
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-        node = node.operand
-    return isinstance(node, ast.Constant) and isinstance(node.value, str | int | float | None)
+def syntax_hint(text: str) -> str:
+    """How to say what `text` says in another package's language; empty if it does not."""
+    return " ".join(hint for pattern, hint in _FOREIGN.items() if re.search(pattern, text))
 
 
 class Expression:
-    """A checked expression. `in_formula` admits formulaic's transforms, which formulaic then evaluates."""
+    """A checked expression.
 
-    def __init__(self, text: str, where: str, in_formula: bool = False) -> None:
+    Args:
+        in_formula: Admit formulaic's transforms, which only a `FactorEvaluator` computes.
+        tight_logic: Let & and | bind as in Python. By default they bind more loosely than comparisons, as
+            in Stata, R and pandas' queries.
+    """
+
+    def __init__(self, text: str, where: str, in_formula: bool = False, tight_logic: bool = False) -> None:
         self.text, self.where, self._in_formula = text, where, in_formula
         self.columns: list[str] = []
         self.learns = False
         self.categorised: list[ast.expr] = []  # the first argument of each C()
-        self.unmatched: list[str] = []  # a complaint for each quoted text that `evaluate` met in no row
+        self._compared: list[tuple[str, Any]] = []  # each column and literal that are tested for equality
         self._aliases: dict[str, str] = {}
         if len(text) > MAX_EXPRESSION_LENGTH:
             raise ModelError(f"{where} is longer than the limit of {MAX_EXPRESSION_LENGTH:,} characters.")
         try:
-            self.tree = ast.parse(self._as_python(text.strip()), mode="eval").body
+            self.tree = ast.parse(self._as_python(text.strip(), tight_logic), mode="eval").body
             self._check(self.tree)
         except (SyntaxError, tokenize.TokenError, RecursionError, MemoryError, ValueError) as error:
             if isinstance(error, ModelError):
                 raise
-            raise self._refusal(
-                "cannot be read. Check its brackets and quotes, and compare with ==."
-            ) from None
+            hint = syntax_hint(text) or "Check its brackets and quotes, and compare with ==."
+            raise self._refusal(f"cannot be read. {hint}") from None
 
     def _refusal(self, complaint: str) -> ModelError:
         return ModelError(f"{self.where}: `{self.text}` {complaint}")
 
-    def _as_python(self, text: str) -> str:
+    def _as_python(self, text: str, tight_logic: bool) -> str:
         def alias(match: re.Match[str]) -> str:
             name = f"quoted_column_{len(self._aliases)}"
             self._aliases[name] = match[1]
@@ -108,9 +91,8 @@ class Expression:
         if self._in_formula and ("\\" in text or "#" in text):
             raise self._refusal("holds a backslash or a #, which a formula cannot.")
         text = re.sub(r"`([^`'\"]+)`", alias, text.replace("\n", " ")).strip()
-        if self._in_formula:
+        if tight_logic:
             return text
-        # As in Stata, R and pandas, & and | bind more loosely than comparisons.
         words = {"&": "and", "|": "or"}
         tokens = tokenize.generate_tokens(io.StringIO(text).readline)
         return " ".join(words.get(token.string, token.string) for token in tokens).strip()
@@ -121,30 +103,41 @@ class Expression:
             if name.startswith("__"):
                 raise self._refusal(f"uses '{name}', which is not allowed.")
             self.columns += [name] if name not in self.columns else []
-        elif _is_literal(node):
+            node.id = name if name.isidentifier() else f"`{name}`"
+        elif is_literal(node):
             self._check_texts(node)
         elif isinstance(node, ast.Call):
             self._check_call(node)
-        elif isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp) and type(node.op) in _ARITHMETIC:
-            operands = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+        elif isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp) and type(node.op) in OPERATORS:
+            operands = operands_of(node)
             if any(
-                _is_literal(each) and not isinstance(ast.literal_eval(each), int | float) for each in operands
+                is_literal(each) and not isinstance(ast.literal_eval(each), int | float) for each in operands
             ):
                 raise self._refusal("does arithmetic on text or a list. Put each comparison in brackets.")
             constant = not any(isinstance(child, ast.Name) for child in ast.walk(node))
-            small = all(_is_literal(each) and abs(ast.literal_eval(each)) <= 100 for each in operands)
+            small = all(is_literal(each) and abs(ast.literal_eval(each)) <= 100 for each in operands)
             if isinstance(node.op, ast.Pow) and constant and not small:
                 raise self._refusal("raises a constant to a large power. Write the number out.")
             for operand in operands:
                 self._check(operand)
-        elif isinstance(node, ast.Compare) and all(type(op) in (*_ORDER, *_EQUALITY) for op in node.ops):
-            for operand in (node.left, *node.comparators):
-                self._check(operand)
+        elif isinstance(node, ast.Compare) and all(type(op) in (*ORDER, *EQUALITY) for op in node.ops):
+            self._check_comparison(node)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise self._refusal(f"uses ^, but a power is written **. Write `{self.text.replace('^', '**')}`.")
         else:
             raise self._refusal(
                 f"uses `{ast.unparse(node)}`, which is not allowed. Use only columns, numbers, text, "
                 "operators and the listed functions."
             )
+
+    def _check_comparison(self, node: ast.Compare) -> None:
+        operands = operands_of(node)
+        for operand in operands:
+            self._check(operand)
+        for op, left, right in zip(node.ops, operands, operands[1:], strict=False):
+            for name, other in ((left, right), (right, left)):
+                if isinstance(op, EQUALITY) and isinstance(name, ast.Name) and is_literal(other):
+                    self._compared += [(column_of(name), c) for c in choices_of(ast.literal_eval(other))]
 
     def _check_texts(self, node: ast.expr) -> None:
         texts = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant) and isinstance(n.value, str)]
@@ -155,8 +148,8 @@ class Expression:
         name = ast.unparse(node.func)
         plain = name.removeprefix("np.")
         if plain in FUNCTIONS:
-            if node.keywords or len(node.args) != _ARITY.get(plain, 1):
-                raise self._refusal(f"must give {plain}() exactly {_ARITY.get(plain, 1)} plain argument(s).")
+            if node.keywords or len(node.args) != ARITY.get(plain, 1):
+                raise self._refusal(f"must give {plain}() exactly {ARITY.get(plain, 1)} plain argument(s).")
             for argument in node.args:
                 self._check(argument)
             return
@@ -180,7 +173,7 @@ class Expression:
                 if isinstance(value, ast.Call):
                     self._check_options("coding", value.args, value.keywords)
                 continue
-            if not _is_literal(value) or (key or "").startswith("_"):
+            if not is_literal(value) or (key or "").startswith("_"):
                 raise self._refusal(
                     f"gives {name}() the option `{ast.unparse(value)}`, which is not allowed."
                 )
@@ -190,57 +183,32 @@ class Expression:
             if sized and isinstance(size, int | float) and size > _MOST_DEGREES:
                 raise self._refusal(f"asks for more than the limit of {_MOST_DEGREES} degrees of freedom.")
 
-    def evaluate(
-        self, columns: Mapping[str, pd.Series], rows: int, node: ast.expr | None = None
-    ) -> np.ndarray:
-        """The value in every row. Text is compared without regard to case or spacing."""
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """Turn a failure to compute the expression into a refusal that names it."""
         try:
             with np.errstate(all="ignore"):
-                return np.broadcast_to(self._value(node or self.tree, columns), rows)
-        except (TypeError, ValueError, OverflowError) as error:
+                yield
+        except (TypeError, ValueError, ArithmeticError) as error:
             if isinstance(error, ModelError):
                 raise
+            if self._in_formula and "could not convert string" not in str(error):
+                raise self._refusal(f"cannot be evaluated: {error}") from None
             raise self._refusal("treats text as a number. Compare text with == or `in`.") from None
 
-    def _value(self, node: ast.expr, columns: Mapping[str, pd.Series]) -> Any:
-        if isinstance(node, ast.Name):
-            column = columns[self._aliases.get(node.id, node.id)]
-            return column.to_numpy(float) if pd.api.types.is_numeric_dtype(column) else column
-        if _is_literal(node):
-            return ast.literal_eval(node)
-        if isinstance(node, ast.Compare):
-            values = [self._value(each, columns) for each in (node.left, *node.comparators)]
-            return reduce(np.logical_and, map(self._compare, node.ops, values, values[1:]))
-        if isinstance(node, ast.Call):
-            function = FUNCTIONS.get(ast.unparse(node.func).removeprefix("np."))
-            values = [self._value(each, columns) for each in (node.args if function else node.args[:1])]
-            return function(*values) if function else values[0]
-        assert isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp)
-        operands = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
-        values = [np.asarray(self._value(each, columns), float) for each in operands]
-        function = _ARITHMETIC[type(node.op)]
-        return function(values[0]) if isinstance(node, ast.UnaryOp) else reduce(function, values)
+    def evaluate(self, columns: Mapping[str, pd.Series], rows: int) -> np.ndarray:
+        """The value in every row. Text is compared without regard to case or spacing."""
+        with self.computing():
+            return np.broadcast_to(Evaluator(columns).value(self.tree), rows)
 
-    def _compare(self, op: ast.cmpop, left: Any, right: Any) -> Any:
-        if type(op) in _ORDER:
-            return _ORDER[type(op)](np.asarray(left, float), np.asarray(right, float))  # type: ignore[index]
-        if np.isscalar(left):
-            left, right = right, left
-        if isinstance(right, np.ndarray | pd.Series) or np.isscalar(left):
-            equal = np.asarray(left) == np.asarray(right)
-        else:
-            choices = list(right) if isinstance(right, list | tuple) else [right]
-            equal = self._among(pd.Series(left), choices)
-        return equal if isinstance(op, ast.Eq | ast.In) else ~equal
-
-    def _among(self, column: pd.Series, choices: list[Any]) -> np.ndarray:
-        if pd.api.types.is_numeric_dtype(column) and not any(isinstance(each, str) for each in choices):
-            return np.isin(column.to_numpy(float), choices)
-        present = [as_text(value) for value in column.unique()]
-        wanted = set()
-        for choice in map(as_text, choices):
-            matches = [choice] if choice in present else [v for v in present if loose(v) == loose(choice)]
-            if not matches:
-                self.unmatched.append(f"{self.where}: '{choice}' never occurs among: {listing(present)}.")
-            wanted.update(matches)
-        return per_value(column, lambda value: as_text(value) in wanted, float) == 1
+    def unmatched(self, columns: Mapping[str, pd.Series]) -> list[str]:
+        """A complaint for each category that it looks for in one of these columns, and that is not there."""
+        found = []
+        for name, choice in dict.fromkeys((name, c) for name, c in self._compared if np.isscalar(c)):
+            if name in columns and (
+                isinstance(choice, str) or not pd.api.types.is_numeric_dtype(columns[name])
+            ):
+                present = texts_of(columns[name])
+                if not spellings(choice, present):
+                    found.append(f"{self.where}: '{as_text(choice)}' never occurs among: {listing(present)}.")
+        return found

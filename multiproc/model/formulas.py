@@ -1,5 +1,6 @@
 """Parsing a formula, and refusing one that is unsafe or explosive, before any data are seen."""
 
+import ast
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,10 +9,12 @@ from typing import Any
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.sanitize_tokens import sanitize_python_code
+from formulaic.parser.algos.tokenize import tokenize
 
 from multiproc.errors import ModelError
 from multiproc.limits import MAX_EXPRESSION_LENGTH, MAX_FORMULA_COLUMNS
-from multiproc.model.expressions import Expression
+from multiproc.model.expressions import Expression, syntax_hint
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,31 @@ def _most_terms(node: Any) -> float:
     return math.prod(sizes) if symbol == ":" else sum(sizes)
 
 
-def _swallowed_power(node: Any) -> str | None:
-    """The name in `t**2`, which a formula reads as plain `t`, and so silently drops the square."""
+def _swallowed_power(node: Any) -> tuple[str, str, str] | None:
+    """The parts of `t**2`, which a formula reads as plain `t`, and so silently drops the square."""
     if not hasattr(node, "args"):
         return None
     if node.operator.symbol in ("**", "^") and not hasattr(node.args[0], "args"):
-        return str(node.args[0].token)
+        return str(node.args[0].token), node.operator.symbol, str(node.args[1].token)
     return next(filter(None, map(_swallowed_power, node.args)), None)
+
+
+def _as_written(plain: str, where: str) -> dict[str, Expression]:
+    """Each computed factor by its name, read from the user's own text.
+
+    Formulaic's name for a factor drops the brackets that Python would not need, as in `(a | b) == 0`.
+    """
+    found: dict[str, Expression] = {}
+    for token in tokenize(plain):
+        if token.kind is token.Kind.PYTHON:
+            expression = Expression(token.token, where, in_formula=True)
+            first = found.setdefault(sanitize_python_code(token.token), expression)
+            if ast.dump(first.tree) != ast.dump(expression.tree):
+                raise ModelError(
+                    f"{where}: `{first.text}` and `{expression.text}` would have the same name. Write `and` "
+                    "and `or` for & and |."
+                )
+    return found
 
 
 @lru_cache(maxsize=256)
@@ -65,20 +86,27 @@ def parse_formula(text: str, where: str) -> ParsedFormula:
         tree = DefaultFormulaParser().get_ast(plain)
         if _most_terms(tree) > MAX_FORMULA_COLUMNS:
             raise ModelError(f"{where} expands to more than the limit of {MAX_FORMULA_COLUMNS:,} terms.")
-        if name := _swallowed_power(tree):
-            raise ModelError(f"{where}: in a formula `{name}**2` means just `{name}`. Write I({name}**2).")
+        if swallowed := _swallowed_power(tree):
+            name, symbol, power = swallowed
+            raise ModelError(
+                f"{where}: in a formula `{name}{symbol}{power}` means just `{name}`. "
+                f"Write I({name}**{power})."
+            )
         formula = Formula(plain)
     except (FormulaicError, SyntaxError, RecursionError, KeyError) as error:
         reason = str(error).splitlines()[0] if str(error) else "it is nested too deeply"
-        raise ModelError(f"{where}: `{plain}` cannot be read: {reason}") from None
+        raise ModelError(
+            f"{where}: `{plain}` cannot be read: {reason} {syntax_hint(plain)}".strip()
+        ) from None
     if not isinstance(formula, SimpleFormula) or not len(formula):
         raise ModelError(
             f'{where}: give only the covariates, as in "x + z". The event has its own setting, and the '
             "random effect is added for you."
         )
-    factors = {}
+    factors, computed = {}, _as_written(plain, where)
     for factor in (factor for term in formula for factor in term.factors):
-        if factor.eval_method.value != "literal":
-            code = f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
-            factors[factor.expr] = Expression(code, where, in_formula=True)
+        if factor.eval_method.value == "python":
+            factors[factor.expr] = computed[factor.expr]
+        elif factor.eval_method.value == "lookup":
+            factors[factor.expr] = Expression(f"`{factor.expr}`", where, in_formula=True)
     return ParsedFormula(formula, factors)

@@ -1,12 +1,15 @@
 """Whether the records can support each coefficient, checked before any fitting."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import solve_triangular
 
 from multiproc.errors import ModelError
 from multiproc.model.design import Design, EquationDesign
+from multiproc.model.separation import one_sided_groups
+from multiproc.model.spec import ModelSpec
 from multiproc.words import count, listing
 
 _COLLINEAR = 1e-9  # the share of a column's length that the earlier columns leave unexplained
@@ -25,20 +28,6 @@ def _check_rank(equation: EquationDesign) -> None:
         )
 
 
-def _groups(equation: EquationDesign) -> Iterator[tuple[str, np.ndarray]]:
-    """Each set of rows that has a 0/1 column to itself, and each reference category."""
-    names = equation.basis.columns
-    for term in equation.basis.terms:
-        places = [names.index(name) for name in term if name in names]
-        if term == ["Intercept"] or not places or not equation.binary[places].all():
-            continue
-        for place in places:
-            yield f"term '{names[place]}'", equation.matrix[:, place] == 1
-        rest = ~equation.matrix[:, places].any(axis=1)
-        if rest.any():
-            yield f"the reference category of '{names[places[0]].split('[')[0]}'", rest
-
-
 def unsupported_terms(design: Design) -> list[str]:
     """Raise if an equation cannot be fitted at all; list the categories whose odds the data leave open."""
     found = []
@@ -52,21 +41,29 @@ def unsupported_terms(design: Design) -> list[str]:
         if not equation.matrix.shape[1]:
             raise ModelError(f"{where} has no term that is ever other than 0. Give it a constant.")
         _check_rank(equation)
-        if equation.events.sum() == equation.exposure.sum():
-            found.append(f"{where}: every period at risk has an event")
-            continue
-        for group, rows in _groups(equation):
-            events, exposure = equation.row_events[rows].sum(), equation.row_exposure[rows].sum()
-            if events in (0, exposure):
-                kind = "an event in every one of its" if events else "no events in its"
-                found.append(f"{where}, {group}: {kind} {count(exposure, 'period')} at risk")
+        found += [description for description, _ in one_sided_groups(equation)]
     return found
+
+
+def unmatched_categories(spec: ModelSpec, equation: str, columns: Mapping[str, pd.Series]) -> list[str]:
+    """A complaint for each category that a formula or its variables look for, and these columns lack."""
+    parsed, inputs, found = spec.equations[equation].parsed(equation), dict(columns), []
+    for name in parsed.names:
+        if variable := spec.variables.get(name):
+            found += variable.source(name).unmatched(columns)
+            if levels := variable.categories():
+                inputs[name] = pd.Series(levels)
+            elif variable.expression:
+                inputs.pop(name, None)
+    return found + [complaint for factor in parsed.factors.values() for complaint in factor.unmatched(inputs)]
 
 
 def cautions(design: Design) -> list[str]:
     """What the fit leaves out or cannot tell apart, though it can go ahead."""
     spec, found = design.spec, []
     for equation in design.equations:
+        unmatched = unmatched_categories(spec, equation.name, design.read)
+        found += [complaint for complaint in unmatched if complaint not in found]
         found += [
             f"Equation '{equation.name}', term '{column}': empty among the rows at risk, so it is left out."
             for column in equation.basis.empty

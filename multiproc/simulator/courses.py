@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import ModelError
+from multiproc.errors import ModelError, warn
 from multiproc.histories.definitions import (
     CHILD_COUNTS,
     GESTATION,
@@ -18,6 +18,7 @@ from multiproc.histories.definitions import (
 )
 from multiproc.model.hazards import event_chances
 from multiproc.model.parameters import Parameters
+from multiproc.model.support import unmatched_categories
 from multiproc.records.partnerships import EVENTS
 from multiproc.records.splitting import interval
 from multiproc.simulator.predictors import Predictor
@@ -26,6 +27,22 @@ COHABITATION, MARRIAGE = 0, 1
 MOST_CHILDREN = 99
 _FLAGS = ("pregnant", "previously_married", "previously_cohabited", "premarital_cohabitation")
 OWN_COLUMNS = ("state", "t", "union", "age_at_start", *_FLAGS, *CHILD_COUNTS)
+
+
+def _check_categories(predictor: Predictor) -> None:
+    """Say if an equation looks for a state, or a covariate's category, that no simulated woman can have."""
+    spec, name = predictor.spec, predictor.name
+    condition, states = spec.equations[name].condition(name), {"state": pd.Series(predictor.values["state"])}
+    unknown = condition.unmatched(states) if condition else []
+    remedy = "These are the only states that the simulator knows; give the model's states their names."
+    if unknown and not predictor.in_risk.any():
+        raise ModelError(f"{unknown[0]} Nobody would ever be at risk. {remedy}")
+    for complaint in unknown + unmatched_categories(spec, name, states):
+        warn(f"{complaint} {remedy}")
+    # A covariate with one value was set for everyone on purpose.
+    varied = {c: pd.Series(known) for c, known in predictor.values.items() if c != "state" and len(known) > 1}
+    for complaint in condition.unmatched(varied) if condition else []:
+        warn(f"{complaint} Check the condition against the simulated women's covariates.")
 
 
 class Courses:
@@ -73,6 +90,8 @@ class Courses:
         self.predictors = {
             name: Predictor(parameters, name, values, draws and draws[0]) for name in spec.equations
         }
+        for predictor in self.predictors.values():
+            _check_categories(predictor)
         self.draw = draws[1] if draws else np.zeros(n, np.int64)
         self.union, self.start = np.full(n, NO_UNION), np.zeros(n, np.int64)
         self.promised = np.zeros(n, bool)

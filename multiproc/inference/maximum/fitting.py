@@ -1,5 +1,6 @@
 """The fit by maximum likelihood: the climb, the choice of the rule, and the table of estimates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ _CORRECTING = 3  # the rule that is climbed follows the one this many levels fin
 _CHEAP = 4_000_000  # nodes in all times parameters; up to this, a finer rule is used whether needed or not
 _SERIES_TOLERANCE = 4e-4  # the series' error counts far more in the information than in the value
 _RUNAWAY = 300  # a standard error this many times the expected one marks an estimate on its way to infinity
+_REMEDY = "Remove or coarsen a term, or use the Bayesian fit."
 _AT_THE_TOP = 0.02  # the length of the next step, in standard errors
 
 
@@ -83,7 +85,9 @@ def _climb(summit: _Summit, level: int) -> _Summit:
     return summit
 
 
-def _maximise(design: Design, allowed_gap: float, reporter: Reporter) -> tuple[_Summit, float, float]:
+def _maximise(
+    design: Design, allowed_gap: float, reporter: Reporter, refine: bool
+) -> tuple[_Summit, float, float]:
     """Climb under ever finer rules. Also returns how far the last moved an estimate, and the height."""
     summit = _start(design)
     summit = _climb(summit, min(summit.surface.likelihood.level + _CORRECTING, FINEST - 1))
@@ -99,7 +103,8 @@ def _maximise(design: Design, allowed_gap: float, reporter: Reporter) -> tuple[_
         strictness = (
             30 if _is_cheap(replace(finer.surface.likelihood, level=finer.level).finer(), finer) else 1
         )
-        if finer.level == FINEST or (shift <= MOST_SHIFT / strictness and gap <= allowed_gap / strictness):
+        accurate = shift <= MOST_SHIFT / strictness and gap <= allowed_gap / strictness
+        if finer.level == FINEST or accurate or not refine:
             return finer, shift, gap
         if strictness == 1:
             reporter.say("Refining the integration rule")
@@ -140,7 +145,7 @@ def _failures(design: Design, summit: _Summit, normal: Normal, shift: float) -> 
         equation, term = design.terms[int(inflation.argmax())]
         return [
             f"Equation '{equation}', term '{term}': the likelihood has no maximum, as when a covariate "
-            "predicts the event perfectly. Remove or coarsen the term, or use the Bayesian fit."
+            f"predicts the event perfectly. {_REMEDY}"
         ]
     if not shift <= MOST_SHIFT:
         return [shift_failure(shift, "standard errors")]
@@ -154,13 +159,15 @@ def _failures(design: Design, summit: _Summit, normal: Normal, shift: float) -> 
     return []
 
 
-def fit_ml(design: Design, seed: int, reporter: Reporter) -> Estimate:
+def fit_ml(design: Design, seed: int, reporter: Reporter, separations: Sequence[str] = ()) -> Estimate:
+    """`separations` describes terms known to have no finite estimate; the fit is then returned as failed."""
     reporter.say("Maximising the likelihood")
     allowed_gap = max(0.003, 3e-5 * len(design.subjects))
-    summit, shift, gap = _maximise(design, allowed_gap, reporter)
+    summit, shift, gap = _maximise(design, allowed_gap, reporter, refine=not separations)
     surface = summit.surface
     normal = normal_approximation(design, surface, summit.x, reporter)
-    failures = _failures(design, summit, normal, shift)
+    failures = [f"{each}, so the likelihood has no maximum. {_REMEDY}" for each in separations]
+    failures = failures or _failures(design, summit, normal, shift)
     unknown = [np.full((2, len(covariance_frame(design.spec))), np.nan)] * len(LEVELS)
     profiles = unknown if failures else profile_intervals(surface, normal, reporter)
     summary, cautions = _summary(design, normal, profiles)
