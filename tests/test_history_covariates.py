@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from by_month import fewest_records, history_months, in_force, unrolled
 from generators import random_histories, tables
@@ -76,6 +77,15 @@ def test_episodes_carry_their_covariates():
     with pytest.warns(mp.MultiprocWarning, match="row 2, column 'age'.*differs"):
         records = expand(data)
     assert records[["age", "religious"]].drop_duplicates().values.tolist() == [[25, 1]]
+
+
+def test_an_episodes_end_that_is_labelled_unknown_is_no_date(tmp_path):
+    episodes = pd.DataFrame(
+        {"woman_id": [1], "state": "marriage", "start": 950, "end": 997, "end_reason": "divorce"}
+    )
+    pyreadstat.write_sav(episodes, str(tmp_path / "u.sav"), variable_value_labels={"end": {997: "Refused"}})
+    with pytest.raises(mp.DataError, match="end_missing"):
+        mp.read_histories(tables() | {"unions": tmp_path / "u.sav"})
 
 
 def test_the_parts_of_a_date_are_no_covariates():

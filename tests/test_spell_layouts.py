@@ -4,6 +4,7 @@ import tomllib
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from by_month import start_stop_months, unrolled
 from hypothesis import given
@@ -108,6 +109,16 @@ def test_days_and_years_are_questioned(expand, start, end):
     with pytest.warns(mp.MultiprocWarning, match="row 1.*looks like days or years"):
         expand(spells)
     assert exposure(expand(spells, plain_times=True)) == [end - start + 1]
+
+
+@pytest.mark.parametrize("settings", [{}, {"intervals": "start_stop"}])
+@pytest.mark.parametrize("column", ["end", "entry", "outcome"])
+def test_what_is_declared_unknown_is_neither_open_nor_blank(column, settings, tmp_path):
+    spells = table((1, 0, 8, 0, np.nan), (2, 0, 8, 1, np.nan), (3, 0, 8, 1, 2), columns=WITH_ENTRY)
+    spells.loc[1, column] = 97
+    pyreadstat.write_sav(spells, str(tmp_path / "s.sav"), missing_ranges={column: [97]})
+    with pytest.raises(mp.DataError, match=f"row 2, column '{column}'"):
+        by_model(tmp_path / "s.sav", **settings)
 
 
 def test_declared_days_are_dates():

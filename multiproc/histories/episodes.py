@@ -63,7 +63,10 @@ def join_episodes(source: Source, dates: DateSettings) -> Source:
     first, last = order[~follows], order[np.append(~follows[1:], True)[: len(order)]]
 
     def cells(name: str, positions: np.ndarray) -> np.ndarray:
-        return source.column(name).to_numpy(object)[positions]
+        column = source.column(name)
+        if name in ("start", "end"):  # a code such as 997 for "Refused" must not outlive its label
+            column = column.mask(source.gaps(name).notna().to_numpy())
+        return column.to_numpy(object)[positions]
 
     cohabited, wed = (state == "cohabitation").to_numpy()[first], (reason == "marriage").to_numpy()[first]
     gap = np.where(first == last, 0, start[last] - end[first])
@@ -72,7 +75,7 @@ def join_episodes(source: Source, dates: DateSettings) -> Source:
     direct = np.where((state == "marriage").to_numpy()[first], cells("start", first), np.nan)
     dangling = (reason == "marriage").to_numpy()[last]
     columns = {
-        "woman_id": cells("woman_id", first),
+        "woman_id": rows["woman"].loc[first].to_numpy(object),
         "start": cells("start", first),
         "marriage": np.where(cohabited, np.where(wed, wedding, np.nan), direct),
         "married": (wed | ~cohabited).astype(int),

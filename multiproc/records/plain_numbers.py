@@ -3,27 +3,18 @@
 import numpy as np
 
 from multiproc.errors import warn
-from multiproc.files.source import Source
+from multiproc.files.dates import packed_form
+from multiproc.files.source import Source, per_value
 
-_PACKED = {"yyyymm": 100, "yyyymmdd": 10_000}  # what the year is multiplied by
-_FIRST_YEAR, _LAST_YEAR = 1_500, 2_200
 _LAST_MONTH = 1_799  # the century month of late 2049
 _LONGEST_SPELL = 1_200
 _EARLIEST_IN_CALENDAR = 120
 
 
-def packed_form(source: Source, name: str) -> str | None:
-    """The form "yyyymm" or "yyyymmdd", if most of a column's numbers begin with a year and are that long.
-
-    The size alone decides, so that a month 13 or 99 is refused as no date rather than counted.
-    """
-    numbers = source.floats(source.column(name))
-    numbers = numbers[np.isfinite(numbers)]
-    for form, scale in _PACKED.items():
-        years = numbers // scale
-        if 2 * ((years >= _FIRST_YEAR) & (years <= _LAST_YEAR)).sum() >= max(len(numbers), 1):
-            return form
-    return None
+def packing(source: Source, *names: str) -> str | None:
+    """The form of the first of these columns that holds packed dates, such as 199811."""
+    columns = (source.column(name) for name in names if source.has(name))
+    return next(filter(None, (packed_form(per_value(each, source.number, float)) for each in columns)), None)
 
 
 def question_unit(source: Source, name: str, start: np.ndarray, end: np.ndarray) -> None:

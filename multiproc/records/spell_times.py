@@ -8,8 +8,8 @@ import pandas as pd
 
 from multiproc.errors import DataError, warn
 from multiproc.files.dates import read_times
-from multiproc.files.source import Source
-from multiproc.records.plain_numbers import packed_form, question_calendar, question_unit
+from multiproc.files.source import Source, per_value
+from multiproc.records.plain_numbers import packing, question_calendar, question_unit
 from multiproc.records.spell_settings import SpellSettings
 from multiproc.words import count
 
@@ -25,8 +25,11 @@ class Times(NamedTuple):
 
 
 def months_of(source: Source, name: str, how: SpellSettings, blanks: bool = False) -> np.ndarray:
-    """A column of dates, packed dates or plain numbers, as months."""
-    form = how.dates.numbers or (None if how.plain_times else packed_form(source, name))
+    """A column of dates, packed dates or plain numbers, as months.
+
+    Beside packed dates, a number that is none is refused rather than counted.
+    """
+    form = how.dates.numbers or (None if how.plain_times else packing(source, name, how.start, how.end))
     return read_times(source, name, replace(how.dates, numbers=form), blanks)
 
 
@@ -57,11 +60,15 @@ def from_durations(source: Source, subject: str, how: SpellSettings, censored: n
     return Times(start, start + enters // how.period, start + periods - 1)
 
 
+def _is_plain(source: Source, name: str, months: np.ndarray) -> bool:
+    return source.has(name) and np.array_equal(months, per_value(source.column(name), source.number, float))
+
+
 def _as_given(source: Source, how: SpellSettings) -> tuple[Times, bool]:
     """The columns' own times, and whether they are plain numbers rather than dates."""
     start, end = (months_of(source, name, how) for name in (how.start, how.end))
     source.refuse(end < start, how.end, f"is before the spell's '{how.start}'. Correct one of them.")
-    plain = how.dates.numbers is None and np.array_equal(start, source.floats(source.column(how.start)))
+    plain = how.dates.numbers is None and _is_plain(source, how.start, start)
     if plain and not how.plain_times:
         question_unit(source, how.start, start, end)
     if plain and how.calendar:

@@ -15,7 +15,7 @@ from multiproc.histories.series import read_series
 from multiproc.limits import MAX_SPELL_MONTHS
 from multiproc.records.events import NO_EVENT, event_names
 from multiproc.records.periods import Calendar, Periods
-from multiproc.records.plain_numbers import packed_form, question_calendar, question_unit
+from multiproc.records.plain_numbers import packing, question_calendar, question_unit
 from multiproc.records.provenance import describe_origin
 from multiproc.records.splitting import Stretches, interval, moment, month_of, split
 from multiproc.records.tracks import SharedTrack, Track
@@ -120,10 +120,11 @@ def with_event_names(events: Source) -> Source:
 
 def _unpacked(source: Source, names: Sequence[str | None], plain: bool) -> Source:
     """With those of these columns that hold packed dates turned into century months."""
+    given = [] if plain else [name for name in names if name]
     months = {
         source.column(name).name: read_times(source, name, DateSettings(form), blanks=True)
-        for name in names
-        if name and not plain and (form := packed_form(source, name))
+        for name in given
+        if (form := packing(source, name, *given))
     }
     return source.with_columns(months)
 
