@@ -85,9 +85,7 @@ def _climb(summit: _Summit, level: int) -> _Summit:
     return summit
 
 
-def _maximise(
-    design: Design, allowed_gap: float, reporter: Reporter, refine: bool
-) -> tuple[_Summit, float, float]:
+def _maximise(design: Design, allowed_gap: float, reporter: Reporter) -> tuple[_Summit, float, float]:
     """Climb under ever finer rules. Also returns how far the last moved an estimate, and the height."""
     summit = _start(design)
     summit = _climb(summit, min(summit.surface.likelihood.level + _CORRECTING, FINEST - 1))
@@ -103,8 +101,7 @@ def _maximise(
         strictness = (
             30 if _is_cheap(replace(finer.surface.likelihood, level=finer.level).finer(), finer) else 1
         )
-        accurate = shift <= MOST_SHIFT / strictness and gap <= allowed_gap / strictness
-        if finer.level == FINEST or accurate or not refine:
+        if finer.level == FINEST or (shift <= MOST_SHIFT / strictness and gap <= allowed_gap / strictness):
             return finer, shift, gap
         if strictness == 1:
             reporter.say("Refining the integration rule")
@@ -163,7 +160,11 @@ def fit_ml(design: Design, seed: int, reporter: Reporter, separations: Sequence[
     """`separations` describes terms known to have no finite estimate; the fit is then returned as failed."""
     reporter.say("Maximising the likelihood")
     allowed_gap = max(0.003, 3e-5 * len(design.subjects))
-    summit, shift, gap = _maximise(design, allowed_gap, reporter, refine=not separations)
+    if separations:  # there is no top to climb to, and the information vanishes on the way
+        summit, shift, gap = _start(design), np.nan, np.nan
+        summit = replace(summit, level=summit.surface.likelihood.level)
+    else:
+        summit, shift, gap = _maximise(design, allowed_gap, reporter)
     surface = summit.surface
     normal = normal_approximation(design, surface, summit.x, reporter)
     failures = [f"{each}, so the likelihood has no maximum. {_REMEDY}" for each in separations]
