@@ -12,8 +12,9 @@ from multiproc.lifetable.decrements import LifeTable
 from multiproc.phasetype.fitting import PhaseTypeFit
 from multiproc.projection import pictures
 from multiproc.projection.result import Projection
-from multiproc.report import drawing, style
-from multiproc.report.curves import Curves
+from multiproc.render import curve_plots, style
+from multiproc.render.curves import Curves
+from multiproc.report import drawing
 
 __all__ = [
     "correlation_densities",
@@ -77,7 +78,7 @@ def curves(
     frame = frame[frame["quantity"] == quantity]
     for outcome in outcomes or ():
         one_of(outcome, "outcomes", list(frame["outcome"].unique()), FitError)
-    drawing.curves(
+    curve_plots.curves(
         frame[frame["outcome"].isin(outcomes)] if outcomes else frame,
         found._labels,
         found._unit,
@@ -107,7 +108,7 @@ def life_table(fit: Fit, equation: str, ax: Any = None) -> Any:
 
 def incidence(found: Incidence, ax: Any = None) -> Any:
     """Aalen-Johansen curves with their pointwise bands."""
-    drawing.incidence(found.to_frame(), "Duration", ax := style.styled(ax))
+    curve_plots.incidence(found.to_frame(), "Duration", ax := style.styled(ax))
     return ax
 
 

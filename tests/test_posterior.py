@@ -9,9 +9,9 @@ import pytest
 from generators import design_of, small_model
 
 import multiproc as mp
-from multiproc.inference import nuts
+from multiproc.inference.bayes import nuts
 from multiproc.inference.compat import arviz
-from multiproc.inference.convergence import ess_and_r_hat
+from multiproc.inference.mcmc.convergence import ess_and_r_hat
 from multiproc.inference.posterior import LogPrior
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.likelihood import Likelihood
@@ -66,7 +66,7 @@ def unwhitened(posterior, x):
 
 
 def test_the_sampled_density_is_the_pymc_models(prepared):
-    from multiproc.inference.pymc_models import integrated_model
+    from multiproc.inference.bayes.pymc_models import integrated_model
 
     design, posterior = prepared
     model, x = integrated_model(design, posterior), np.linspace(-1, 1, posterior.frame.size)

@@ -8,7 +8,7 @@ import pytest
 from generators import small_model
 
 import multiproc as mp
-from multiproc.report.curves import CurveDraws
+from multiproc.render.curves import CurveDraws
 
 
 def curve(curves, quantity, outcome, profile=""):

@@ -8,11 +8,11 @@ from generators import design_of
 from test_ml import HARD, one_equation
 
 import multiproc as mp
-from multiproc.inference import accuracy, nuts
+from multiproc.inference.bayes import accuracy, nuts
 from multiproc.inference.correction import Corrected, Factored
-from multiproc.inference.progress import Reporter
 from multiproc.inference.quadrature import rules
 from multiproc.model.priors import resolve_priors
+from multiproc.progress import Reporter
 
 
 @pytest.fixture

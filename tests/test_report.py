@@ -15,7 +15,7 @@ from generators import small_model
 
 import multiproc as mp
 from multiproc.cli import main
-from multiproc.report.formats import as_latex
+from multiproc.render.formats import as_latex
 
 matplotlib.use("agg")
 LABELS = ["<b>", "50% & up_1", "=1+1", r"$\frac{$ | *a* [b]"]

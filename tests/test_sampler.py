@@ -6,12 +6,12 @@ import xarray as xr
 from scipy import stats
 from scipy.special import digamma, polygamma
 
-from multiproc.inference.chains import Chains, fitted_normal
 from multiproc.inference.compat import arviz, inference_data
-from multiproc.inference.convergence import ess_and_r_hat
-from multiproc.inference.hamiltonian import no_u_turn, quarter_turn
-from multiproc.inference.importance import resampled, smoothed_weights
-from multiproc.inference.progress import Reporter
+from multiproc.inference.mcmc.chains import Chains, fitted_normal
+from multiproc.inference.mcmc.convergence import ess_and_r_hat
+from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
+from multiproc.inference.mcmc.importance import resampled, smoothed_weights
+from multiproc.progress import Reporter
 from multiproc.results.leave_one_out import _terms
 
 WALL = 25.0
@@ -119,7 +119,7 @@ def test_resampled_draws_follow_the_weights_and_keep_their_order():
 
 def test_long_work_says_how_long_it_will_take(monkeypatch, capsys):
     clock = [0.0]
-    monkeypatch.setattr("multiproc.inference.progress.time.monotonic", lambda: clock[0])
+    monkeypatch.setattr("multiproc.progress.time.monotonic", lambda: clock[0])
     with Reporter(True).stage("Sampling", 100) as stage:
         for _ in range(5):
             clock[0] += 3

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from multiproc.api.fit import Fit
 from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_folder
+from multiproc.render.table import Table
 from multiproc.report import diagnostics
 from multiproc.report.estimates import coefficient_table, covariance_table
 from multiproc.report.fit_report import comparison_page, write_journal_tables
-from multiproc.report.table import Table
 from multiproc.results.contrasts import require_same_records
 
 

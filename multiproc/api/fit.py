@@ -21,11 +21,11 @@ from multiproc.machine import in_parallel
 from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
 from multiproc.records.description import describe_if_partnerships
+from multiproc.render.curves import Curves
+from multiproc.render.table import Table
 from multiproc.report import diagnostics
-from multiproc.report.curves import Curves
 from multiproc.report.estimates import coefficient_table, covariance_table
 from multiproc.report.fit_report import data_notes, fit_page, write_journal_tables
-from multiproc.report.table import Table
 from multiproc.results.prior_checks import prior_against_posterior, prior_hazards
 from multiproc.results.record import FitRecord
 from multiproc.results.storage import FILE_NAME, load_record, save_record

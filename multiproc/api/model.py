@@ -15,16 +15,16 @@ from multiproc.files.settings import is_kind, one_of, whole_number
 from multiproc.files.source import Source
 from multiproc.files.tables import open_table
 from multiproc.histories.reading import Histories
-from multiproc.inference import nuts
+from multiproc.inference.bayes import nuts
 from multiproc.inference.estimate import Problem
 from multiproc.inference.maximum.fitting import fit_ml
-from multiproc.inference.progress import Reporter
 from multiproc.machine import require_memory
 from multiproc.model import support
 from multiproc.model.design import Design, build_design
 from multiproc.model.priors import prior_table, resolve_priors
 from multiproc.model.separation import separations
 from multiproc.model.spec import ModelSpec
+from multiproc.progress import Reporter
 from multiproc.records.spell_files import SpellSettings, read_spells
 from multiproc.results.record import make_record
 
@@ -150,7 +150,7 @@ class Model(ModelSpec):
         design = self._design(records)[0]
         priors = resolve_priors(design)
 
-        from multiproc.inference import pymc_models
+        from multiproc.inference.bayes import pymc_models
 
         if effects == "sampled":
             return pymc_models.sampled_model(design, priors)

@@ -10,7 +10,7 @@ from multiproc.files.settings import checked, one_of, whole_number
 from multiproc.limits import MAX_SPELL_MONTHS
 from multiproc.model.design import Design
 from multiproc.model.parameters import Parameters
-from multiproc.report.curves import CurveDraws, Curves
+from multiproc.render.curves import CurveDraws, Curves
 from multiproc.report.estimates import distrust
 from multiproc.results import prediction
 from multiproc.results.record import FitRecord

@@ -1,1 +1,1 @@
-"""Fitting: the integrated likelihood, the PyMC models, the sampler and the optimiser."""
+"""Fitting: the integral in `quadrature`, the two methods in `bayes` and `maximum`, and what those share."""

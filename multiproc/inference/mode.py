@@ -9,7 +9,8 @@ from scipy.optimize import Bounds, minimize
 from multiproc.errors import FitError
 from multiproc.inference.coordinates import Coordinates, variance_sds
 from multiproc.inference.correction import Corrected
-from multiproc.inference.posterior import Density, Frame, Posterior
+from multiproc.inference.density import Density
+from multiproc.inference.posterior import Frame, Posterior
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.layout import build_layout
 from multiproc.inference.quadrature.likelihood import Likelihood

@@ -9,11 +9,10 @@ from scipy.special import betaln
 
 from multiproc.inference.coordinates import Coordinates
 from multiproc.inference.correction import Corrected, Factored
+from multiproc.inference.density import Density
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.vine import Vine, square
 from multiproc.model.priors import ResolvedPriors
-
-Density = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a log density and its gradient
 
 
 class LogPrior:

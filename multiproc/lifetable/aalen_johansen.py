@@ -11,8 +11,8 @@ from multiproc.files.tables import AnyTable
 from multiproc.lifetable.durations import Durations, read_durations
 from multiproc.lifetable.groups import read_groups
 from multiproc.lifetable.ties import moved_onto
-from multiproc.report.panels import Cell, Panel, Row, number
-from multiproc.report.table import Table
+from multiproc.render.panels import Cell, Panel, Row, number
+from multiproc.render.table import Table
 from multiproc.words import count
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.settings import checked, one_of
-from multiproc.report.panels import Cell, Panel, Row, frame_panel, number
-from multiproc.report.table import Table
+from multiproc.render.panels import Cell, Panel, Row, frame_panel, number
+from multiproc.render.table import Table
 
 METHODS = ("exact", "midpoint")
 RADIX = 1000.0

@@ -9,7 +9,7 @@ from multiproc.errors import ModelError
 from multiproc.files.settings import whole_number
 from multiproc.lifetable.durations import KNOWN_CAUSES, per_year
 from multiproc.phasetype import coxian
-from multiproc.report.curves import CurveDraws, Curves
+from multiproc.render.curves import CurveDraws, Curves
 
 LE_GOFF = {
     1: (0.15, 0.08, 0.01, 0.01, 0.01),

@@ -15,15 +15,15 @@ from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import checked, one_of, whole_number
 from multiproc.files.tables import AnyTable
 from multiproc.inference.compat import inference_data
-from multiproc.inference.progress import Reporter
 from multiproc.lifetable.aalen_johansen import incidence_of
 from multiproc.lifetable.durations import Durations, per_year, read_durations
 from multiproc.lifetable.unused import report_other_unit
 from multiproc.phasetype import coxian, optima, reporting
 from multiproc.phasetype.distribution import PhaseType, curves_of
 from multiproc.phasetype.likelihood import Likelihood
-from multiproc.report.curves import Curves
-from multiproc.report.table import Table
+from multiproc.progress import Reporter
+from multiproc.render.curves import Curves
+from multiproc.render.table import Table
 from multiproc.words import count
 
 MOST_PHASES = 6

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from multiproc.inference.chains import Chains
-from multiproc.inference.convergence import LEAST_ESS, MOST_R_HAT, ess_and_r_hat
-from multiproc.inference.hamiltonian import no_u_turn
+from multiproc.inference.bayes.pymc_models import LogDensity, pm, pt
+from multiproc.inference.density import Density
+from multiproc.inference.mcmc.chains import Chains
+from multiproc.inference.mcmc.convergence import LEAST_ESS, MOST_R_HAT, ess_and_r_hat
+from multiproc.inference.mcmc.hamiltonian import no_u_turn
 from multiproc.inference.mode import climb, curvature
-from multiproc.inference.posterior import Density
-from multiproc.inference.progress import Reporter
-from multiproc.inference.pymc_models import LogDensity, pm, pt
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import Optimum, natural
+from multiproc.progress import Reporter
 
 LOG_RATE_SD, COEFFICIENT_SD = 2.0, 1.0
 PRIORS = (

@@ -9,11 +9,11 @@ import pandas as pd
 from multiproc.lifetable.aalen_johansen import Incidence
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import SAME_HEIGHT, Optimum, at_boundary, covariance_factor, natural
-from multiproc.report import drawing, style
-from multiproc.report.curves import Curves
-from multiproc.report.page import Page
-from multiproc.report.panels import Cell, Panel, Row, frame_panel, number
-from multiproc.report.table import Table
+from multiproc.render import curve_plots, style
+from multiproc.render.curves import Curves
+from multiproc.render.page import Page
+from multiproc.render.panels import Cell, Panel, Row, frame_panel, number
+from multiproc.render.table import Table
 from multiproc.words import count, listing
 
 
@@ -210,7 +210,7 @@ def over_aalen_johansen(
     observed: Incidence, times: np.ndarray, fitted: Mapping[str, np.ndarray], unit: str, ax: Any
 ) -> None:
     frame = observed.to_frame()
-    drawing.incidence(frame[frame["time"] <= times[-1]], unit.capitalize(), ax, suffix=", Aalen-Johansen")
+    curve_plots.incidence(frame[frame["time"] <= times[-1]], unit.capitalize(), ax, suffix=", Aalen-Johansen")
     for dash, (name, curves) in enumerate(fitted.items(), 1):
         for k, curve in enumerate(curves.T):
             ax.plot(
@@ -241,6 +241,6 @@ def page(
     if curves is not None:
         axes, frame = style.panels(2, 3.2), curves.to_frame()
         for quantity, ax in zip(("hazard", "phase"), axes, strict=True):
-            drawing.curves(frame[frame["quantity"] == quantity], {}, curves._unit, ax)
+            curve_plots.curves(frame[frame["quantity"] == quantity], {}, curves._unit, ax)
         made.figure(ax.figure, "Hazards per year, and the chance of being in each hidden phase.")
     return made

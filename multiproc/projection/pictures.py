@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from multiproc.report import style
+from multiproc.render import style
 
 
 def spelled(label: object) -> str:

@@ -13,10 +13,10 @@ from multiproc.files.tables import write_results
 from multiproc.projection import pictures
 from multiproc.projection.dynamics import chance_of_entering, life_course
 from multiproc.projection.scenario import PRINCIPAL, Scenario
-from multiproc.report import style
-from multiproc.report.page import Page
-from multiproc.report.panels import Cell, Panel, Row, frame_panel, number
-from multiproc.report.table import Table
+from multiproc.render import style
+from multiproc.render.page import Page
+from multiproc.render.panels import Cell, Panel, Row, frame_panel, number
+from multiproc.render.table import Table
 
 _FLOW_KEYS = ["variant", "year", "sex", "flow", "origin", "destination"]
 

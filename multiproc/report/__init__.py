@@ -1,1 +1,1 @@
-"""Tables, plots and the report."""
+"""What a fit's tables, plots and report say."""

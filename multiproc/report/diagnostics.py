@@ -6,9 +6,9 @@ import pandas as pd
 
 from multiproc.model.labels import term_labels
 from multiproc.model.variables import Variable
+from multiproc.render.panels import Cell, Panel, Row, decimals, frame_panel, number
+from multiproc.render.table import Table
 from multiproc.report.estimates import Fits, distrust
-from multiproc.report.panels import Cell, Panel, Row, decimals, frame_panel, number
-from multiproc.report.table import Table
 from multiproc.results import contrasts
 from multiproc.results.record import FitRecord
 

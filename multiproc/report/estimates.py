@@ -8,8 +8,8 @@ import pandas as pd
 from multiproc.errors import ModelError
 from multiproc.model.labels import TermLabel, term_labels
 from multiproc.model.parameters import Parameters
-from multiproc.report.panels import ABSENT, Cell, Panel, Row, decimals, number
-from multiproc.report.table import Table
+from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
+from multiproc.render.table import Table
 from multiproc.results.record import SUMMARY_COLUMNS, FitRecord
 from multiproc.words import suggestion
 

@@ -6,11 +6,12 @@ from typing import Any
 import pandas as pd
 
 from multiproc.histories.check import describe_left_out
-from multiproc.report import diagnostics, drawing, style
+from multiproc.render import style
+from multiproc.render.page import Page
+from multiproc.render.panels import frame_panel
+from multiproc.render.table import Table
+from multiproc.report import diagnostics, drawing
 from multiproc.report.estimates import Fits, coefficient_table, covariance_table
-from multiproc.report.page import Page
-from multiproc.report.panels import frame_panel
-from multiproc.report.table import Table
 from multiproc.results.prior_checks import prior_against_posterior
 from multiproc.results.record import FitRecord
 from multiproc.words import count

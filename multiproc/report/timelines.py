@@ -8,7 +8,7 @@ import numpy as np
 from multiproc.errors import DataError
 from multiproc.histories.parsing import Parsed
 from multiproc.histories.reading import Histories
-from multiproc.report import style
+from multiproc.render import style
 
 _MOST = 60
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
 from multiproc.errors import FitError
-from multiproc.inference.importance import RELIABLE_K
+from multiproc.inference.mcmc.importance import RELIABLE_K
 from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_entries, covariance_keys
 from multiproc.results.record import FitRecord

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.inference.estimate import Problem
-from multiproc.inference.importance import smoothed_weights
+from multiproc.inference.mcmc.importance import smoothed_weights
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
 from multiproc.results.record import FitRecord

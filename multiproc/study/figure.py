@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import binom
 
-from multiproc.report import style
+from multiproc.render import style
 from multiproc.study.summary import CELL, PARAMETER, RANK_BINS, rank_counts
 
 

@@ -10,10 +10,10 @@ from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
 from multiproc.files.settings import whole_number
 from multiproc.files.tables import write_results
-from multiproc.inference.progress import Reporter
 from multiproc.machine import allowed_processes, available_cores
-from multiproc.report.formats import as_text
-from multiproc.report.panels import frame_panel
+from multiproc.progress import Reporter
+from multiproc.render.formats import as_text
+from multiproc.render.panels import frame_panel
 from multiproc.study import figure, summary
 from multiproc.study.plan import Plan, read_plan
 from multiproc.study.replication import replicate

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from multiproc.inference.accuracy import MOST_SHIFT, shift_failure
+from multiproc.inference.bayes.accuracy import MOST_SHIFT, shift_failure
 from multiproc.inference.estimate import Estimate, reported
 from multiproc.inference.maximum.intervals import LEVELS, profile_intervals
 from multiproc.inference.maximum.normal import MOST_CHANGE, Normal, normal_approximation
 from multiproc.inference.maximum.surface import Space, Surface, ascend, positive
 from multiproc.inference.mode import find_mode
-from multiproc.inference.progress import Reporter
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_frame
 from multiproc.model.priors import ResolvedPriors
+from multiproc.progress import Reporter
 
 _DRAWS = 2000
 _EDGE = 0.995  # a correlation beyond this is on the boundary

@@ -15,8 +15,8 @@ from multiproc.inference.maximum.cone import Quadratic, Smooth, farthest
 from multiproc.inference.maximum.normal import Normal
 from multiproc.inference.maximum.surface import Profiled, Space, Surface, positive
 from multiproc.inference.mode import within_reach
-from multiproc.inference.progress import Reporter
 from multiproc.machine import in_parallel
+from multiproc.progress import Reporter
 
 LEVELS = (0.95, 0.99)
 _UNCLIMBED = 0.03  # of the log-likelihood, that better coefficients may still add at a limit

@@ -6,11 +6,11 @@ import numpy as np
 
 from multiproc.inference.estimate import reported
 from multiproc.inference.maximum.surface import Space, Surface, positive
-from multiproc.inference.progress import Reporter
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.model.design import Design
 from multiproc.model.spec import ModelSpec
+from multiproc.progress import Reporter
 
 ZERO = 1e-3  # a variance under this share of its standard error is zero
 MOST_CHANGE = 0.01  # of any standard error, under the next finer rule

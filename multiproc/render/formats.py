@@ -4,7 +4,7 @@ import html
 import re
 import textwrap
 
-from multiproc.report.panels import Cell, Panel, Row
+from multiproc.render.panels import Cell, Panel, Row
 
 TABLE_STYLE = """
 .multiproc { overflow-x: auto; margin: 1.2em 0; }

@@ -6,8 +6,8 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from multiproc.report.formats import TABLE_STYLE, as_html
-from multiproc.report.panels import Panel
+from multiproc.render.formats import TABLE_STYLE, as_html
+from multiproc.render.panels import Panel
 
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; max-width: 62em; margin: 0 auto; padding: 1em; }

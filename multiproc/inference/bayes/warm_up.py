@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from multiproc.inference.accuracy import spaced, with_enough_nodes
-from multiproc.inference.chains import Chains, Draws, Transition, fitted_normal
+from multiproc.inference.bayes.accuracy import spaced, with_enough_nodes
 from multiproc.inference.correction import Corrected
+from multiproc.inference.mcmc.chains import Chains, Draws, Transition, fitted_normal
 from multiproc.inference.mode import rough_posterior, whitened
 from multiproc.inference.posterior import Posterior
-from multiproc.inference.progress import Reporter
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
 from multiproc.model.design import Design
+from multiproc.progress import Reporter
 
 _WINDOWS = (12, 24, 64, 100)  # iterations; the later ones only where the posterior is far from normal
 _NEARLY_NORMAL = 0.08  # of the misfit

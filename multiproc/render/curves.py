@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import ModelError
-from multiproc.report.panels import Cell, Panel, Row, decimals, number
-from multiproc.report.table import Table
+from multiproc.render.panels import Cell, Panel, Row, decimals, number
+from multiproc.render.table import Table
 from multiproc.words import suggestion
 
 Key = tuple[str, str, str]  # profile, quantity, outcome

@@ -8,8 +8,8 @@ import pandas as pd
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.tables import write_results
-from multiproc.report import formats, office
-from multiproc.report.panels import Panel
+from multiproc.render import formats, office
+from multiproc.render.panels import Panel
 
 
 class Table:

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from multiproc.report.formats import one_line
-from multiproc.report.panels import Panel
+from multiproc.render.formats import one_line
+from multiproc.render.panels import Panel
 
 
 def _rule(cell: Any, side: str) -> None:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.inference.hamiltonian import State, Statistics
-from multiproc.inference.posterior import Density
+from multiproc.inference.density import Density
+from multiproc.inference.mcmc.hamiltonian import State, Statistics
 from multiproc.machine import check_wanted, in_parallel
 
 Transition = Callable[[Density, State, float, np.random.Generator], tuple[State, Statistics]]

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multiproc.inference.accuracy import IntegrationError, calibrated, can_refine, integration_error
-from multiproc.inference.chains import Chains, Draws, Transition
-from multiproc.inference.convergence import LEAST_ESS, MOST_R_HAT, ess_and_r_hat
+from multiproc.inference.bayes.accuracy import IntegrationError, calibrated, can_refine, integration_error
+from multiproc.inference.bayes.warm_up import mean_point
 from multiproc.inference.correction import Corrected
 from multiproc.inference.estimate import reported
-from multiproc.inference.hamiltonian import quarter_turn
-from multiproc.inference.importance import RELIABLE_K, resampled, smoothed_weights
+from multiproc.inference.mcmc.chains import Chains, Draws, Transition
+from multiproc.inference.mcmc.convergence import LEAST_ESS, MOST_R_HAT, ess_and_r_hat
+from multiproc.inference.mcmc.hamiltonian import quarter_turn
+from multiproc.inference.mcmc.importance import RELIABLE_K, resampled, smoothed_weights
 from multiproc.inference.posterior import Posterior
-from multiproc.inference.progress import Reporter, Stage
 from multiproc.inference.quadrature.evaluation import Point
-from multiproc.inference.warm_up import mean_point
 from multiproc.machine import in_parallel
 from multiproc.model.spec import ModelSpec
+from multiproc.progress import Reporter, Stage
 from multiproc.words import count
 
 LEAST_DRAWS, MOST_DRAWS = 250, 4000  # in each chain

@@ -9,10 +9,10 @@ import numpy as np
 
 from multiproc.inference.correction import Corrected, Factored, Gaps
 from multiproc.inference.posterior import Posterior
-from multiproc.inference.progress import Reporter
 from multiproc.inference.quadrature.likelihood import EXACT, Likelihood
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.machine import in_parallel
+from multiproc.progress import Reporter
 
 MOST_SHIFT = 0.05  # in posterior sds, or standard errors
 MOST_SPREAD = 0.3  # the sd over the posterior of the error in the log-likelihood

@@ -7,7 +7,8 @@ import numpy as np
 
 from multiproc.inference.compat import arviz
 from multiproc.inference.correction import Corrected, Factored
-from multiproc.inference.posterior import Density, Posterior
+from multiproc.inference.density import Density
+from multiproc.inference.posterior import Posterior
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_keys

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.inference.posterior import Density
+from multiproc.inference.density import Density
 
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan and PyMC
 _DEEPEST = 10

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from multiproc.inference.accuracy import IntegrationError, calibrated
-from multiproc.inference.chains import Chains, Transition
-from multiproc.inference.convergence import LEAST_ESS, MOST_R_HAT
+from multiproc.inference.bayes.accuracy import IntegrationError, calibrated
+from multiproc.inference.bayes.sampling import Sample, Sampler
+from multiproc.inference.bayes.warm_up import adapt, warm_up
 from multiproc.inference.estimate import Estimate
-from multiproc.inference.hamiltonian import no_u_turn, quarter_turn
+from multiproc.inference.mcmc.chains import Chains, Transition
+from multiproc.inference.mcmc.convergence import LEAST_ESS, MOST_R_HAT
+from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
 from multiproc.inference.mode import find_mode, whitened
 from multiproc.inference.posterior import Posterior
-from multiproc.inference.progress import Reporter
 from multiproc.inference.quadrature.evaluation import Point
-from multiproc.inference.sampling import Sample, Sampler
-from multiproc.inference.warm_up import adapt, warm_up
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_frame
 from multiproc.model.priors import ResolvedPriors
+from multiproc.progress import Reporter
 from multiproc.words import count
 
 _QUICK_ACCEPT = 0.75

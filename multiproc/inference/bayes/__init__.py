@@ -1,0 +1,1 @@
+"""The Bayesian fit, and the PyMC models."""

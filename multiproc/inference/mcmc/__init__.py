@@ -1,0 +1,1 @@
+"""Markov chains and their diagnostics, for any density."""

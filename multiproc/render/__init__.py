@@ -1,0 +1,1 @@
+"""Tables, pages and plot styles, which know nothing of fits."""
