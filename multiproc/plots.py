@@ -41,20 +41,20 @@ def _correlations(fit: Fit) -> int:
 def correlation_matrix(fit: Fit, ax: Any = None) -> Any:
     """The correlations between the effects, with their 95% intervals."""
     _correlations(fit)
-    drawing.correlation_matrix(fit._record, ax := style.styled(ax, (7, 4.2)))
+    drawing.correlation_matrix(fit._fitted, ax := style.styled(ax, (7, 4.2)))
     return ax
 
 
 def correlation_densities(fit: Fit, ax: Any = None) -> Any:
     """Each correlation's posterior over its prior. Where the two coincide, the data said nothing."""
     fit._require_posterior()
-    drawing.correlation_densities(fit._record, ax := style.styled(ax, (7, 1.2 + 0.45 * _correlations(fit))))
+    drawing.correlation_densities(fit._fitted, ax := style.styled(ax, (7, 1.2 + 0.45 * _correlations(fit))))
     return ax
 
 
 def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = None, ax: Any = None) -> Any:
     """One equation's coefficients in one fit or several; by default all but the constant."""
-    records = fits._fits if isinstance(fits, Comparison) else {"": fits._record}
+    records = fits._fits if isinstance(fits, Comparison) else {"": fits._fitted}
     known = fits.coefficients(equation).to_frame()["term"].unique()
     for term in terms or ():
         one_of(term, "terms", known, FitError)
@@ -91,7 +91,7 @@ def trace(fit: Fit, name: str | None = None, ax: Any = None) -> Any:
     """The chains of one quantity, such as "marriage_separation: pregnant"; by default the one with the
     least ESS."""
     fit._require_posterior()
-    draws = drawing.traced(fit._record)
+    draws = drawing.traced(fit._fitted)
     one_of(name := name or next(iter(draws)), "name", list(draws), FitError)
     drawing.trace(name, draws[name], ax := style.styled(ax, (6.4, 2.6)))
     return ax
@@ -102,7 +102,7 @@ def life_table(fit: Fit, equation: str, ax: Any = None) -> Any:
     one_of(equation, "equation", list(fit.model.equations), FitError)
     if "life_table" not in fit._checked().tables:
         raise FitError("The records have no duration `t`, so there is no life table.")
-    drawing.life_table(fit._record, equation, ax := style.styled(ax))
+    drawing.life_table(fit._fitted, equation, ax := style.styled(ax))
     return ax
 
 

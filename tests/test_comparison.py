@@ -37,7 +37,7 @@ def test_loo_agrees_with_exact_refits():
         )
         values = [
             brute_force.by_subject(hers, *draw, grid)[0]
-            for draw in zip(*refit._record.thinned(2000), strict=True)
+            for draw in zip(*refit._fitted.thinned(2000), strict=True)
         ]
         weights = np.exp(values - np.max(values))
         error = weights.std() / weights.mean() * np.sqrt(1 / 1000 + 1 / 1000)  # Monte Carlo, on both sides

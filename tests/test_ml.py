@@ -154,7 +154,7 @@ def brute(design):
 
 
 def flat_draws(fit, count):
-    coefficients, covariance = fit._record.thinned(count)
+    coefficients, covariance = fit._fitted.thinned(count)
     return np.hstack([coefficients, covariance[:, *np.tril_indices(covariance.shape[1])]])
 
 
@@ -187,7 +187,7 @@ def test_hard_cases_reach_the_brute_force_maximum(case):
 def test_a_variances_limits_are_those_of_the_brute_force_profile():
     model, records = one_equation(40, 4, lambda x, t: x - 1, sd=1.5)
     fit, log_likelihood = model.fit(records, method="ml", progress=False), brute(design_of(model, records))
-    row, start = fit._record.tables["covariance"].iloc[0], fit.coefficients().to_frame()["estimate"]
+    row, start = fit._fitted.tables["covariance"].iloc[0], fit.coefficients().to_frame()["estimate"]
     for name, level in (("lower", 0.95), ("upper", 0.95), ("lower_99", 0.99), ("upper_99", 0.99)):
         best = minimize(lambda b, name=name: -log_likelihood(np.append(b, row[name])), start, tol=1e-3)
         assert 2 * (fit.summary()["log_likelihood"] + best.fun) == pytest.approx(chi2.ppf(level, 1), rel=0.02)
@@ -236,7 +236,7 @@ def test_a_variance_of_zero_gives_the_ordinary_logit():
 def test_hard_cases_are_sampled_under_the_brute_force_likelihood(case):
     model, records = HARD.get(case, no_variance)()
     fit = model.replace(priors=mp.Priors(coefficient_sd=25, effect_sd=5)).fit(records, seed=1, progress=False)
-    log_likelihood, points = brute(design_of(model, records)), map(Point, *fit._record.thinned(25))
+    log_likelihood, points = brute(design_of(model, records)), map(Point, *fit._fitted.thinned(25))
     errors = [
         fit._problem.likelihood.by_subject(at).sum() - log_likelihood(values)
         for values, at in zip(flat_draws(fit, 25), points, strict=True)

@@ -125,7 +125,7 @@ def test_the_rule_that_sampled_a_small_cohort_meets_brute_force(small_cohort):
     """At its own draws, where sds are often above 2. Errors of 0.017 a subject would make 0.3 in all."""
     design, likelihood = small_cohort._problem.design, small_cohort._problem.likelihood
     some, grid, errors = np.arange(0, len(design.subjects), 25), brute_force.sobol_grid(5, 2**16), []
-    for at in map(Point, *small_cohort._record.thinned(3)):
+    for at in map(Point, *small_cohort._fitted.thinned(3)):
         errors.append(likelihood.by_subject(at)[some] - brute_force.by_subject(design, *at, grid, some))
     assert np.sqrt(np.mean(np.square(errors))) < 0.017
 

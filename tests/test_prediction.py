@@ -127,8 +127,8 @@ def constant_rates(cohort):
     fit = mp.Model(id="woman_id", exposure="months", equations=equations).fit(
         mp.expand(cohort), method="ml", seed=1, progress=False
     )
-    draws = np.broadcast_to(np.log([0.02, 10, 0.05]), fit._record.coefficient_draws.shape)
-    return mp.Fit(replace(fit._record, coefficient_draws=draws))
+    draws = np.broadcast_to(np.log([0.02, 10, 0.05]), fit._fitted.coefficient_draws.shape)
+    return mp.Fit(replace(fit._fitted, coefficient_draws=draws))
 
 
 def test_what_if_against_a_markov_chain(constant_rates):

@@ -11,9 +11,9 @@ import multiproc as mp
 
 def with_coefficient(fit, **values):
     """The fit with other figures for its second coefficient, `x` in `quit`."""
-    table = fit._record.tables["coefficients"].copy()
+    table = fit._fitted.tables["coefficients"].copy()
     table.loc[1, list(values)] = list(values.values())
-    return mp.Fit(replace(fit._record, tables={**fit._record.tables, "coefficients": table}))
+    return mp.Fit(replace(fit._fitted, tables={**fit._fitted.tables, "coefficients": table}))
 
 
 def line(table, start):

@@ -16,7 +16,7 @@ class Comparison(Table):
     """The result of `compare`. As a table, it is the coefficients side by side."""
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
-        self._members, self._fits = fits, {name: fit._record for name, fit in fits.items()}
+        self._members, self._fits = fits, {name: fit._fitted for name, fit in fits.items()}
         require_same_records(self._fits)
         table = self.coefficients()
         super().__init__(table._frame, table._panels)
@@ -37,7 +37,7 @@ class Comparison(Table):
 
     def criteria(self) -> Table:
         """PSIS-LOO by subject for Bayesian fits; AIC and likelihood-ratio tests for maximum likelihood."""
-        if all(record.bayesian for record in self._fits.values()):
+        if all(fitted.bayesian for fitted in self._fits.values()):
             for fit in self._members.values():
                 fit._with_loo()
         return diagnostics.criteria_table(self._fits)

@@ -26,9 +26,9 @@ from multiproc.render.table import Table
 from multiproc.report import diagnostics
 from multiproc.report.estimates import coefficient_table, covariance_table
 from multiproc.report.fit_report import data_notes, fit_page, write_journal_tables
+from multiproc.results.fitted import Fitted
 from multiproc.results.prior_checks import prior_against_posterior, prior_hazards
-from multiproc.results.record import FitRecord
-from multiproc.results.storage import FILE_NAME, load_record, save_record
+from multiproc.results.storage import FILE_NAME, load_fitted, save_fitted
 
 if TYPE_CHECKING:
     from multiproc.api.model import Model
@@ -40,30 +40,28 @@ _SUMMARY_KEYS = ("method", "seed", "seconds", "failures", "cautions", "data", "v
 class Fit:
     """The result of `Model.fit` or `load_fit`. Print it for the verdict."""
 
-    def __init__(
-        self, record: FitRecord, source: Source | None = None, problem: Problem | None = None
-    ) -> None:
-        self._record, self._source, self._problem = record, source, problem
+    def __init__(self, fitted: Fitted, source: Source | None = None, problem: Problem | None = None) -> None:
+        self._fitted, self._source, self._problem = fitted, source, problem
         self._has_checks = problem is None  # a saved fit brings them along
 
     def __repr__(self) -> str:
-        record = self._record
-        return "\n".join([record.verdict(), *data_notes(record), *record.about["cautions"]])
+        fitted = self._fitted
+        return "\n".join([fitted.verdict(), *data_notes(fitted), *fitted.about.cautions])
 
     @property
     def model(self) -> "Model":
         from multiproc.api.model import Model
 
-        return Model(**vars(self._record.spec))
+        return Model(**vars(self._fitted.spec))
 
     @property
     def converged(self) -> bool:
         """Whether it passed every check: R-hat, ESS, divergences and the integration error."""
-        return self._record.converged
+        return self._fitted.converged
 
     def summary(self) -> dict[str, Any]:
         """The verdict with its figures, the data used and left out, the seed and the versions."""
-        about = json.loads(json.dumps(self._record.about))
+        about = json.loads(self._fitted.about.to_json())
         return {
             "converged": self.converged,
             **about.pop("checks"),
@@ -75,20 +73,20 @@ class Fit:
         """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under ArviZ 1."""
         self._require_posterior()
         return inference_data(
-            {"posterior": self._record.posterior(), "sample_stats": self._record.sample_stats()}
+            {"posterior": self._fitted.posterior(), "sample_stats": self._fitted.sample_stats()}
         )
 
     def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
         """The coefficients of some equations or of all, as in the paper's Tables 6 to 9."""
-        return coefficient_table({"": self._record}, equations)
+        return coefficient_table({"": self._fitted}, equations)
 
     def covariance(self) -> Table:
         """The random effects' covariance matrix, as in the paper's Table 5."""
-        return covariance_table({"": self._record})
+        return covariance_table({"": self._fitted})
 
     def correlations(self) -> Table:
         """Every correlation, marked within or across processes, with the probability of its sign."""
-        return diagnostics.correlation_table({"": self._record})
+        return diagnostics.correlation_table({"": self._fitted})
 
     def predict(
         self,
@@ -112,9 +110,9 @@ class Fit:
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
             duration: The column that counts the intervals.
         """
-        design = None if sample is None else build_design(self._record.spec, Source.of(sample, "the sample"))
+        design = None if sample is None else build_design(self._fitted.spec, Source.of(sample, "the sample"))
         return predicted_curves(
-            self._record, equation, profiles, design, effects, months, self._width(width), duration
+            self._fitted, equation, profiles, design, effects, months, self._width(width), duration
         )
 
     def what_if(
@@ -139,7 +137,7 @@ class Fit:
             women: How many to simulate for each scenario.
         """
         return life_courses(
-            self._record, self.parameters(width=width), scenarios, profile or {}, start, months, women
+            self._fitted, self.parameters(width=width), scenarios, profile or {}, start, months, women
         )
 
     def expected_events(self) -> Table:
@@ -148,7 +146,7 @@ class Fit:
             raise FitError(
                 "The model has no covariates and the records no duration `t`, so there are no groups."
             )
-        return diagnostics.expected_table(self._record)
+        return diagnostics.expected_table(self._fitted)
 
     def prior_hazards(self) -> Table:
         """The hazards that the priors imply by themselves."""
@@ -158,7 +156,7 @@ class Fit:
     def prior_against_posterior(self) -> Table:
         """How far the data narrowed each sd and correlation; one that they do not identify is marked."""
         self._require_posterior()
-        return diagnostics.prior_posterior_table(self._record, prior_against_posterior(self._record))
+        return diagnostics.prior_posterior_table(self._fitted, prior_against_posterior(self._fitted))
 
     def loo(self, records: pd.DataFrame | None = None) -> pd.DataFrame:
         """Each subject's term of PSIS-LOO: `elpd`, `p` and `pareto_k`. A loaded fit needs its records."""
@@ -167,8 +165,8 @@ class Fit:
         self._require_posterior()
         problem = self._engine(records)
         return (
-            by_subject(self._record, problem)
-            .set_axis(problem.design.subjects.rename(self._record.spec.id))
+            by_subject(self._fitted, problem)
+            .set_axis(problem.design.subjects.rename(self._fitted.spec.id))
             .reset_index()
         )
 
@@ -176,14 +174,14 @@ class Fit:
         """Each subject's own effects, with sds and 95% intervals. A loaded fit needs its records again."""
         from multiproc.results.subject_effects import effects_table
 
-        return effects_table(self._record, self._engine(records), whole_number(draws, "draws", 10, FitError))
+        return effects_table(self._fitted, self._engine(records), whole_number(draws, "draws", 10, FitError))
 
     def _require_posterior(self) -> None:
-        if not self._record.bayesian:
+        if not self._fitted.bayesian:
             raise FitError("A maximum-likelihood fit has no prior or posterior. Fit with method='nuts'.")
 
     def _width(self, given: int | None) -> int:
-        known = self._record.width
+        known = self._fitted.width
         if known is not None and given not in (None, known):
             raise FitError(
                 f"The fit's records have intervals of {known} months, not {given}. Leave `width` out."
@@ -197,34 +195,34 @@ class Fit:
         from multiproc.results.resuming import resume
 
         if records is not None:
-            return resume(self._record, Source.of(records, "the records"))
+            return resume(self._fitted, Source.of(records, "the records"))
         if self._problem is None:
             if self._source is None:
                 raise FitError("A saved fit holds nobody's records. Give the records that it was fitted to.")
-            self._problem = resume(self._record, self._source)
+            self._problem = resume(self._fitted, self._source)
         return self._problem
 
-    def _checked(self) -> FitRecord:
-        """The record, with the checks that need the data added to its tables."""
-        record = self._record
+    def _checked(self) -> Fitted:
+        """What was fitted, with the checks that need the data added to its tables."""
+        fitted = self._fitted
         if self._problem is not None and not self._has_checks:
             from multiproc.results.predictive_checks import predictive_checks
 
             with threadpool_limits(1):
-                record.tables.update(predictive_checks(record, self._problem))
-            if record.bayesian:
-                record.tables["prior_hazards"] = prior_hazards(self._problem.design)
+                fitted.tables.update(predictive_checks(fitted, self._problem))
+            if fitted.bayesian:
+                fitted.tables["prior_hazards"] = prior_hazards(self._problem.design)
             described = describe_if_partnerships(self._problem.design.source)
-            record.tables.update({} if described is None else {"described": described})
+            fitted.tables.update({} if described is None else {"described": described})
             self._has_checks = True
-        return record
+        return fitted
 
     def _with_loo(self) -> None:
-        if "loo" not in self._record.tables:
+        if "loo" not in self._fitted.tables:
             from multiproc.results.leave_one_out import anonymous, by_subject
 
             problem = self._engine(None)
-            self._record.tables["loo"] = anonymous(by_subject(self._record, problem), problem)
+            self._fitted.tables["loo"] = anonymous(by_subject(self._fitted, problem), problem)
 
     def parameters(self, draw: int | None = None, *, width: int | None = None) -> Parameters:
         """Values for `simulate`: the estimates, or one of the draws, counted through the chains.
@@ -232,16 +230,16 @@ class Fit:
         Args:
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
         """
-        record = self._record
+        fitted = self._fitted
         width = self._width(width)
-        coefficients, covariance = record.thinned(10**9)
+        coefficients, covariance = fitted.thinned(10**9)
         if draw is None:
-            values = record.tables["coefficients"]["estimate"], record.estimated_covariance()
+            values = fitted.tables["coefficients"]["estimate"], fitted.estimated_covariance()
         elif whole_number(draw, "draw", 0, FitError) < len(coefficients):
             values = coefficients[draw], covariance[draw]
         else:
             raise FitError(f"The fit has draws 0 to {len(coefficients) - 1}, not {draw}.")
-        return Parameters._of(self.model, record.bases, *values, width)
+        return Parameters._of(self.model, fitted.bases, *values, width)
 
     def save(self, path: PathLike, *, include_records: bool = False) -> None:
         """Write the fit as one NetCDF file, which holds nobody's records unless `include_records`."""
@@ -251,9 +249,9 @@ class Fit:
         records = None
         if source is not None:
             records = source.covariates(list(source.frame.columns)).reset_index(drop=True)
-            records[source.column(self._record.spec.id).name] = source.ids(self._record.spec.id).to_numpy()
+            records[source.column(self._fitted.spec.id).name] = source.ids(self._fitted.spec.id).to_numpy()
             records.attrs = source.frame.attrs
-        save_record(self._complete(), path, records)
+        save_fitted(self._complete(), path, records)
 
     def write(self, folder: PathLike, *, include_records: bool = False) -> None:
         """Write what `multiproc fit` writes: the tables, summary.json, fit.nc and report.html."""
@@ -261,25 +259,25 @@ class Fit:
             # The first is mostly the kernel's work, and the second the interpreter's.
             in_parallel(lambda work: work(), [self._complete, lambda: self._write_tables(scratch)])
             self.save(scratch / FILE_NAME, include_records=include_records)
-            fit_page(self._record).write(scratch / "report.html")
+            fit_page(self._fitted).write(scratch / "report.html")
 
     def _write_tables(self, folder: Path) -> None:
         self.coefficients().save(folder / "coefficients.csv")
         self.covariance().save(folder / "covariance.csv")
         (folder / "summary.json").write_text(json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8")
-        write_journal_tables({"": self._record}, folder)
+        write_journal_tables({"": self._fitted}, folder)
         import_module("matplotlib.figure")  # for the report
 
-    def _complete(self) -> FitRecord:
-        """The record, with everything that a saved fit holds."""
-        if self._record.bayesian:
+    def _complete(self) -> Fitted:
+        """What was fitted, with everything that a saved fit holds."""
+        if self._fitted.bayesian:
             self._with_loo()
         return self._checked()
 
 
 def load_fit(path: PathLike) -> Fit:
     """Read a fit from its file, or from the folder that holds its fit.nc."""
-    record, records = load_record(path)
-    if not record.converged:
-        warn(record.verdict())
-    return Fit(record, None if records is None else Source.of(records, "the saved records"))
+    fitted, records = load_fitted(path)
+    if not fitted.converged:
+        warn(fitted.verdict())
+    return Fit(fitted, None if records is None else Source.of(records, "the saved records"))

@@ -26,7 +26,7 @@ from multiproc.model.separation import separations
 from multiproc.model.spec import ModelSpec
 from multiproc.progress import Reporter
 from multiproc.records.spell_files import SpellSettings, read_spells
-from multiproc.results.record import make_record
+from multiproc.results.fitted import make_fitted
 
 METHODS = ("nuts", "ml")
 Records: TypeAlias = pd.DataFrame | PathLike | Source
@@ -134,10 +134,10 @@ class Model(ModelSpec):
                 estimate = nuts.fit_nuts(design, priors, settings, Reporter(progress))
                 described = prior_table(design, priors)
         seconds = round(time.perf_counter() - started, 2)
-        record = make_record(design, estimate, described, cautions, method=method, seed=seed, seconds=seconds)
-        for message in [*estimate.cautions, *([] if record.converged else [record.verdict()])]:
+        fitted = make_fitted(design, estimate, described, cautions, method=method, seed=seed, seconds=seconds)
+        for message in [*estimate.cautions, *([] if fitted.converged else [fitted.verdict()])]:
             warn(message)
-        return Fit(record, design.source, Problem(design, estimate.likelihood))
+        return Fit(fitted, design.source, Problem(design, estimate.likelihood))
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
         """The model as a `pymc.Model`, to inspect or extend.

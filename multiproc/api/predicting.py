@@ -13,7 +13,7 @@ from multiproc.model.parameters import Parameters
 from multiproc.render.curves import CurveDraws, Curves
 from multiproc.report.estimates import distrust
 from multiproc.results import prediction
-from multiproc.results.record import FitRecord
+from multiproc.results.fitted import Fitted
 from multiproc.simulator import what_if
 from multiproc.simulator.courses import OWN_COLUMNS
 from multiproc.words import listing, suggestion
@@ -37,7 +37,7 @@ def _named(profiles: Mapping[str, Any] | None) -> dict[str, Mapping[str, Any]]:
 
 
 def predicted_curves(
-    fit: FitRecord,
+    fit: Fitted,
     equation: str,
     profiles: Mapping[str, Any] | None,
     sample: Design | None,
@@ -72,7 +72,7 @@ def predicted_curves(
     ]
     unset = [name for name in columns if not all(name in profile for profile in named.values())]
     if unset and sample is None:
-        values = listing((f"{name} = {fit.about['typical'][name]}" for name in unset), 40)
+        values = listing((f"{name} = {fit.about.typical[name]}" for name in unset), 40)
         notes.append(
             f"Covariates that a profile does not set are held at their typical values on entry: {values}."
         )
@@ -81,7 +81,7 @@ def predicted_curves(
             "Covariates that a profile does not set are averaged over the sample, held at each subject's "
             "values on entry."
         )
-    longest = fit.about["longest"].get(equation, np.inf) * width if duration == "t" else np.inf
+    longest = fit.about.longest.get(equation, np.inf) * width if duration == "t" else np.inf
     if months > longest:
         notes.append(
             f"Beyond month {longest:,.0f} fewer than five subjects were observed, so the curves are "
@@ -92,7 +92,7 @@ def predicted_curves(
 
 
 def life_courses(
-    fit: FitRecord,
+    fit: Fitted,
     parameters: Parameters,
     scenarios: Mapping[str, Mapping[str, int]],
     profile: Mapping[str, Any],
@@ -107,7 +107,7 @@ def life_courses(
         )
     values = {
         name: value
-        for name, value in fit.about["typical"].items()
+        for name, value in fit.about.typical.items()
         if name not in OWN_COLUMNS or name in what_if.STARTING_VALUES
     }
     for name in profile:
@@ -126,7 +126,7 @@ def life_courses(
                 fit.thinned(_COURSE_DRAWS),
                 values,
                 scenario,
-                seed=fit.about["seed"] + half,
+                seed=fit.about.seed + half,
                 **options,
             )
             for half in (0, 1)

@@ -17,7 +17,7 @@ from multiproc.simulator.published import steele2005_parameters
 
 
 def _finish(result: Fit, folder: str, truth: Parameters | None = None) -> None:
-    fits = {"": result._record}
+    fits = {"": result._fitted}
     print(f"\n{coefficient_table(fits, truth=truth)}\n\n{covariance_table(fits, truth)}\n\n{result}")
     print(f"The fit took {result.summary()['seconds']:,.0f} s. The report is {Path(folder) / 'report.html'}")
 

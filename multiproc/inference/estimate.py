@@ -1,11 +1,11 @@
 """What either method of fitting hands on to the results."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from multiproc.inference.checks import Checks
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.design import Design
@@ -37,7 +37,7 @@ class Estimate:
     summary: pd.DataFrame
     coefficients: np.ndarray
     covariance: np.ndarray
-    checks: dict[str, Any]
+    checks: Checks
     failures: list[str]
     likelihood: Likelihood
     cautions: list[str] = field(default_factory=list)

@@ -10,7 +10,7 @@ from multiproc.render.panels import Cell, Panel, Row, decimals, frame_panel, num
 from multiproc.render.table import Table
 from multiproc.report.estimates import Fits, distrust
 from multiproc.results import contrasts
-from multiproc.results.record import FitRecord
+from multiproc.results.fitted import Fitted
 
 
 def grouped_rows(rows: list[tuple[str, str, list[Cell]]]) -> list[Row]:
@@ -44,7 +44,7 @@ def descriptive_panels(described: pd.DataFrame) -> list[Panel]:
     return panels
 
 
-def expected_table(fit: FitRecord) -> Table:
+def expected_table(fit: Fitted) -> Table:
     frame, panels = fit.tables["expected"], []
     frame = frame.assign(variable=frame["variable"].replace("", "t, each interval"))
     for equation in fit.spec.equations:
@@ -72,11 +72,11 @@ def expected_table(fit: FitRecord) -> Table:
     return Table(frame, panels)
 
 
-def _pair(fit: FitRecord, row: str, column: str) -> str:
+def _pair(fit: Fitted, row: str, column: str) -> str:
     return fit.spec.label_of(row) + ("" if row == column else f" with {fit.spec.label_of(column)}")
 
 
-def prior_posterior_table(fit: FitRecord, frame: pd.DataFrame) -> Table:
+def prior_posterior_table(fit: Fitted, frame: pd.DataFrame) -> Table:
     headings = {"sd": "Standard deviation", "correlation": "Correlation"}
     rows = [
         (
@@ -101,7 +101,7 @@ def prior_posterior_table(fit: FitRecord, frame: pd.DataFrame) -> Table:
     )
 
 
-def prior_hazard_table(fit: FitRecord) -> Table:
+def prior_hazard_table(fit: Fitted) -> Table:
     frame = fit.tables["prior_hazards"]
     rows = [
         Row(fit.spec.label_of(name), [Cell(f"{value:.2g}") for value in values])
@@ -216,7 +216,7 @@ def _loo_verdict(frame: pd.DataFrame) -> list[str]:
 def criteria_table(fits: Fits) -> Table:
     methods = {fit.bayesian for fit in fits.values()}
     if len(methods) > 1:
-        frame = pd.DataFrame({"fit": list(fits), "method": [fit.about["method"] for fit in fits.values()]})
+        frame = pd.DataFrame({"fit": list(fits), "method": [fit.about.method for fit in fits.values()]})
         return Table(
             frame,
             [

@@ -9,15 +9,15 @@ from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_entries
 from multiproc.render import style
 from multiproc.report.estimates import Fits, merged_labels, term_key
+from multiproc.results.fitted import Fitted
 from multiproc.results.prior_checks import covariance_draws
-from multiproc.results.record import FitRecord
 
 
 def _wrapped(text: str, width: int) -> str:
     return style.plain(textwrap.fill(text, width, break_long_words=False))
 
 
-def correlation_matrix(fit: FitRecord, ax: Any) -> None:
+def correlation_matrix(fit: Fitted, ax: Any) -> None:
     names = fit.spec.effects()
     matrix = np.full((len(names),) * 2, np.nan)
     for row in fit.tables["covariance"].query("kind == 'correlation'").itertuples():
@@ -51,7 +51,7 @@ def _density(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     return kernels @ counts / (len(values) * width * np.sqrt(2 * np.pi))
 
 
-def correlation_densities(fit: FitRecord, ax: Any) -> None:
+def correlation_densities(fit: Fitted, ax: Any) -> None:
     """One ridge for each correlation: the posterior, over the prior."""
     keys, prior, posterior = covariance_draws(fit)
     x, pairs, shown = np.linspace(-1, 1, 201), keys[keys["kind"] == "correlation"], set()
@@ -116,7 +116,7 @@ def forest(fits: Fits, equation: str, terms: list[str] | None, ax: Any) -> None:
     style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def traced(fit: FitRecord) -> dict[str, np.ndarray]:
+def traced(fit: Fitted) -> dict[str, np.ndarray]:
     """The draws of every reported quantity by name, the least effective first."""
     draws = np.concatenate(
         [fit.coefficient_draws, covariance_entries(fit.spec, fit.covariance_draws)], axis=-1
@@ -134,7 +134,7 @@ def trace(name: str, draws: np.ndarray, ax: Any) -> None:
     ax.set(xlabel="Draw", xlim=(0, draws.shape[1]))
 
 
-def life_table(fit: FitRecord, equation: str, ax: Any) -> None:
+def life_table(fit: Fitted, equation: str, ax: Any) -> None:
     rows = fit.tables["life_table"][fit.tables["life_table"]["equation"] == equation]
     x = rows["t"] * (fit.width or 1)
     ax.fill_between(

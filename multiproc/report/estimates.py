@@ -10,10 +10,10 @@ from multiproc.model.labels import TermLabel, term_labels
 from multiproc.model.parameters import Parameters
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
-from multiproc.results.record import SUMMARY_COLUMNS, FitRecord
+from multiproc.results.fitted import SUMMARY_COLUMNS, Fitted
 from multiproc.words import suggestion
 
-Fits = Mapping[str, FitRecord]  # a lone fit goes by the name ""
+Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""
 
 
 def stars(row: Any) -> str:
@@ -130,7 +130,7 @@ def coefficient_table(
     return Table(_stacked(frames), [_coefficient_panel(fits, name, truth) for name in chosen])
 
 
-def _covariance_panel(name: str, fit: FitRecord, truth: Parameters | None) -> Panel:
+def _covariance_panel(name: str, fit: Fitted, truth: Parameters | None) -> Panel:
     effects = fit.spec.effects()
     found = {(row.row, row.column, row.kind): row for row in fit.tables["covariance"].itertuples()}
     rows = []

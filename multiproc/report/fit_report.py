@@ -12,15 +12,15 @@ from multiproc.render.panels import frame_panel
 from multiproc.render.table import Table
 from multiproc.report import diagnostics, drawing
 from multiproc.report.estimates import Fits, coefficient_table, covariance_table
+from multiproc.results.fitted import Fitted
 from multiproc.results.prior_checks import prior_against_posterior
-from multiproc.results.record import FitRecord
 from multiproc.words import count
 
 
-def data_notes(fit: FitRecord) -> list[str]:
+def data_notes(fit: Fitted) -> list[str]:
     """The data used and left out, in words."""
-    data, origin = fit.about["data"], fit.about["data"]["origin"]
-    notes = [f"{count(data['subjects'], 'subject')} at risk, in {count(data['records'], 'record')}."]
+    data, origin = fit.about.data, fit.about.data.origin
+    notes = [f"{count(data.subjects, 'subject')} at risk, in {count(data.records, 'record')}."]
     if "width" in origin:
         notes.append(
             f"Each interval of t is {count(origin['width'], 'month')}; the scheme is '{origin['scheme']}'."
@@ -32,12 +32,12 @@ def data_notes(fit: FitRecord) -> list[str]:
     return notes
 
 
-def add_verdict(page: Page, fit: FitRecord, name: str = "") -> None:
+def add_verdict(page: Page, fit: Fitted, name: str = "") -> None:
     page.text((f"{name}: " if name else "") + fit.verdict(), "good" if fit.converged else "bad")
-    page.items(fit.about["cautions"])
+    page.items(fit.about.cautions)
 
 
-def add_data(page: Page, fit: FitRecord) -> None:
+def add_data(page: Page, fit: Fitted) -> None:
     page.section("Data")
     for note in data_notes(fit):
         page.text(note)
@@ -49,13 +49,11 @@ def add_data(page: Page, fit: FitRecord) -> None:
         page.panels(*diagnostics.descriptive_panels(fit.tables["described"]))
 
 
-def add_model(page: Page, fit: FitRecord, name: str = "") -> None:
+def add_model(page: Page, fit: Fitted, name: str = "") -> None:
     about, prefix = fit.about, f"{name}: " if name else ""
     method = "NUTS" if fit.bayesian else "maximum likelihood"
-    versions = ", ".join(f"{library} {number}" for library, number in about["versions"].items())
-    page.text(
-        f"{prefix}Fitted by {method} with seed {about['seed']}, in {about['seconds']:,.0f} s. {versions}."
-    )
+    versions = ", ".join(f"{library} {number}" for library, number in about.versions.items())
+    page.text(f"{prefix}Fitted by {method} with seed {about.seed}, in {about.seconds:,.0f} s. {versions}.")
     page.folded(f"{prefix}The model file", fit.spec.to_toml())
     if "priors" in fit.tables:
         page.folded(f"{prefix}The priors", frame_panel("Priors", fit.tables["priors"]))
@@ -65,7 +63,7 @@ def _axes(width: float, height: float) -> Any:
     return style.grid(1, 1, (width, height))[0, 0]
 
 
-def _add_correlations(page: Page, fit: FitRecord, name: str = "") -> None:
+def _add_correlations(page: Page, fit: Fitted, name: str = "") -> None:
     table = diagnostics.correlation_table({name: fit})
     pairs, prefix = len(table._frame), f"{name}: " if name else ""
     if not pairs:
@@ -83,7 +81,7 @@ def _add_correlations(page: Page, fit: FitRecord, name: str = "") -> None:
         page.figure(ax.figure, f"{prefix}The correlations, with their 95% intervals.")
 
 
-def _add_checks(page: Page, fit: FitRecord) -> None:
+def _add_checks(page: Page, fit: Fitted) -> None:
     page.section("Checks")
     if "life_table" in fit.tables:
         names = [name for name in fit.spec.equations if name in set(fit.tables["life_table"]["equation"])]
@@ -128,7 +126,7 @@ def write_journal_tables(fits: Fits, folder: Path) -> None:
         both.save(folder / f"tables.{suffix}")
 
 
-def fit_page(fit: FitRecord) -> Page:
+def fit_page(fit: Fitted) -> Page:
     page = Page("Multiprocess event-history model")
     page.section("Can it be trusted?")
     add_verdict(page, fit)

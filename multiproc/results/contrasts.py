@@ -7,20 +7,21 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
 from multiproc.errors import FitError
+from multiproc.inference.checks import MaximumChecks
 from multiproc.inference.mcmc.importance import RELIABLE_K
 from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_entries, covariance_keys
-from multiproc.results.record import FitRecord
+from multiproc.results.fitted import Fitted
 
-Fits = Mapping[str, FitRecord]
+Fits = Mapping[str, Fitted]
 
 
 def require_same_records(fits: Fits) -> None:
     (first, base), *others = fits.items()
     for name, fit in others:
-        if fit.about["data"]["fingerprint"] != base.about["data"]["fingerprint"]:
+        if fit.about.data.fingerprint != base.about.data.fingerprint:
             sizes = [
-                f"'{n}' has {f.about['data']['subjects']:,} subjects and "
+                f"'{n}' has {f.about.data.subjects:,} subjects and "
                 f"{f.tables['equations']['events'].sum():,} events"
                 for n, f in ((first, base), (name, fit))
             ]
@@ -30,7 +31,7 @@ def require_same_records(fits: Fits) -> None:
             )
 
 
-def _keyed(fit: FitRecord) -> pd.DataFrame:
+def _keyed(fit: Fitted) -> pd.DataFrame:
     """The coefficients, each with the reference category that it is measured from."""
     references = {
         (name, label.term): label.reference or ""
@@ -72,7 +73,7 @@ def _chance_of_positive(entry: pd.Series) -> float:
         )
 
 
-def correlations(fit: FitRecord) -> pd.DataFrame:
+def correlations(fit: Fitted) -> pd.DataFrame:
     """Each correlation, with the probability that it has its estimate's sign (for ML, by the profile
     likelihood)."""
     table, spec = fit.tables["covariance"], fit.spec
@@ -116,14 +117,19 @@ def loo(fits: Fits) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _ingredients(fit: FitRecord) -> tuple[object, set[object]]:
+def _maximum(fit: Fitted) -> MaximumChecks:
+    assert isinstance(fit.about.checks, MaximumChecks)
+    return fit.about.checks
+
+
+def _ingredients(fit: Fitted) -> tuple[object, set[object]]:
     """What two nested models must share, and the parts of which the smaller has a subset."""
     spec, effects = fit.spec, fit.spec.effects()
     shared = {frozenset((name, spec.equations[name].link) for name in block) for block in spec.blocks()}
     terms = set(
         zip(
             *(fit.tables["coefficients"][key] for key in ("equation", "term")),
-            fit.about["columns"],
+            fit.about.columns,
             strict=True,
         )
     )
@@ -132,12 +138,12 @@ def _ingredients(fit: FitRecord) -> tuple[object, set[object]]:
 
 def likelihood_tests(fits: Fits) -> pd.DataFrame:
     """AIC, and a likelihood-ratio test against the largest model for each fit that is nested in it."""
-    sizes = {name: fit.about["checks"]["parameters"] for name, fit in fits.items()}
+    sizes = {name: _maximum(fit).parameters for name, fit in fits.items()}
     largest = fits[max(sizes, key=lambda name: sizes[name])]
     frame, parts = _ingredients(largest)
     rows = []
     for name, fit in fits.items():
-        value, (own_frame, own_parts) = fit.about["checks"]["log_likelihood"], _ingredients(fit)
+        value, (own_frame, own_parts) = _maximum(fit).log_likelihood, _ingredients(fit)
         row = {
             "fit": name,
             "log_likelihood": value,
@@ -146,7 +152,7 @@ def likelihood_tests(fits: Fits) -> pd.DataFrame:
         }
         if own_frame == frame and own_parts < parts:
             ratio, df = (
-                max(0.0, 2 * (largest.about["checks"]["log_likelihood"] - value)),
+                max(0.0, 2 * (_maximum(largest).log_likelihood - value)),
                 len(parts - own_parts),
             )
             row |= {"chi_square": ratio, "df": df, "p": chdtrc(df, ratio)}

@@ -9,7 +9,7 @@ from multiproc.inference.estimate import Problem
 from multiproc.inference.mcmc.importance import smoothed_weights
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
-from multiproc.results.record import FitRecord
+from multiproc.results.fitted import Fitted
 
 _DRAWS = 1000
 _CHUNK = 500  # subjects that are smoothed at a time
@@ -25,7 +25,7 @@ def _terms(log_likelihood: np.ndarray, efficiency: float) -> pd.DataFrame:
     return pd.DataFrame({"elpd": highest + left_out, "p": fitted - left_out, "pareto_k": pareto_k})
 
 
-def by_subject(fit: FitRecord, problem: Problem) -> pd.DataFrame:
+def by_subject(fit: Fitted, problem: Problem) -> pd.DataFrame:
     """`elpd`, `p` and `pareto_k` for each subject, in the order of the sorted ids."""
     cheap, centre = problem.likelihood, problem.likelihood.centre.at
     points, base = list(map(Point, *fit.thinned(_DRAWS))), cheap.by_subject(centre)

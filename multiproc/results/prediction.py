@@ -13,7 +13,7 @@ from multiproc.model.basis import distinct_rows, raw_columns
 from multiproc.model.design import Design
 from multiproc.model.hazards import event_chances
 from multiproc.records.splitting import interval
-from multiproc.results.record import FitRecord
+from multiproc.results.fitted import Fitted
 from multiproc.words import suggestion
 
 _NODES = {0: 1, 1: 60, 2: 30, 3: 13}  # Gauss-Hermite points on each axis, by the number of effects
@@ -33,7 +33,7 @@ class Question:
     sample: pd.DataFrame | None  # covariates to average over
 
 
-def block_columns(fit: FitRecord, block: tuple[str, ...]) -> list[str]:
+def block_columns(fit: Fitted, block: tuple[str, ...]) -> list[str]:
     return raw_columns(
         fit.spec, [name for each in block for name in fit.spec.equations[each].parsed(each).names]
     )
@@ -71,7 +71,7 @@ def _units(effects: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return (points[:, 0] * rows).astype(int), ndtri(points[:, 1:]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
 
 
-def _paths(fit: FitRecord, question: Question, profile: Mapping[str, Any]) -> dict[str, pd.Series]:
+def _paths(fit: Fitted, question: Question, profile: Mapping[str, Any]) -> dict[str, pd.Series]:
     """The value in every period of each covariate that does not come from the sample."""
     needed = block_columns(fit, question.block)
     paths = {question.duration: pd.Series(interval(np.arange(question.periods), question.width))}
@@ -89,7 +89,7 @@ def _paths(fit: FitRecord, question: Question, profile: Mapping[str, Any]) -> di
             )
     if question.sample is None:
         paths |= {
-            name: pd.Series([fit.about["typical"][name]] * question.periods)
+            name: pd.Series([fit.about.typical[name]] * question.periods)
             for name in needed
             if name not in paths
         }
@@ -97,7 +97,7 @@ def _paths(fit: FitRecord, question: Question, profile: Mapping[str, Any]) -> di
 
 
 def predict(
-    fit: FitRecord,
+    fit: Fitted,
     question: Question,
     profile: Mapping[str, Any],
     coefficients: np.ndarray,

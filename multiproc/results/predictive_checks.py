@@ -17,7 +17,7 @@ from multiproc.model.basis import formula_inputs, raw_columns
 from multiproc.model.design import BlockDesign, Design, EquationDesign
 from multiproc.model.hazards import event_chances
 from multiproc.model.variables import natural_levels
-from multiproc.results.record import DURATION, LEAST_SUBJECTS, FitRecord
+from multiproc.results.fitted import DURATION, LEAST_SUBJECTS, Fitted
 from multiproc.results.subject_effects import with_effects
 
 _DRAWS = 100
@@ -92,7 +92,7 @@ def _bands(draws: np.ndarray) -> dict[str, np.ndarray]:
     return {"lower": lower, "upper": upper}
 
 
-def predictive_checks(fit: FitRecord, problem: Problem) -> dict[str, pd.DataFrame]:
+def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
     """The tables "expected" (events by covariate and duration) and "life_table" (cumulative incidence)."""
     design = problem.design
     groupings = {e.name: _groupings(design, block, e) for block in design.blocks for e in block.equations}
@@ -112,7 +112,7 @@ def predictive_checks(fit: FitRecord, problem: Problem) -> dict[str, pd.DataFram
                 sums[equation.name] = [each.sums(events, by_row) for each in groupings[equation.name]]
         return sums
 
-    draws, rng = with_effects(fit, problem, _DRAWS, 1, expected), np.random.default_rng(fit.about["seed"])
+    draws, rng = with_effects(fit, problem, _DRAWS, 1, expected), np.random.default_rng(fit.about.seed)
     counts, curves = [], []
     for block in design.blocks:
         hazards = []

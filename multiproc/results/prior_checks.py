@@ -9,7 +9,7 @@ from multiproc.model.hazards import event_chances
 from multiproc.model.parameters import covariance_entries, covariance_frame
 from multiproc.model.priors import effect_scales, resolve_priors
 from multiproc.model.spec import ModelSpec
-from multiproc.results.record import FitRecord
+from multiproc.results.fitted import Fitted
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 BARELY_LEARNED = 0.8  # a posterior sd above this share of the prior's
@@ -58,7 +58,7 @@ def prior_hazards(design: Design) -> pd.DataFrame:
     return pd.DataFrame([(name, *rows[name]) for name in design.spec.equations], columns=columns)
 
 
-def covariance_draws(fit: FitRecord) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+def covariance_draws(fit: Fitted) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """The keys of the sds and correlations, with their prior and posterior draws in columns."""
     keys = covariance_frame(fit.spec)
     variance = (keys["row"] == keys["column"]).to_numpy()
@@ -74,7 +74,7 @@ def covariance_draws(fit: FitRecord) -> tuple[pd.DataFrame, np.ndarray, np.ndarr
     )
 
 
-def prior_against_posterior(fit: FitRecord) -> pd.DataFrame:
+def prior_against_posterior(fit: Fitted) -> pd.DataFrame:
     keys, prior, posterior = covariance_draws(fit)
     table = keys.assign(prior_sd=prior.std(axis=0), posterior_sd=posterior.std(axis=0))
     return table.assign(informed=table["posterior_sd"] < BARELY_LEARNED * table["prior_sd"])

@@ -16,7 +16,8 @@ from multiproc.machine import require_memory
 from multiproc.model.basis import Basis
 from multiproc.model.parameters import covariance_keys
 from multiproc.model.spec import ModelSpec
-from multiproc.results.record import FitRecord
+from multiproc.results.about import About
+from multiproc.results.fitted import Fitted
 
 FORMAT_VERSION = 1
 FILE_NAME = "fit.nc"
@@ -62,30 +63,30 @@ def _as_frame(dataset: xr.Dataset) -> pd.DataFrame:
     return frame
 
 
-def save_record(record: FitRecord, path: PathLike, records: pd.DataFrame | None = None) -> None:
+def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = None) -> None:
     described = {
         _VERSION_KEY: FORMAT_VERSION,
-        "model": json.dumps(record.spec.to_dict()),
-        "bases": json.dumps([asdict(basis) for basis in record.bases.values()]),
-        "about": json.dumps(record.about),
+        "model": json.dumps(fitted.spec.to_dict()),
+        "bases": json.dumps([asdict(basis) for basis in fitted.bases.values()]),
+        "about": fitted.about.to_json(),
     }
     groups = {
         "/": xr.Dataset(attrs=described),
-        "posterior" if record.bayesian else "approximation": record.posterior(),
+        "posterior" if fitted.bayesian else "approximation": fitted.posterior(),
     }
-    if record.bayesian:
-        groups["sample_stats"] = record.sample_stats()
-    groups |= {f"table_{name}": _as_dataset(table) for name, table in record.tables.items()}
+    if fitted.bayesian:
+        groups["sample_stats"] = fitted.sample_stats()
+    groups |= {f"table_{name}": _as_dataset(table) for name, table in fitted.tables.items()}
     if records is not None:
         groups["records"] = _as_dataset(records)
     with atomic_file(path) as scratch:
         xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="h5netcdf")
 
 
-def _read(tree: Any) -> tuple[FitRecord, pd.DataFrame | None]:
-    spec, about = ModelSpec.from_dict(json.loads(tree.attrs["model"])), json.loads(tree.attrs["about"])
+def _read(tree: Any) -> tuple[Fitted, pd.DataFrame | None]:
+    spec, about = ModelSpec.from_dict(json.loads(tree.attrs["model"])), About.from_json(tree.attrs["about"])
     bases = {each["equation"]: Basis(**each) for each in json.loads(tree.attrs["bases"])}
-    draws = tree["posterior" if about["method"] == "nuts" else "approximation"]
+    draws = tree["posterior" if about.method == "nuts" else "approximation"]
     coefficients = np.concatenate([draws[f"beta_{name}"].to_numpy() for name in spec.equations], axis=-1)
     covariance = np.zeros((*coefficients.shape[:2], len(spec.effects()), len(spec.effects())))
     for k, (i, j, kind) in enumerate(covariance_keys(spec)):
@@ -103,10 +104,10 @@ def _read(tree: Any) -> tuple[FitRecord, pd.DataFrame | None]:
     ):
         raise KeyError("its tables do not match its draws")
     records = _as_frame(groups["records"]) if "records" in groups else None
-    return FitRecord(spec, bases, tables, coefficients, covariance, statistics, about), records
+    return Fitted(spec, bases, tables, coefficients, covariance, statistics, about), records
 
 
-def load_record(path: PathLike) -> tuple[FitRecord, pd.DataFrame | None]:
+def load_fitted(path: PathLike) -> tuple[Fitted, pd.DataFrame | None]:
     """Read a saved fit, or the one in a folder. Also returns its records, if it holds them."""
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     if not file.is_file():

@@ -9,13 +9,13 @@ import pandas as pd
 from multiproc.inference.estimate import Problem
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
-from multiproc.results.record import FitRecord
+from multiproc.results.fitted import Fitted
 
 _R = TypeVar("_R")
 
 
 def with_effects(
-    fit: FitRecord,
+    fit: Fitted,
     problem: Problem,
     draws: int,
     level: int,
@@ -29,13 +29,13 @@ def with_effects(
     )
 
     def one(i: int) -> _R:
-        rng = np.random.default_rng([fit.about["seed"], i])
+        rng = np.random.default_rng([fit.about.seed, i])
         return use(coefficients[i], rule.draw_effects(Point(coefficients[i], covariance[i]), rng), rng)
 
     return in_parallel(one, range(len(coefficients)))
 
 
-def effects_table(fit: FitRecord, problem: Problem, draws: int) -> pd.DataFrame:
+def effects_table(fit: Fitted, problem: Problem, draws: int) -> pd.DataFrame:
     values = np.array(
         with_effects(fit, problem, draws, 4, lambda _, effects, __: effects.astype(np.float32)), float
     )

@@ -30,7 +30,7 @@ def _truth(scenario: Scenario, rng: np.random.Generator) -> Parameters:
 def _on_another_scale(fit: Fit) -> set[tuple[str, str]]:
     """The terms whose meaning changes with the width: the constants, and those in `t`."""
     found = set()
-    for name, basis in fit._record.bases.items():
+    for name, basis in fit._fitted.bases.items():
         parsed = fit.model.equations[name].parsed(name)
         for term, columns in zip(parsed.formula, basis.terms, strict=True):
             if columns == ["Intercept"] or "t" in raw_columns(fit.model, parsed.names_in(term)):
@@ -61,8 +61,8 @@ def _estimates(fit: Fit, truth: Parameters, width: int) -> list[dict[str, Any]]:
     table = table.rename(columns={"value": "truth"})[
         ["kind", "equation", "term", "truth", "estimate", "sd", "lower", "upper"]
     ]
-    if fit._record.bayesian:
-        draws, matrices = fit._record.thinned(RANK_DRAWS)
+    if fit._fitted.bayesian:
+        draws, matrices = fit._fitted.thinned(RANK_DRAWS)
         table["rank"] = (
             np.hstack([draws, covariance_entries(fit.model, matrices)]) < table["truth"].to_numpy()
         ).sum(axis=0)
@@ -86,7 +86,7 @@ def replicate(scenario: Scenario, analyses: dict[str, Analysis], seed: int, numb
                 fit = analysis.model.fit(records, method=analysis.method, seed=fit_seed, progress=False)
             status, message = (
                 "converged" if fit.converged else "not converged",
-                " ".join(fit._record.about["failures"]),
+                " ".join(fit._fitted.about.failures),
             )
             results[name] = {
                 "status": status,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from multiproc.inference.checks import MOST_SHIFT, MOST_SPREAD, integration_failure, shift_failure
 from multiproc.inference.correction import Corrected, Factored, Gaps
 from multiproc.inference.posterior import Posterior
 from multiproc.inference.quadrature.likelihood import EXACT, Likelihood
@@ -14,21 +15,8 @@ from multiproc.inference.quadrature.rules import FINEST
 from multiproc.machine import in_parallel
 from multiproc.progress import Reporter
 
-MOST_SHIFT = 0.05  # in posterior sds, or standard errors
-MOST_SPREAD = 0.3  # the sd over the posterior of the error in the log-likelihood
 _SERIES_SPREAD, _NODES_SPREAD = 0.03, 0.12  # what each may contribute to that spread before sampling
 _SERIES_PROBES = 8
-
-
-def _failure(finding: str) -> str:
-    return (
-        f"Even the finest integration rule is not accurate here: {finding}. Use fewer correlated effects "
-        "(such as a single-process model), or a Bayesian fit with a tighter prior on their sds."
-    )
-
-
-def shift_failure(shift: float, unit: str) -> str:
-    return _failure(f"a finer one moves an estimate by {shift:.2f} {unit}")
 
 
 @dataclass(frozen=True)
@@ -42,7 +30,7 @@ class IntegrationError:
     def failure(self) -> str:
         if self.shift > MOST_SHIFT:
             return shift_failure(self.shift, "posterior sd")
-        return _failure(
+        return integration_failure(
             f"its error in the log-likelihood has an sd of {self.spread:.2f} over the posterior (at most "
             f"{MOST_SPREAD} is needed)"
         )

@@ -8,9 +8,9 @@ import pandas as pd
 from multiproc.inference.bayes.accuracy import IntegrationError, calibrated
 from multiproc.inference.bayes.sampling import Sample, Sampler
 from multiproc.inference.bayes.warm_up import adapt, warm_up
+from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT, SamplerChecks
 from multiproc.inference.estimate import Estimate
 from multiproc.inference.mcmc.chains import Chains, Transition
-from multiproc.inference.mcmc.convergence import LEAST_ESS, MOST_R_HAT
 from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
 from multiproc.inference.mode import find_mode, whitened
 from multiproc.inference.posterior import Posterior
@@ -133,20 +133,20 @@ def fit_nuts(design: Design, priors: ResolvedPriors, settings: Sampling, reporte
         posterior = adapt(design, sampler.target, chains, sample.draws, reporter)[0]
     assert error is not None
     likelihood = sampler.target.rule.likelihood
-    checks = {
-        "max_r_hat": float(sample.r_hat.max()),
-        "min_ess": float(sample.ess.min()),
-        "divergences": sampler.divergences,
-        "chains": settings.chains,
-        "draws": sample.length,
-        "tune": tuned,
-        "target_accept": target_accept,
-        "integration_level": likelihood.level,
-        "integration_nodes": likelihood.nodes,
-        "integration_shift": error.shift,
-        "integration_spread": error.spread,
-        **({} if sampler.pareto_k is None else {"reweighting_pareto_k": sampler.pareto_k}),
-    }
+    checks = SamplerChecks(
+        max_r_hat=float(sample.r_hat.max()),
+        min_ess=float(sample.ess.min()),
+        divergences=sampler.divergences,
+        chains=settings.chains,
+        draws=sample.length,
+        tune=tuned,
+        target_accept=target_accept,
+        integration_level=likelihood.level,
+        integration_nodes=likelihood.nodes,
+        integration_shift=error.shift,
+        integration_spread=error.spread,
+        reweighting_pareto_k=sampler.pareto_k,
+    )
     return Estimate(
         _summary(sample),
         *sample.points,

@@ -6,10 +6,11 @@ import numpy as np
 
 from multiproc.inference.bayes.accuracy import IntegrationError, calibrated, can_refine, integration_error
 from multiproc.inference.bayes.warm_up import mean_point
+from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT
 from multiproc.inference.correction import Corrected
 from multiproc.inference.estimate import reported
 from multiproc.inference.mcmc.chains import Chains, Draws, Transition
-from multiproc.inference.mcmc.convergence import LEAST_ESS, MOST_R_HAT, ess_and_r_hat
+from multiproc.inference.mcmc.convergence import ess_and_r_hat
 from multiproc.inference.mcmc.hamiltonian import quarter_turn
 from multiproc.inference.mcmc.importance import RELIABLE_K, resampled, smoothed_weights
 from multiproc.inference.posterior import Posterior

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from multiproc.inference.bayes.accuracy import MOST_SHIFT, shift_failure
+from multiproc.inference.checks import MOST_SHIFT, MaximumChecks, shift_failure
 from multiproc.inference.estimate import Estimate, reported
 from multiproc.inference.maximum.intervals import LEVELS, profile_intervals
 from multiproc.inference.maximum.normal import MOST_CHANGE, Normal, normal_approximation
@@ -176,14 +176,14 @@ def fit_ml(design: Design, seed: int, reporter: Reporter, separations: Sequence[
         cautions.append("The likelihood is so flat that some limits for the covariance were not found.")
     if gap > allowed_gap and not failures:
         cautions.append(f"The log-likelihood is accurate only to about {gap:.2g}; allow for that in tests.")
-    checks = {
-        "log_likelihood": surface(summit.x)[0],
-        "log_likelihood_error": gap,
-        "parameters": len(summit.x),
-        "integration_level": surface.likelihood.level,
-        "integration_nodes": replace(surface.likelihood, level=summit.level).nodes,
-        "integration_shift": shift,
-        "standard_error_change": normal.change,
-    }
+    checks = MaximumChecks(
+        log_likelihood=surface(summit.x)[0],
+        log_likelihood_error=gap,
+        parameters=len(summit.x),
+        integration_level=surface.likelihood.level,
+        integration_nodes=replace(surface.likelihood, level=summit.level).nodes,
+        integration_shift=shift,
+        standard_error_change=normal.change,
+    )
     draws = normal.draws(_DRAWS, np.random.default_rng(seed))
     return Estimate(summary, *draws, checks, failures, surface.likelihood, cautions)

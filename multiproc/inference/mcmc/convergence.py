@@ -7,9 +7,6 @@ which is too slow to ask again and again while sampling.
 import numpy as np
 from scipy.special import ndtri
 
-MOST_R_HAT = 1.01
-LEAST_ESS = 400
-
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
     """Of the ranks within each quantity, which is the first axis. Ties share their mean rank."""

@@ -1,8 +1,6 @@
 """Everything that a fit consists of, apart from the records it was fitted to."""
 
 from dataclasses import dataclass
-from importlib.metadata import version
-from platform import python_version
 from typing import Any
 
 import numpy as np
@@ -15,23 +13,20 @@ from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_entries, covariance_frame, covariance_keys
 from multiproc.model.spec import ModelSpec
 from multiproc.records.provenance import origin_of
-from multiproc.version import __version__
-from multiproc.words import count
+from multiproc.results.about import About, DataUsed, versions
 
 SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
 DURATION = "t"
 LEAST_SUBJECTS = 5  # nothing is stored of a smaller group, since fits are taken out of secure labs
-_LIBRARIES = ("pymc", "nutpie", "arviz", "formulaic", "numba", "llvmlite", "numpy", "pandas")
 
 
 @dataclass(frozen=True)
-class FitRecord:
+class Fitted:
     """A fit.
 
     Attributes:
         tables: "coefficients", "covariance", "equations", "priors", and the checks once they are computed.
         coefficient_draws, covariance_draws: By chain and draw; for "ml", from the normal approximation.
-        about: Plain values: method, seed, seconds, checks, failures, cautions, data and versions.
     """
 
     spec: ModelSpec
@@ -40,20 +35,20 @@ class FitRecord:
     coefficient_draws: np.ndarray
     covariance_draws: np.ndarray
     statistics: dict[str, np.ndarray]
-    about: dict[str, Any]
+    about: About
 
     @property
     def bayesian(self) -> bool:
-        return bool(self.about["method"] == "nuts")
+        return bool(self.about.method == "nuts")
 
     @property
     def converged(self) -> bool:
-        return not self.about["failures"]
+        return not self.about.failures
 
     @property
     def width(self) -> int | None:
         """The months in each interval of `t`, if the records said."""
-        return self.about["data"]["origin"].get("width")
+        return self.about.data.origin.get("width")
 
     def places(self, equation: str) -> np.ndarray:
         """Which of the coefficients are this equation's."""
@@ -113,24 +108,9 @@ class FitRecord:
 
     def verdict(self) -> str:
         """Whether the fit can be trusted, in one passage."""
-        checks = self.about["checks"]
         if not self.converged:
-            return "Do not trust this fit. " + " ".join(self.about["failures"])
-        if self.bayesian:
-            found = (
-                f"R-hat is at most {checks['max_r_hat']:.3f} and bulk ESS at least {checks['min_ess']:,.0f}, "
-                f"with no divergences in {count(checks['chains'], 'chain')} of {checks['draws']:,} draws."
-            )
-        else:
-            found = (
-                f"The log-likelihood is {checks['log_likelihood']:,.3f}, with {checks['parameters']} "
-                "parameters."
-            )
-        unit = "posterior sd" if self.bayesian else "standard errors"
-        return (
-            f"The fit converged. {found} A finer integration rule moves no estimate by more than "
-            f"{max(checks['integration_shift'], 0.001):.3f} {unit}."
-        )
+            return "Do not trust this fit. " + " ".join(self.about.failures)
+        return f"The fit converged. {self.about.checks.passed()}"
 
 
 def _typical(values: pd.Series) -> Any:
@@ -166,9 +146,16 @@ def _covariate_facts(design: Design) -> dict[str, Any]:
     return {"typical": typical, "longest": longest, "columns": design.column_digests()}
 
 
-def make_record(
-    design: Design, estimate: Estimate, priors: pd.DataFrame | None, cautions: list[str], **about: Any
-) -> FitRecord:
+def make_fitted(
+    design: Design,
+    estimate: Estimate,
+    priors: pd.DataFrame | None,
+    cautions: list[str],
+    *,
+    method: str,
+    seed: int,
+    seconds: float,
+) -> Fitted:
     spec, p = design.spec, len(design.terms)
     sizes = {
         equation.name: (
@@ -188,27 +175,21 @@ def make_record(
             columns=["equation", "subjects", "records", "exposure", "events"],
         ),
     }
-    about |= {
-        "checks": {
-            key: value.item() if isinstance(value, np.generic) else value
-            for key, value in estimate.checks.items()
-        },
-        "failures": estimate.failures,
-        "cautions": [*cautions, *estimate.cautions],
-        "data": {
-            "subjects": len(design.subjects),
-            "records": len(design.source.frame),
-            "fingerprint": design.fingerprint(),
-            "origin": origin_of(design.source.frame),
-        },
+    data = DataUsed(
+        len(design.subjects), len(design.source.frame), design.fingerprint(), origin_of(design.source.frame)
+    )
+    about = About(
+        method=method,
+        seed=seed,
+        seconds=seconds,
+        checks=estimate.checks,
+        failures=estimate.failures,
+        cautions=[*cautions, *estimate.cautions],
+        data=data,
+        versions=versions(),
         **_covariate_facts(design),
-        "versions": {
-            "multiproc": __version__,
-            "python": python_version(),
-            **{name: version(name) for name in _LIBRARIES},
-        },
-    }
-    return FitRecord(
+    )
+    return Fitted(
         spec,
         {equation.name: equation.basis for equation in design.equations},
         tables if priors is None else {**tables, "priors": priors},
