@@ -19,7 +19,7 @@ _HOMES = {
     "Priors": "model.spec",
     "Variable": "model.variables",
     "Fit": "api.fit",
-    "load_fit": "api.fit",
+    "load_fit": "api.loading",
     "compare": "api.comparison",
     "Comparison": "api.comparison",
     "Curves": "render.curves",

@@ -10,11 +10,12 @@ from generators import MODELS, design_of, placed
 from scipy.stats import kstest
 
 import multiproc as mp
+from multiproc.inference.parameter_map import square
 from multiproc.inference.quadrature import rules
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.layout import build_layout
 from multiproc.inference.quadrature.likelihood import Likelihood
-from multiproc.inference.vine import Vine, square
+from multiproc.inference.vine import Vine
 
 
 @pytest.mark.parametrize("shift", [-1.5, 1.5], ids=["small hazards", "large hazards"])

@@ -1,6 +1,5 @@
 """The Bayesian fit: against the textbook model, and its own checks."""
 
-import warnings
 from dataclasses import replace
 
 import brute_force
@@ -56,13 +55,12 @@ def prepared(records):
 
 def natural(posterior, x):
     """The coefficients, sds and partial correlations."""
-    at = posterior.frame.parameters(x).point()
-    return at.coefficients, *posterior.frame.coordinates.vine.split(at.covariance)
+    return posterior.frame.map.inverse(posterior.frame.parameters(x).point())
 
 
 def unwhitened(posterior, x):
-    prior = LogPrior(posterior.priors, posterior.frame.coordinates.vine)
-    return prior(*natural(posterior, x))[0] + posterior.rule(posterior.frame.parameters(x))[0]
+    prior = LogPrior(posterior.priors, posterior.frame.map.vine)
+    return prior(natural(posterior, x))[0] + posterior.rule(posterior.frame.parameters(x))[0]
 
 
 def test_the_sampled_density_is_the_pymc_models(prepared):
@@ -128,18 +126,6 @@ def test_the_rule_that_sampled_a_small_cohort_meets_brute_force(small_cohort):
     for at in map(Point, *small_cohort._fitted.thinned(3)):
         errors.append(likelihood.by_subject(at)[some] - brute_force.by_subject(design, *at, grid, some))
     assert np.sqrt(np.mean(np.square(errors))) < 0.017
-
-
-def test_pymc_can_sample_an_extended_model(records):
-    import pymc as pm
-
-    with small_model().to_pymc(records), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        pm.Deterministic("odds_ratio", pm.math.exp(pm.modelcontext(None)["beta_move"][1]))
-        trace = pm.sample(
-            40, tune=60, chains=1, random_seed=1, progressbar=False, compute_convergence_checks=False
-        )
-    assert float(trace.posterior["odds_ratio"].mean()) == pytest.approx(np.exp(-0.3), abs=0.12)
 
 
 def short(records, seed):

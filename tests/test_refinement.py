@@ -9,7 +9,8 @@ from test_ml import HARD, one_equation
 
 import multiproc as mp
 from multiproc.inference.bayes import accuracy, nuts
-from multiproc.inference.correction import Corrected, Factored
+from multiproc.inference.correction import Corrected
+from multiproc.inference.parameter_map import Factored
 from multiproc.inference.quadrature import rules
 from multiproc.model.priors import resolve_priors
 from multiproc.progress import Reporter

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from multiproc.api.predicting import life_courses, predicted_curves
-from multiproc.errors import FitError, warn
+from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import whole_number
 from multiproc.files.source import Source
@@ -20,6 +20,7 @@ from multiproc.inference.estimate import Problem
 from multiproc.machine import in_parallel
 from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
+from multiproc.model.spec import ModelSpec
 from multiproc.records.description import describe_if_partnerships
 from multiproc.render.curves import Curves
 from multiproc.render.table import Table
@@ -27,21 +28,24 @@ from multiproc.report import diagnostics
 from multiproc.report.estimates import coefficient_table, covariance_table
 from multiproc.report.fit_report import data_notes, fit_page, write_journal_tables
 from multiproc.results.fitted import Fitted
+from multiproc.results.leave_one_out import anonymous, by_subject, log_likelihood_group
+from multiproc.results.predictive_checks import predictive_checks
 from multiproc.results.prior_checks import prior_against_posterior, prior_hazards
-from multiproc.results.storage import FILE_NAME, load_fitted, save_fitted
+from multiproc.results.resuming import resume
+from multiproc.results.storage import FILE_NAME, save_fitted
+from multiproc.results.subject_effects import effects_table
 
-if TYPE_CHECKING:
-    from multiproc.api.model import Model
-
-
+_Model = TypeVar("_Model", bound=ModelSpec)  # a `Model`, which is defined in terms of this module
 _SUMMARY_KEYS = ("method", "seed", "seconds", "failures", "cautions", "data", "versions")
 
 
-class Fit:
+class Fit(Generic[_Model]):
     """The result of `Model.fit` or `load_fit`. Print it for the verdict."""
 
-    def __init__(self, fitted: Fitted, source: Source | None = None, problem: Problem | None = None) -> None:
-        self._fitted, self._source, self._problem = fitted, source, problem
+    def __init__(
+        self, model: _Model, fitted: Fitted, source: Source | None = None, problem: Problem | None = None
+    ) -> None:
+        self._model, self._fitted, self._source, self._problem = model, fitted, source, problem
         self._has_checks = problem is None  # a saved fit brings them along
 
     def __repr__(self) -> str:
@@ -49,10 +53,8 @@ class Fit:
         return "\n".join([fitted.verdict(), *data_notes(fitted), *fitted.about.cautions])
 
     @property
-    def model(self) -> "Model":
-        from multiproc.api.model import Model
-
-        return Model(**vars(self._fitted.spec))
+    def model(self) -> _Model:
+        return self._model
 
     @property
     def converged(self) -> bool:
@@ -70,11 +72,15 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under ArviZ 1."""
+        """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under ArviZ 1.
+
+        Where the fit has its records, it holds each subject's log-likelihood too, as `az.loo` needs.
+        """
         self._require_posterior()
-        return inference_data(
-            {"posterior": self._fitted.posterior(), "sample_stats": self._fitted.sample_stats()}
-        )
+        groups = {"posterior": self._fitted.posterior(), "sample_stats": self._fitted.sample_stats()}
+        if self._source is not None:
+            groups["log_likelihood"] = log_likelihood_group(self._fitted, self._engine(None))
+        return inference_data(groups)
 
     def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
         """The coefficients of some equations or of all, as in the paper's Tables 6 to 9."""
@@ -160,8 +166,6 @@ class Fit:
 
     def loo(self, records: pd.DataFrame | None = None) -> pd.DataFrame:
         """Each subject's term of PSIS-LOO: `elpd`, `p` and `pareto_k`. A loaded fit needs its records."""
-        from multiproc.results.leave_one_out import by_subject
-
         self._require_posterior()
         problem = self._engine(records)
         return (
@@ -172,8 +176,6 @@ class Fit:
 
     def effects(self, records: pd.DataFrame | None = None, *, draws: int = 400) -> pd.DataFrame:
         """Each subject's own effects, with sds and 95% intervals. A loaded fit needs its records again."""
-        from multiproc.results.subject_effects import effects_table
-
         return effects_table(self._fitted, self._engine(records), whole_number(draws, "draws", 10, FitError))
 
     def _require_posterior(self) -> None:
@@ -192,8 +194,6 @@ class Fit:
 
     def _engine(self, records: pd.DataFrame | None) -> Problem:
         """The likelihood on the fit's own records, rebuilt if the fit was loaded."""
-        from multiproc.results.resuming import resume
-
         if records is not None:
             return resume(self._fitted, Source.of(records, "the records"))
         if self._problem is None:
@@ -206,8 +206,6 @@ class Fit:
         """What was fitted, with the checks that need the data added to its tables."""
         fitted = self._fitted
         if self._problem is not None and not self._has_checks:
-            from multiproc.results.predictive_checks import predictive_checks
-
             with threadpool_limits(1):
                 fitted.tables.update(predictive_checks(fitted, self._problem))
             if fitted.bayesian:
@@ -219,8 +217,6 @@ class Fit:
 
     def _with_loo(self) -> None:
         if "loo" not in self._fitted.tables:
-            from multiproc.results.leave_one_out import anonymous, by_subject
-
             problem = self._engine(None)
             self._fitted.tables["loo"] = anonymous(by_subject(self._fitted, problem), problem)
 
@@ -273,11 +269,3 @@ class Fit:
         if self._fitted.bayesian:
             self._with_loo()
         return self._checked()
-
-
-def load_fit(path: PathLike) -> Fit:
-    """Read a fit from its file, or from the folder that holds its fit.nc."""
-    fitted, records = load_fitted(path)
-    if not fitted.converged:
-        warn(fitted.verdict())
-    return Fit(fitted, None if records is None else Source.of(records, "the saved records"))

@@ -78,7 +78,7 @@ class Model(ModelSpec):
         chains: int = 4,
         target_accept: float | None = None,
         progress: bool = True,
-    ) -> Fit:
+    ) -> "Fit[Model]":
         """Fit the model. A fit that fails its checks is returned with a warning, and says so in its tables.
 
         Args:
@@ -137,7 +137,7 @@ class Model(ModelSpec):
         fitted = make_fitted(design, estimate, described, cautions, method=method, seed=seed, seconds=seconds)
         for message in [*estimate.cautions, *([] if fitted.converged else [fitted.verdict()])]:
             warn(message)
-        return Fit(fitted, design.source, Problem(design, estimate.likelihood))
+        return Fit(self, fitted, design.source, Problem(design, estimate.likelihood))
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
         """The model as a `pymc.Model`, to inspect or extend.

@@ -51,7 +51,7 @@ def write_cohort(histories: Histories, truth: Parameters, folder: PathLike) -> N
 
 
 def simulate(arguments: Namespace) -> None:
-    from multiproc.api.fit import load_fit
+    from multiproc.api.loading import load_fit
     from multiproc.simulator import cohort, published
 
     seed = secrets.randbelow(10**9) if arguments.seed is None else arguments.seed

@@ -4,7 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from multiproc.api import comparison
-from multiproc.api.fit import Fit, load_fit
+from multiproc.api.fit import Fit
+from multiproc.api.loading import load_fit
 from multiproc.api.model import Model
 from multiproc.cli.data import given, records_of, write_cohort
 from multiproc.errors import DataError

@@ -1,11 +1,12 @@
-"""Unbounded coordinates for the effects' covariance, in which its posterior is close to normal."""
+"""Unbounded coordinates for the free parameters, in which their posterior is close to normal."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erf, erfcx, erfinv
 
-from multiproc.inference.vine import Vine
+from multiproc.inference.parameter_map import Free, ParameterMap
+from multiproc.inference.quadrature.evaluation import Point
 
 _ROOT_2, _ROOT_2PI = np.sqrt(2), np.sqrt(2 * np.pi)
 _FARTHEST = 30.0
@@ -38,36 +39,35 @@ def _ramp(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 class Expanded(NamedTuple):
-    sd: np.ndarray
-    partial: np.ndarray
-    slope: np.ndarray  # of each of those by its coordinate
-    d_log_slope: np.ndarray
+    free: Free
+    slope: Free  # of each free parameter by its coordinate
+    d_log_slope: Free
 
 
 class Coordinates:
-    """One for each sd, then one for each partial correlation.
+    """One for each free parameter. The coefficients are their own.
 
     The likelihood is nearly normal in y = log(1 + v / w), cut off at 0, and the ramp bends that edge into a
     normal tail. The log of an sd would leave a long left tail and a steep right wall, which a sampler crosses
     slowly.
     """
 
-    def __init__(self, vine: Vine, information: np.ndarray, variance: np.ndarray) -> None:
-        self.vine, self.size = vine, vine.effects + len(vine.pairs)
+    def __init__(self, parameters: ParameterMap, information: np.ndarray, variance: np.ndarray) -> None:
+        self.parameters = parameters
         self.noise, self.spread = variance_scales(information, variance)
 
     def expand(self, position: np.ndarray) -> Expanded:
         """One position, or many along the last axis."""
-        a, c = position[..., : self.vine.effects], position[..., self.vine.effects :]
+        coefficients, a, c = self.parameters.split(position)
         height, rise, bend = _ramp(np.maximum(a, -_FARTHEST))
         variance = self.noise * np.expm1(self.spread * height)
         sd, d_y = np.sqrt(variance), self.spread * rise
         half_growth = 0.5 * (variance + self.noise) * d_y
+        ones = np.ones(coefficients.shape)
         return Expanded(
-            sd,
-            erf(c),
-            np.concatenate([half_growth / sd, np.exp(-c * c) * (2 * _ROOT_2 / _ROOT_2PI)], axis=-1),
-            np.concatenate([d_y + bend / rise - half_growth / variance, -2 * c], axis=-1),
+            Free(coefficients, sd, erf(c)),
+            Free(ones, half_growth / sd, np.exp(-c * c) * (2 * _ROOT_2 / _ROOT_2PI)),
+            Free(0 * ones, d_y + bend / rise - half_growth / variance, -2 * c),
         )
 
     def of_sds(self, sd: np.ndarray) -> np.ndarray:
@@ -79,10 +79,11 @@ class Coordinates:
             low, high = np.where(above, low, middle), np.where(above, middle, high)
         return low
 
-    def position(self, covariance: np.ndarray) -> np.ndarray:
-        sd, partial = self.vine.split(covariance)
-        return np.concatenate([self.of_sds(sd), erfinv(partial)], axis=-1)
+    def position(self, at: Point) -> np.ndarray:
+        coefficients, sd, partial = self.parameters.inverse(at)
+        return Free(coefficients, self.of_sds(sd), erfinv(partial)).joined()
 
     def typical_sds(self) -> np.ndarray:
-        partial = np.minimum(3 * np.sqrt(self.spread[self.vine.pairs].prod(axis=1)), 0.4)
-        return np.concatenate([np.ones(self.vine.effects), partial])
+        """A rough sd for each coordinate; 0 for the coefficients, which have none without their covariates."""
+        partial = np.minimum(3 * np.sqrt(self.spread[self.parameters.vine.pairs].prod(axis=1)), 0.4)
+        return Free(np.zeros(self.parameters.coefficients), np.ones(len(self.spread)), partial).joined()

@@ -6,28 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.parameter_map import Factored
 from multiproc.inference.quadrature.likelihood import Likelihood
-from multiproc.inference.vine import square
 from multiproc.machine import in_parallel
-
-
-class Factored(NamedTuple):
-    """Parameters, or a gradient, with the covariance as `Vine.factor` gives it. There may be leading axes."""
-
-    coefficients: np.ndarray
-    factor: np.ndarray
-
-    def point(self) -> Point:
-        return Point(self.coefficients, square(self.factor))
-
-    def each(self) -> list["Factored"]:
-        """One for each place along the leading axes."""
-        rows = self.coefficients.reshape(-1, self.coefficients.shape[-1])
-        return list(map(Factored, rows, self.factor.reshape(len(rows), *self.factor.shape[-2:])))
-
-    def dot(self, other: "Factored") -> float:
-        return float(self.coefficients @ other.coefficients + np.vdot(self.factor, other.factor))
 
 
 @dataclass(frozen=True)
@@ -39,11 +20,11 @@ class Corrected:
     height: float = 0.0
 
     def __call__(self, at: Factored) -> tuple[float, Factored]:
-        value, (d_coefficients, d_covariance) = self.likelihood.value_and_gradient(at.point())
-        d_factor = 2 * d_covariance @ at.factor
-        if self.slope is not None:
-            d_coefficients, d_factor = d_coefficients + self.slope.coefficients, d_factor + self.slope.factor
-        return value + self._plane(at), Factored(d_coefficients, d_factor)
+        value, found = self.likelihood.value_and_gradient(at.point())
+        return value + self._plane(at), self._tilted(at.gradient(found))
+
+    def _tilted(self, slope: Factored) -> Factored:
+        return slope if self.slope is None else Factored(*map(np.add, slope, self.slope))
 
     def _plane(self, at: Factored) -> float:
         return 0.0 if self.slope is None else self.height + self.slope.dot(at)
@@ -54,8 +35,7 @@ class Corrected:
     def towards(self, gaps: "Gaps", weights: np.ndarray | None = None) -> "Corrected":
         """With the mean of these gaps added, in value and in gradient."""
         mean, left = gaps.plane(weights)
-        slope = mean if self.slope is None else Factored(*map(np.add, mean, self.slope))
-        return Corrected(self.likelihood, slope, self.height + float(left.mean()))
+        return Corrected(self.likelihood, self._tilted(mean), self.height + float(left.mean()))
 
 
 class Gaps(NamedTuple):

@@ -10,6 +10,7 @@ from multiproc.errors import FitError
 from multiproc.inference.coordinates import Coordinates, variance_sds
 from multiproc.inference.correction import Corrected
 from multiproc.inference.density import Density
+from multiproc.inference.parameter_map import ParameterMap
 from multiproc.inference.posterior import Frame, Posterior
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.layout import build_layout
@@ -94,22 +95,28 @@ def first_rule(design: Design, at: Point) -> Likelihood:
     return likelihood
 
 
-def rough_posterior(design: Design, priors: ResolvedPriors, likelihood: Likelihood, vine: Vine) -> Posterior:
+def rough_posterior(
+    design: Design, priors: ResolvedPriors, likelihood: Likelihood, parameters: ParameterMap
+) -> Posterior:
     """In a frame at the rule's centre, scaled by the numbers of events alone."""
-    at = likelihood.centre.at
-    coordinates = Coordinates(vine, likelihood.centre.information, np.diag(at.covariance))
-    scale = np.diag(np.append(0 * at.coefficients, coordinates.typical_sds()))
-    scale[: len(at.coefficients), : len(at.coefficients)] = coefficient_scale(design, priors)
+    at, own = likelihood.centre.at, parameters.blocks["coefficients"]
+    coordinates = Coordinates(parameters, likelihood.centre.information, np.diag(at.covariance))
+    scale = np.diag(coordinates.typical_sds())
+    scale[own, own] = coefficient_scale(design, priors)
     return Posterior(priors, Corrected(likelihood), Frame.at(at, coordinates, scale))
 
 
-def _strongest_first(likelihood: Likelihood, vine: Vine, at: Point) -> tuple[Likelihood, Vine]:
+def _strongest_first(
+    likelihood: Likelihood, parameters: ParameterMap, at: Point
+) -> tuple[Likelihood, ParameterMap]:
     """Partial correlations are closest to normal when the best-measured effects lead. The LKJ prior is the
     same in any order."""
     variance = np.diag(at.covariance)
     strength = variance / variance_sds(likelihood.centre.information, variance)
-    groups = [sorted(group, key=lambda effect: -strength[effect]) for group in vine.groups]
-    return likelihood.reordered([effect for group in groups for effect in group], at), Vine(groups)
+    groups = [sorted(group, key=lambda effect: -strength[effect]) for group in parameters.vine.groups]
+    return likelihood.reordered([effect for group in groups for effect in group], at), replace(
+        parameters, vine=Vine(groups)
+    )
 
 
 def _largest_sds(likelihood: Likelihood) -> np.ndarray:
@@ -123,27 +130,27 @@ def within_reach(likelihood: Likelihood, at: Point) -> bool:
 
 def _range_of_quadratics(posterior: Posterior) -> Bounds:
     frame, largest = posterior.frame, _largest_sds(posterior.rule.likelihood)
-    sds, highest = slice(len(frame.shear), len(frame.shear) + len(largest)), np.full(frame.size, np.inf)
+    sds, highest = frame.map.blocks["sd"], np.full(frame.size, np.inf)
     highest[sds] = frame.coordinates.of_sds(largest) - frame.origin[sds]
     return Bounds(-np.inf, highest)
 
 
 def find_mode(design: Design, priors: ResolvedPriors) -> Posterior:
     """Climb under the cheapest rule, in rounds that each stay where their nodes are well placed."""
-    vine = Vine(design.spec.correlated_groups())
-    at = Point(overall_rates(design), _FIRST_SD**2 * np.eye(vine.effects))
+    parameters = ParameterMap.of(design)
+    at = Point(overall_rates(design), _FIRST_SD**2 * np.eye(parameters.vine.effects))
     likelihood = first_rule(design, at)
     for done in range(_MOST_ROUNDS):
-        posterior = rough_posterior(design, priors, likelihood, vine)
+        posterior = rough_posterior(design, priors, likelihood, parameters)
         x, gain = climb(posterior.density(), posterior.frame.size, 0.05, 30, _range_of_quadratics(posterior))
         at = posterior.frame.parameters(x).point()
         if done == 0:
-            likelihood, vine = _strongest_first(likelihood, vine, at)
+            likelihood, parameters = _strongest_first(likelihood, parameters, at)
             continue
         likelihood = likelihood.recentred(at)
         if gain < 2:
             break
-    return rough_posterior(design, priors, likelihood, vine)
+    return rough_posterior(design, priors, likelihood, parameters)
 
 
 def whitened(posterior: Posterior) -> Posterior:

@@ -8,15 +8,16 @@ from scipy.linalg import rq
 from scipy.special import betaln
 
 from multiproc.inference.coordinates import Coordinates
-from multiproc.inference.correction import Corrected, Factored
+from multiproc.inference.correction import Corrected
 from multiproc.inference.density import Density
+from multiproc.inference.parameter_map import Factored, Free, ParameterMap, square
 from multiproc.inference.quadrature.evaluation import Point
-from multiproc.inference.vine import Vine, square
+from multiproc.inference.vine import Vine
 from multiproc.model.priors import ResolvedPriors
 
 
 class LogPrior:
-    """That of `pymc_models`, as a density of the coefficients, the sds and the partial correlations."""
+    """That of `pymc_models`, as a density of the free parameters."""
 
     def __init__(self, priors: ResolvedPriors, vine: Vine) -> None:
         self._standardising, self._mean = priors.centring / priors.sd[:, None], priors.mean / priors.sd
@@ -28,22 +29,17 @@ class LogPrior:
             - (betaln(shapes, shapes) + (2 * shapes - 1) * np.log(2)).sum()
         )
 
-    def __call__(
-        self, coefficients: np.ndarray, sd: np.ndarray, partial: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """Its value, and its gradient for each argument."""
-        z, d_sd, unused = (
-            self._mean - self._standardising @ coefficients,
-            -self._precision * sd,
-            1 - partial**2,
-        )
-        value = self._constant + 0.5 * (d_sd @ sd - z @ z) + self._exponent @ np.log(unused)
-        return value, z @ self._standardising, d_sd, -2 * self._exponent * partial / unused
+    def __call__(self, free: Free) -> tuple[float, Free]:
+        """Its value and gradient."""
+        z = self._mean - self._standardising @ free.coefficients
+        d_sd, unused = -self._precision * free.sd, 1 - free.partial**2
+        value = self._constant + 0.5 * (d_sd @ free.sd - z @ z) + self._exponent @ np.log(unused)
+        return value, Free(z @ self._standardising, d_sd, -2 * self._exponent * free.partial / unused)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Maps a position x to parameters: `origin` + `scale` x is the coefficients, then the `coordinates`.
+    """Maps a position x to parameters: `origin` + `scale` x is their `coordinates`.
 
     A larger variance lowers the intercept in proportion to the variance, not to its coordinate. So `shear`
     times the covariance's entries is added to the coefficients, which straightens the posterior and leaves
@@ -57,26 +53,31 @@ class Frame:
 
     @classmethod
     def at(cls, point: Point, coordinates: Coordinates, scale: np.ndarray) -> "Frame":
-        origin = np.append(point.coefficients, coordinates.position(point.covariance))
-        return cls(coordinates, origin, scale, np.zeros((len(point.coefficients), point.covariance.size)))
+        shear = np.zeros((len(point.coefficients), point.covariance.size))
+        return cls(coordinates, coordinates.position(point), scale, shear)
 
     @property
     def size(self) -> int:
         return len(self.origin)
 
+    @property
+    def map(self) -> ParameterMap:
+        return self.coordinates.parameters
+
+    def _shift(self, covariance: np.ndarray) -> np.ndarray:
+        return covariance.reshape(*covariance.shape[:-2], self.shear.shape[1]) @ self.shear.T
+
     def parameters(self, x: np.ndarray) -> Factored:
         """Of one position, or of many along the last axis."""
-        theta, p = self.origin + x @ self.scale.T, len(self.shear)
-        sd, partial, *_ = self.coordinates.expand(theta[..., p:])
-        factor = self.coordinates.vine.factor(sd, partial)[0]
-        entries = square(factor).reshape(*x.shape[:-1], self.shear.shape[1])
-        return Factored(theta[..., :p] + entries @ self.shear.T, factor)
+        coefficients, factor = self.map.forward(self.coordinates.expand(self.origin + x @ self.scale.T).free)[
+            0
+        ]
+        return Factored(coefficients + self._shift(square(factor)), factor)
 
     def position(self, point: Point) -> np.ndarray:
         """Undo `parameters`."""
-        entries = point.covariance.reshape(*point.coefficients.shape[:-1], self.shear.shape[1])
-        theta = [point.coefficients - entries @ self.shear.T, self.coordinates.position(point.covariance)]
-        return (np.concatenate(theta, axis=-1) - self.origin) @ np.linalg.inv(self.scale).T
+        unsheared = point._replace(coefficients=point.coefficients - self._shift(point.covariance))
+        return (self.coordinates.position(unsheared) - self.origin) @ np.linalg.inv(self.scale).T
 
     def moved(self, offset: np.ndarray, stretch: np.ndarray | None = None) -> "Frame":
         """The frame whose position y is this one's `offset` + `stretch` y."""
@@ -85,7 +86,7 @@ class Frame:
 
     def sheared(self) -> "Frame":
         """With the coefficients following the covariance's entries, where they followed its coordinates."""
-        p, lengths = len(self.shear), np.linalg.norm(self.scale, axis=1)[:, None]
+        p, lengths = self.map.coefficients, np.linalg.norm(self.scale, axis=1)[:, None]
         upper = lengths * rq(
             self.scale / lengths, mode="r"
         )  # the covariance's rows need only its own columns
@@ -97,22 +98,19 @@ class Frame:
         return Frame(self.coordinates, origin, upper, self.shear + shear)
 
     def density(self, likelihood: Callable[[Factored], tuple[float, Factored]], prior: LogPrior) -> Density:
-        p, coordinates = len(self.shear), self.coordinates
-
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:
-            theta = self.origin + self.scale @ x
-            sd, partial, slope, d_log_slope = coordinates.expand(theta[p:])
-            factor, pull_back = coordinates.vine.factor(sd, partial)
-            coefficients = theta[:p] + self.shear @ (factor @ factor.T).ravel()
+            free, slopes, d_log_slopes = self.coordinates.expand(self.origin + self.scale @ x)
+            (coefficients, factor), pull_back = self.map.forward(free)
+            coefficients = coefficients + self._shift(square(factor))
             value, gradient = likelihood(Factored(coefficients, factor))
-            log_prior, d_coefficients, d_sd, d_partial = prior(coefficients, sd, partial)
-            d_coefficients += gradient.coefficients
-            d_covariance = (d_coefficients @ self.shear).reshape(factor.shape)
-            by_sd, by_partial = pull_back(gradient.factor + (d_covariance + d_covariance.T) @ factor)
-            d_rest = np.concatenate([d_sd + by_sd, d_partial + by_partial]) * slope + d_log_slope
-            return value + log_prior + np.log(slope).sum(), np.concatenate(
-                [d_coefficients, d_rest]
-            ) @ self.scale
+            log_prior, d_prior = prior(free._replace(coefficients=coefficients))
+            d_covariance = ((gradient.coefficients + d_prior.coefficients) @ self.shear).reshape(factor.shape)
+            d_free = pull_back(
+                gradient._replace(factor=gradient.factor + (d_covariance + d_covariance.T) @ factor)
+            )
+            slope = slopes.joined()
+            d_coordinates = (d_free.joined() + d_prior.joined()) * slope + d_log_slopes.joined()
+            return value + log_prior + np.log(slope).sum(), d_coordinates @ self.scale
 
         return density
 
@@ -124,7 +122,7 @@ class Posterior:
     frame: Frame
 
     def density(self) -> Density:
-        return self.frame.density(self.rule, LogPrior(self.priors, self.frame.coordinates.vine))
+        return self.frame.density(self.rule, LogPrior(self.priors, self.frame.map.vine))
 
     def origin(self) -> Factored:
         return self.frame.parameters(np.zeros(self.frame.size))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-PullBack = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_PullBack = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Vine:
@@ -26,7 +26,7 @@ class Vine:
     def beta_shapes(self, lkj: float) -> np.ndarray:
         return lkj + self._excess
 
-    def factor(self, sd: np.ndarray, partial: np.ndarray) -> tuple[np.ndarray, PullBack]:
+    def factor(self, sd: np.ndarray, partial: np.ndarray) -> tuple[np.ndarray, _PullBack]:
         """Cholesky's factor of the covariance in the groups' order, for one matrix or along leading axes.
 
         Each entry takes its partial correlation's share of the length that is left in its row. The function
@@ -55,7 +55,3 @@ class Vine:
             below = np.tril_indices(len(group), -1)
             found.append(root[..., *below] / left[..., *below])
         return sd, np.concatenate(found, axis=-1)
-
-
-def square(factor: np.ndarray) -> np.ndarray:
-    return factor @ factor.swapaxes(-1, -2)

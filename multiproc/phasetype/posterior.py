@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from multiproc.inference.bayes.pymc_models import LogDensity, pm, pt
 from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT
 from multiproc.inference.density import Density
 from multiproc.inference.mcmc.chains import Chains
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
 from multiproc.inference.mcmc.hamiltonian import no_u_turn
 from multiproc.inference.mode import climb, curvature
+from multiproc.inference.pymc_ops import LogDensity, pm, pt
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import Optimum, natural
 from multiproc.progress import Reporter

@@ -1,14 +1,19 @@
 """How well a fit predicts each subject when she is left out: PSIS-LOO on the integrated likelihood."""
 
 import hashlib
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from xarray.core import indexing
 
 from multiproc.inference.estimate import Problem
 from multiproc.inference.mcmc.importance import smoothed_weights
 from multiproc.inference.quadrature.evaluation import Point
-from multiproc.machine import in_parallel
+from multiproc.machine import in_parallel, require_memory
 from multiproc.results.fitted import Fitted
 
 _DRAWS = 1000
@@ -25,21 +30,57 @@ def _terms(log_likelihood: np.ndarray, efficiency: float) -> pd.DataFrame:
     return pd.DataFrame({"elpd": highest + left_out, "p": fitted - left_out, "pareto_k": pareto_k})
 
 
-def by_subject(fit: Fitted, problem: Problem) -> pd.DataFrame:
-    """`elpd`, `p` and `pareto_k` for each subject, in the order of the sorted ids."""
+def _log_likelihoods(problem: Problem, draws: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each subject's at the rule's centre, under a finer rule; and by draw and subject, the difference from
+    that, which is small enough for single precision."""
     cheap, centre = problem.likelihood, problem.likelihood.centre.at
-    points, base = list(map(Point, *fit.thinned(_DRAWS))), cheap.by_subject(centre)
-    values = np.empty((len(points), len(base)), np.float32)  # less those at the centre, so they are small
+    points, base = list(map(Point, *draws)), cheap.by_subject(centre)
+    values = np.empty((len(points), len(base)), np.float32)
     in_parallel(
         lambda i: np.subtract(cheap.by_subject(points[i]), base, out=values[i]).size, range(len(points))
     )
-    efficiency = min(1.0, float(fit.tables["coefficients"]["ess"].mean()) / len(points))
+    return cheap.finer(_CORRECTING).by_subject(centre), values
+
+
+class _OnDemand(xr.backends.BackendArray):
+    """An array that is computed when it is first read."""
+
+    def __init__(self, shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> None:
+        self.shape, self.dtype, self._compute = shape, np.dtype(float), cache(compute)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, lambda at: self._compute()[at]
+        )
+
+
+def log_likelihood_group(fit: Fitted, problem: Problem) -> xr.Dataset:
+    """For ArviZ: each subject's log-likelihood at every draw. It is large, so it is computed only if read."""
+    shape = (*fit.coefficient_draws.shape[:2], len(problem.design.subjects))
+
+    def compute() -> np.ndarray:
+        require_memory(12 * np.prod(shape), "The log-likelihood at every draw", "Use `fit.loo()` instead.")
+        return np.add(*_log_likelihoods(problem, fit.thinned(shape[0] * shape[1]))).reshape(shape)
+
+    coords = {
+        "chain": np.arange(shape[0]),
+        "draw": np.arange(shape[1]),
+        "subject": problem.design.subjects.to_numpy(),
+    }
+    values = xr.Variable(tuple(coords), indexing.LazilyIndexedArray(_OnDemand(shape, compute)))
+    return xr.Dataset({"events": values}, coords)
+
+
+def by_subject(fit: Fitted, problem: Problem) -> pd.DataFrame:
+    """`elpd`, `p` and `pareto_k` for each subject, in the order of the sorted ids."""
+    base, values = _log_likelihoods(problem, fit.thinned(_DRAWS))
+    efficiency = min(1.0, float(fit.tables["coefficients"]["ess"].mean()) / len(values))
     chunks = (values[:, start : start + _CHUNK] for start in range(0, len(base), _CHUNK))
     table = pd.concat(
         in_parallel(lambda each: _terms(each.T.astype(float, order="C"), efficiency), chunks),
         ignore_index=True,
     )
-    return table.assign(elpd=table["elpd"] + cheap.finer(_CORRECTING).by_subject(centre))
+    return table.assign(elpd=table["elpd"] + base)
 
 
 def anonymous(table: pd.DataFrame, problem: Problem) -> pd.DataFrame:

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from multiproc.inference.vine import Vine, square
+from multiproc.inference.parameter_map import square
+from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
 from multiproc.model.hazards import event_chances
 from multiproc.model.parameters import covariance_entries, covariance_frame

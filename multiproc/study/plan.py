@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from multiproc.api.fit import load_fit
+from multiproc.api.loading import load_fit
 from multiproc.api.model import METHODS, Model
 from multiproc.errors import ModelError
 from multiproc.files.atomic import PathLike

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from multiproc.inference.checks import MOST_SHIFT, MOST_SPREAD, integration_failure, shift_failure
-from multiproc.inference.correction import Corrected, Factored, Gaps
+from multiproc.inference.correction import Corrected, Gaps
+from multiproc.inference.parameter_map import Factored
 from multiproc.inference.posterior import Posterior
 from multiproc.inference.quadrature.likelihood import EXACT, Likelihood
 from multiproc.inference.quadrature.rules import FINEST
@@ -42,13 +43,13 @@ def spaced(draws: np.ndarray, count: int) -> np.ndarray:
 
 def _probe_count(posterior: Posterior) -> int:
     """At how many points to compare two rules. Their gap varies with each parameter of the covariance."""
-    return max(32, 6 * posterior.frame.coordinates.size)
+    return max(32, 6 * (posterior.frame.size - posterior.frame.map.coefficients))
 
 
 def _regression(posterior: Posterior, probes: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Least squares on a constant and on the covariance's coordinates, with which an error's gradient varies
     most. Its first row therefore gives that gradient's mean over the posterior from few probes."""
-    own = (probes - mean)[:, len(posterior.frame.shear) :]
+    own = (probes - mean)[:, posterior.frame.map.coefficients :]
     return np.linalg.pinv(np.column_stack([np.ones(len(own)), own * (len(own) >= 2 * own.shape[1])]))
 
 
@@ -103,7 +104,7 @@ def _error_at(
 ) -> IntegrationError:
     fine, used = replace(posterior, rule=checking).density(), posterior.density()
     errors = np.array(in_parallel(lambda x: np.append(*fine(x)) - np.append(*used(x)), probes))
-    mean, p = draws.mean(axis=0), len(posterior.frame.shear)
+    mean, p = draws.mean(axis=0), posterior.frame.map.coefficients
     slope, *bends = _regression(posterior, probes, mean) @ errors[:, 1:]
     offsets, bend = draws - mean, np.array(bends).reshape(-1, len(mean))[:, p:]
     modelled = offsets @ slope + (offsets[:, p:] @ bend * offsets[:, p:]).sum(axis=1) / 2

@@ -9,6 +9,7 @@ from multiproc.inference.bayes.accuracy import IntegrationError, calibrated
 from multiproc.inference.bayes.sampling import Sample, Sampler
 from multiproc.inference.bayes.warm_up import adapt, warm_up
 from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT, SamplerChecks
+from multiproc.inference.correction import Corrected
 from multiproc.inference.estimate import Estimate
 from multiproc.inference.mcmc.chains import Chains, Transition
 from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
@@ -55,7 +56,7 @@ def prepared(design: Design, priors: ResolvedPriors) -> Posterior:
     posterior, draws, _ = warm_up(
         design, posterior, chains, quarter_turn, _QUICK_ACCEPT, None, Reporter(False)
     )
-    return replace(posterior, rule=calibrated(posterior, draws, Reporter(False))[1])
+    return replace(posterior, rule=Corrected(calibrated(posterior, draws, Reporter(False))[1].likelihood))
 
 
 def _failures(

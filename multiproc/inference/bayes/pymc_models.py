@@ -1,48 +1,19 @@
 """The two PyMC models: the effects integrated out, and the textbook one that samples them."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from multiproc.inference.compat import arviz
-from multiproc.inference.correction import Corrected, Factored
-from multiproc.inference.density import Density
+from multiproc.inference.parameter_map import Free, ParameterMap
 from multiproc.inference.posterior import Posterior
+from multiproc.inference.pymc_ops import LogTerms, observed, pm, pt
+from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_keys
 from multiproc.model.priors import ResolvedPriors
-
-arviz()  # quietly, before PyMC imports it
-import pymc as pm  # noqa: E402
-import pytensor.tensor as pt  # noqa: E402
-from pytensor.gradient import DisconnectedType, grad_not_implemented  # noqa: E402
-from pytensor.graph import Apply, Op  # noqa: E402
-
-
-class LogDensity(Op):
-    """From a vector of parameters to a log density and its gradient, which one call of `density` gives."""
-
-    default_output = 0
-
-    def __init__(self, density: Density) -> None:
-        self.density = density
-
-    def make_node(self, natural: Any) -> Any:
-        return Apply(self, [pt.as_tensor_variable(natural)], [pt.dscalar(), pt.dvector()])
-
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
-        value, gradient = self.density(np.array(inputs[0], float))
-        outputs[0][0], outputs[1][0] = np.array(value), gradient
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            return [grad_not_implemented(self, 0, inputs[0], "second derivatives are not available")]
-        return [cotangents[0] * outputs[1]]
-
-    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
-        L_op = pullback
 
 
 def _correlation(vine: Vine, partial: Any) -> tuple[Any, Any]:
@@ -52,16 +23,53 @@ def _correlation(vine: Vine, partial: Any) -> tuple[Any, Any]:
     return root, root @ root.T
 
 
-def _priors(design: Design, priors: ResolvedPriors, vine: Vine) -> tuple[Any, Any, Any, Any]:
+def _prior(family: Any, name: str, *arguments: Any, start: np.ndarray | None, **options: Any) -> Any:
+    """A start is given as the distribution's support point. PyMC cannot copy or transform a model that has
+    initial values."""
+    if start is None:
+        return family(name, *arguments, **options)
+    return pm.CustomDist(
+        name,
+        start,
+        *arguments,
+        dist=functools.partial(_of_family, family),
+        support_point=_first_argument,
+        default_transform={
+            pm.HalfNormal: pm.distributions.transforms.log,
+            pm.Beta: pm.distributions.transforms.logodds,
+        }.get(family),
+        class_name=family.__name__,
+        **options,
+    )
+
+
+def _of_family(family: Any, _: Any, *arguments: Any) -> Any:
+    return family.dist(*arguments[:-1], size=arguments[-1])
+
+
+def _first_argument(variable: Any, size: Any, start: Any, *_: Any) -> Any:
+    return pt.full_like(variable, start)
+
+
+def _priors(
+    design: Design, priors: ResolvedPriors, vine: Vine, start: Free | None = None
+) -> tuple[Any, Any, Any, Any]:
     """Add the priors to the current model. Returns the coefficients, sds, partial correlations and a
     factor."""
     model, effects = pm.modelcontext(None), design.spec.effects()
     model.add_coord("coefficient", [f"{equation}: {term}" for equation, term in design.terms])
-    # As data rather than constants, so that one compiled function serves every data set.
+    # As data rather than constants, so that `pm.set_data` or `pm.do` can replace them.
     mean, spread = (
         pm.Data(f"prior_{name}", getattr(priors, name), dims="coefficient") for name in ("mean", "sd")
     )
-    coefficients = priors.uncentring() @ pm.Normal("centred", mean, spread, dims="coefficient")
+    coefficients = priors.uncentring() @ _prior(
+        pm.Normal,
+        "centred",
+        mean,
+        spread,
+        start=start and priors.centring @ start.coefficients,
+        dims="coefficient",
+    )
     for equation in design.equations:
         model.add_coord(f"{equation.name}_term", equation.basis.columns)
         pm.Deterministic(
@@ -70,11 +78,11 @@ def _priors(design: Design, priors: ResolvedPriors, vine: Vine) -> tuple[Any, An
     if not effects:
         return coefficients, pt.zeros(0), pt.zeros(0), None
     model.add_coord("effect", effects)
-    sd = pm.HalfNormal("sd", priors.effect_sd, dims="effect")
+    sd = _prior(pm.HalfNormal, "sd", priors.effect_sd, start=start and start.sd, dims="effect")
     partial, root, correlation = pt.zeros(0), pt.eye(len(effects)), pt.eye(len(effects))
     if len(vine.pairs):
         shapes = vine.beta_shapes(priors.lkj)
-        partial = 2 * pm.Beta("vine", shapes, shapes) - 1
+        partial = 2 * _prior(pm.Beta, "vine", shapes, shapes, start=start and (start.partial + 1) / 2) - 1
         root, correlation = _correlation(vine, partial)
     for kind, dim, matrix in (
         ("covariance", "entry", correlation * pt.outer(sd, sd)),
@@ -87,25 +95,23 @@ def _priors(design: Design, priors: ResolvedPriors, vine: Vine) -> tuple[Any, An
     return coefficients, sd, partial, sd[:, None] * root
 
 
-def _integrated(rule: Corrected, vine: Vine, values: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log-likelihood of the coefficients, the sds and the partial correlations in one vector."""
-    coefficients, sd, partial = np.split(values, len(values) - len(vine.pairs) - np.array([vine.effects, 0]))
-    factor, pull_back = vine.factor(sd, partial)
-    value, gradient = rule(Factored(coefficients, factor))
-    return value, np.concatenate([gradient.coefficients, *pull_back(gradient.factor)])
+def _terms(
+    likelihood: Likelihood, parameters: ParameterMap, values: np.ndarray, weights: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    at, pull_back = parameters.forward(parameters.split(values))
+    weighted = likelihood if weights is None else replace(likelihood, weights=weights)
+    terms, gradient = weighted.terms_and_gradient(at.point())
+    return terms, pull_back(at.gradient(gradient)).joined()
 
 
 def integrated_model(design: Design, posterior: Posterior) -> Any:
-    """Its initial values are the origin of the posterior's frame."""
-    priors, vine, start = posterior.priors, posterior.frame.coordinates.vine, posterior.origin().point()
-    with pm.Model(model=None) as model:
-        coefficients, sd, partial, _ = _priors(design, priors, vine)
-        likelihood = LogDensity(functools.partial(_integrated, posterior.rule, vine))
-        pm.Potential("events", likelihood(pt.concatenate([coefficients, sd, partial])))
-    sd, partial = vine.split(start.covariance)
-    values = priors.centring @ start.coefficients, sd, (partial + 1) / 2
-    for variable, value in zip(model.free_RVs, values, strict=False):  # a model may lack the last two
-        model.set_initval(variable, value)
+    """Samplers start it at the origin of the posterior's frame."""
+    parameters, subjects = posterior.frame.map, len(design.subjects)
+    start = parameters.inverse(posterior.origin().point())
+    with pm.Model(model=None, coords={"subject": design.subjects}) as model:
+        coefficients, sd, partial, _ = _priors(design, posterior.priors, parameters.vine, start)
+        terms = LogTerms(functools.partial(_terms, posterior.rule.likelihood, parameters), subjects)
+        observed("events", terms(pt.concatenate(Free(coefficients, sd, partial))), subjects, "subject")
     return model
 
 
@@ -128,5 +134,5 @@ def sampled_model(design: Design, priors: ResolvedPriors) -> Any:
             else:
                 failed = sum(equation.events for equation in block.equations)
                 logp += failed * (pt.log1mexp(-odds) - pt.log(odds)) - (block.exposure - failed) * odds
-            pm.Potential(f"events_{block.equations[0].name}", logp.sum())
+            observed(f"events_{block.equations[0].name}", logp, len(block.subject))
     return model

@@ -46,7 +46,7 @@ def adapt(
         likelihood = with_enough_nodes(
             likelihood, old.parameters(spaced(x, 12)).each(), _ROUGH_SPREAD, reporter
         )[0]
-        posterior = whitened(rough_posterior(design, posterior.priors, likelihood, old.coordinates.vine))
+        posterior = whitened(rough_posterior(design, posterior.priors, likelihood, old.map))
         x, density = posterior.frame.position(points), posterior.density()
         gradients = np.array(in_parallel(lambda at: density(at)[1], x))
     frame = posterior.frame.moved(*fitted_normal(x, gradients))

@@ -28,6 +28,7 @@ class Likelihood:
         tolerance: The most that the series may take from one part of one subject's log-likelihood. Wherever
             it might take more, her records are summed one by one.
         always_exact: By part and slot, those that are summed so in any case.
+        weights: What each subject counts for in a total and its derivatives; by default 1.
     """
 
     layout: Layout
@@ -35,6 +36,7 @@ class Likelihood:
     level: int
     tolerance: float
     always_exact: np.ndarray | None = None
+    weights: np.ndarray | None = None
     _idle: dict[str, list[Evaluation]] = field(
         default_factory=lambda: defaultdict(list), init=False, repr=False
     )
@@ -45,7 +47,14 @@ class Likelihood:
         return cls(layout, centre_at(layout, at), level, min(0.005, 2 / layout.subjects))
 
     def __reduce__(self) -> tuple[Any, ...]:  # PyMC's own sampler sends the model to other processes
-        return type(self), (self.layout, self.centre, self.level, self.tolerance, self.always_exact)
+        return type(self), (
+            self.layout,
+            self.centre,
+            self.level,
+            self.tolerance,
+            self.always_exact,
+            self.weights,
+        )
 
     def recentred(self, at: Point) -> "Likelihood":
         return replace(self, centre=centre_at(self.layout, at, self.centre))
@@ -80,6 +89,10 @@ class Likelihood:
             group.size * rules.node_count(len(group.effects), self.level) for group in self.layout.groups
         )
 
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.ones(self.layout.subjects) if self.weights is None else self.weights
+
     @cached_property
     def _inputs(self) -> Inputs:
         layout = self.layout
@@ -91,13 +104,11 @@ class Likelihood:
             for group, quadratic in zip(layout.groups, self.centre.quadratics, strict=True)
         ]
         own_rules = [rule_of(*rules.rule(len(group.effects), self.level)) for group in layout.groups]
-        return Inputs(
-            layout, subjects, own_rules, (layout.subject < layout.subjects) * 1.0, self.tolerance, always
-        )
+        return Inputs(layout, subjects, own_rules, layout.owners.T @ self._weights, self.tolerance, always)
 
     @cached_property
     def _event_total(self) -> np.ndarray:
-        return self.layout.event_totals.sum(axis=0)
+        return self._weights @ self.layout.event_totals
 
     @contextmanager
     def _evaluation(self, task: str) -> Iterator[Evaluation]:
@@ -109,11 +120,18 @@ class Likelihood:
         yield evaluation
         self._idle[task].append(evaluation)
 
-    def _summed(self, at: Point, task: str) -> tuple[float, Point]:
+    def _run(self, at: Point, task: str) -> tuple[np.ndarray, Point]:
+        """Each slot's log-likelihood without the events' linear predictors, and the total's whole derivative."""
         with self._evaluation(task) as evaluation:
-            value = evaluation.run(at) @ self._inputs.weight + self._event_total @ at.coefficients
-            gradient = evaluation.gradient()
-        return float(value), Point(gradient.coefficients + self._event_total, gradient.covariance)
+            values, gradient = evaluation.run(at).copy(), evaluation.gradient()
+        return values, Point(gradient.coefficients + self._event_total, gradient.covariance)
+
+    def _summed(self, at: Point, task: str) -> tuple[float, Point]:
+        values, gradient = self._run(at, task)
+        return float(values @ self._inputs.weight + self._event_total @ at.coefficients), gradient
+
+    def _terms(self, at: Point, values: np.ndarray) -> np.ndarray:
+        return self.layout.owners @ values + self.layout.event_totals @ at.coefficients
 
     def value_and_gradient(self, at: Point) -> tuple[float, Point]:
         """The gradient is exactly that of the value, as a sampler or a line search needs."""
@@ -123,10 +141,15 @@ class Likelihood:
         """The score estimates the true integral's gradient, and stays regular at a singular covariance."""
         return self._summed(at, SCORES)
 
+    def terms_and_gradient(self, at: Point) -> tuple[np.ndarray, Point]:
+        """`by_subject`, and the total's gradient, for the price of one."""
+        values, gradient = self._run(at, GRADIENT)
+        return self._terms(at, values), gradient
+
     def by_subject(self, at: Point) -> np.ndarray:
         """Each subject's log-likelihood."""
         with self._evaluation(VALUES) as evaluation:
-            return self.layout.owners @ evaluation.run(at) + self.layout.event_totals @ at.coefficients
+            return self._terms(at, evaluation.run(at))
 
     def scores(self, at: Point) -> Point:
         """Each subject's score, along a first axis.

@@ -1,0 +1,20 @@
+"""Opening a saved fit."""
+
+from multiproc.api.fit import Fit
+from multiproc.api.model import Model
+from multiproc.errors import warn
+from multiproc.files.atomic import PathLike
+from multiproc.files.source import Source
+from multiproc.results.storage import load_fitted
+
+
+def load_fit(path: PathLike) -> Fit[Model]:
+    """Read a fit from its file, or from the folder that holds its fit.nc."""
+    fitted, records = load_fitted(path)
+    if not fitted.converged:
+        warn(fitted.verdict())
+    return Fit(
+        Model(**vars(fitted.spec)),
+        fitted,
+        None if records is None else Source.of(records, "the saved records"),
+    )

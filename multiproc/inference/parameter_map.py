@@ -1,0 +1,86 @@
+"""The free parameters, in named blocks, and their map to the coefficients and covariance of the kernel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.vine import Vine
+from multiproc.model.design import Design
+
+
+def square(factor: np.ndarray) -> np.ndarray:
+    return factor @ factor.swapaxes(-1, -2)
+
+
+class Factored(NamedTuple):
+    """Parameters, or a gradient, with the covariance as `Vine.factor` gives it. There may be leading axes."""
+
+    coefficients: np.ndarray
+    factor: np.ndarray
+
+    def point(self) -> Point:
+        return Point(self.coefficients, square(self.factor))
+
+    def gradient(self, of_point: Point) -> "Factored":
+        """A gradient for the covariance here, as one for its factor."""
+        return Factored(of_point.coefficients, 2 * of_point.covariance @ self.factor)
+
+    def each(self) -> list["Factored"]:
+        """One for each place along the leading axes."""
+        rows = self.coefficients.reshape(-1, self.coefficients.shape[-1])
+        return list(map(Factored, rows, self.factor.reshape(len(rows), *self.factor.shape[-2:])))
+
+    def dot(self, other: "Factored") -> float:
+        return float(self.coefficients @ other.coefficients + np.vdot(self.factor, other.factor))
+
+
+class Free(NamedTuple):
+    """The blocks of free parameters, or a gradient for them. There may be leading axes."""
+
+    coefficients: np.ndarray
+    sd: np.ndarray
+    partial: np.ndarray
+
+    def joined(self) -> np.ndarray:
+        return np.concatenate(self, axis=-1)
+
+
+@dataclass(frozen=True)
+class ParameterMap:
+    """A model with other parameters, such as loadings, needs other blocks here; the kernel stays as it is."""
+
+    coefficients: int
+    vine: Vine
+
+    @classmethod
+    def of(cls, design: Design) -> "ParameterMap":
+        return cls(len(design.terms), Vine(design.spec.correlated_groups()))
+
+    @cached_property
+    def blocks(self) -> dict[str, slice]:
+        """Where each lies in one vector of all."""
+        sizes = self.coefficients, self.vine.effects, len(self.vine.pairs)
+        ends = np.cumsum(sizes).tolist()
+        return {
+            name: slice(end - size, end) for name, size, end in zip(Free._fields, sizes, ends, strict=True)
+        }
+
+    @property
+    def size(self) -> int:
+        return self.blocks[Free._fields[-1]].stop
+
+    def split(self, vector: np.ndarray) -> Free:
+        return Free(*(vector[..., block] for block in self.blocks.values()))
+
+    def forward(self, free: Free) -> tuple[Factored, Callable[[Factored], Free]]:
+        """What the kernel takes, and the function that carries its gradient back."""
+        factor, pull_back = self.vine.factor(free.sd, free.partial)
+        return Factored(free.coefficients, factor), lambda d: Free(d.coefficients, *pull_back(d.factor))
+
+    def inverse(self, at: Point) -> Free:
+        """For positive definite covariances."""
+        return Free(at.coefficients, *self.vine.split(at.covariance))
