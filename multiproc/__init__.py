@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. Each loads on first use, so imp
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from multiproc.errors import DataError, FitError, ModelError, MultiprocError, MultiprocWarning
 from multiproc.version import __version__
@@ -37,23 +37,72 @@ _HOMES = {
     "simulate": "simulator.cohort",
 }
 __all__ = [
+    "Comparison",
+    "Curves",
     "DataError",
+    "Equation",
+    "Fit",
     "FitError",
+    "Histories",
+    "Model",
     "ModelError",
     "MultiprocError",
     "MultiprocWarning",
+    "Parameters",
+    "PhaseType",
+    "Priors",
+    "Table",
+    "Variable",
     "__version__",
+    "compare",
+    "episodes",
+    "expand",
+    "expand_spells",
+    "fit_phasetype",
+    "incidence",
+    "life_table",
+    "life_table_from_aggregates",
+    "load_fit",
     "plots",
+    "project",
+    "read_histories",
+    "run_study",
+    "simulate",
+    "steele2005_parameters",
 ]
-__all__ += list(_HOMES)
 
+if TYPE_CHECKING:
+    from multiproc import plots
+    from multiproc.api.comparison import Comparison, compare
+    from multiproc.api.fit import Fit
+    from multiproc.api.loading import load_fit
+    from multiproc.api.model import Model
+    from multiproc.histories.reading import Histories, read_histories
+    from multiproc.lifetable.aalen_johansen import incidence
+    from multiproc.lifetable.durations import episodes
+    from multiproc.lifetable.from_aggregates import life_table_from_aggregates
+    from multiproc.lifetable.from_durations import life_table
+    from multiproc.model.parameters import Parameters
+    from multiproc.model.spec import Equation, Priors
+    from multiproc.model.variables import Variable
+    from multiproc.phasetype.distribution import PhaseType
+    from multiproc.phasetype.fitting import fit_phasetype
+    from multiproc.projection.projecting import project
+    from multiproc.records.partnerships import expand
+    from multiproc.records.spells import expand_spells
+    from multiproc.render.curves import Curves
+    from multiproc.render.table import Table
+    from multiproc.simulator.cohort import simulate
+    from multiproc.simulator.published import steele2005_parameters
+    from multiproc.study.running import run_study
+else:  # hidden from type checkers, to which it would make every misspelt name `Any`
 
-def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module("multiproc.plots")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'multiproc' has no attribute '{name}'")
-    return getattr(import_module(f"multiproc.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name == "plots":
+            return import_module("multiproc.plots")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'multiproc' has no attribute '{name}'")
+        return getattr(import_module(f"multiproc.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

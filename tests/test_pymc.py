@@ -55,13 +55,13 @@ def test_observing_the_events_weights_the_subjects(model):
     weighted, point = pm.observe(model, {"events": weights}), model.initial_point()
     terms = evaluate(model, model.logp(model["events"], sum=False)[0])
     function = weighted.compile_fn(
-        [weighted.observedlogp, weighted.logp(), weighted.dlogp()], mode="FAST_COMPILE"
+        [weighted.observedlogp, weighted.logp(), weighted.dlogp(weighted["centred"])], mode="FAST_COMPILE"
     )
     events, _, gradient = function(point)
     assert events == pytest.approx(weights @ terms)
     step = 1e-6 * np.arange(len(point["centred"]))
     up, down = (function(point | {"centred": point["centred"] + each})[1] for each in (step, -step))
-    assert gradient[: len(step)] @ step == pytest.approx((up - down) / 2, rel=1e-4)
+    assert gradient @ step == pytest.approx((up - down) / 2, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:.*(sample|draws|chain)")

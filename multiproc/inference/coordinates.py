@@ -84,6 +84,6 @@ class Coordinates:
         return Free(coefficients, self.of_sds(sd), erfinv(partial)).joined()
 
     def typical_sds(self) -> np.ndarray:
-        """A rough sd for each coordinate; 0 for the coefficients, which have none without their covariates."""
+        """A rough sd for each coordinate; 0 for the coefficients, whose sds depend on their covariates."""
         partial = np.minimum(3 * np.sqrt(self.spread[self.parameters.vine.pairs].prod(axis=1)), 0.4)
         return Free(np.zeros(self.parameters.coefficients), np.ones(len(self.spread)), partial).joined()

@@ -19,7 +19,10 @@ class Vine:
         places = [(group, a, b) for group in groups for a in range(len(group)) for b in range(a)]
         self.pairs = np.array([(group[a], group[b]) for group, a, b in places], np.int64).reshape(-1, 2)
         self._excess = np.array([(len(group) - 2 - b) / 2 for group, _, b in places])
-        self._places, self._identity = self.pairs @ [self.effects, 1], np.eye(self.effects)
+        self._places, self._identity = (
+            self.pairs[:, 0] * self.effects + self.pairs[:, 1],
+            np.eye(self.effects),
+        )
         self.earlier = np.zeros((self.effects, self.effects))  # 1 where the row precedes the column
         self.earlier[*self.pairs[:, ::-1].T] = 1
 

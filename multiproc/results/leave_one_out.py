@@ -1,6 +1,7 @@
 """How well a fit predicts each subject when she is left out: PSIS-LOO on the integrated likelihood."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -59,7 +60,7 @@ def log_likelihood_group(fit: Fitted, problem: Problem) -> xr.Dataset:
     shape = (*fit.coefficient_draws.shape[:2], len(problem.design.subjects))
 
     def compute() -> np.ndarray:
-        require_memory(12 * np.prod(shape), "The log-likelihood at every draw", "Use `fit.loo()` instead.")
+        require_memory(12 * math.prod(shape), "The log-likelihood at every draw", "Use `fit.loo()` instead.")
         return np.add(*_log_likelihoods(problem, fit.thinned(shape[0] * shape[1]))).reshape(shape)
 
     coords = {

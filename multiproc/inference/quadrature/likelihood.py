@@ -121,7 +121,7 @@ class Likelihood:
         self._idle[task].append(evaluation)
 
     def _run(self, at: Point, task: str) -> tuple[np.ndarray, Point]:
-        """Each slot's log-likelihood without the events' linear predictors, and the total's whole derivative."""
+        """Each slot's log-likelihood without the events' linear predictors, and the total's derivative."""
         with self._evaluation(task) as evaluation:
             values, gradient = evaluation.run(at).copy(), evaluation.gradient()
         return values, Point(gradient.coefficients + self._event_total, gradient.covariance)

@@ -1,0 +1,97 @@
+"""The package's shape: its released interface, its one-way imports, and what type checkers see."""
+
+import ast
+import json
+import re
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+from interface import interface
+
+import multiproc as mp
+
+ROOT = Path(mp.__file__).parent
+LAYERS = [  # each may import only from those before it
+    "version errors limits words",
+    "machine progress",
+    "files",
+    "render",
+    "histories",
+    "records",
+    "model",
+    "inference simulator lifetable projection",
+    "results phasetype",
+    "report",
+    "api",
+    "study plots",
+    "cli",
+    "__main__",
+]
+
+
+def test_everything_released_is_still_there():
+    now = interface()
+    for name, then in json.loads((Path(__file__).parent / "stored" / "interface.json").read_text()).items():
+        assert name in now
+        assert now[name]["positional"][: len(then["positional"])] == then["positional"], name
+        assert set(then["keywords"]) <= {*now[name]["positional"], *now[name]["keywords"]}, name
+        assert set(now[name]["required"]) <= set(then["required"]), name
+
+
+def imports():
+    """What each module imports of the package, wherever in it and for whatever purpose."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.rglob("*.py")
+    }
+    found = {}
+    for module, path in paths.items():
+        found[module] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                assert not getattr(node, "level", 0), f"{module} has a relative import"
+                for alias in node.names:
+                    package, *rest = ".".join(filter(None, [getattr(node, "module", ""), alias.name])).split(
+                        "."
+                    )
+                    if package == "multiproc":
+                        names = (".".join(rest[:length]) or "__init__" for length in range(len(rest), -1, -1))
+                        found[module].add(next(name for name in names if name in paths))
+    return found
+
+
+def test_imports_point_one_way():
+    rank = {name: number for number, layer in enumerate([*LAYERS, "__init__"]) for name in layer.split()}
+    graph = imports()
+    for module, needed in graph.items():
+        for other in needed:
+            own, theirs = (name.split(".")[0] for name in (module, other))
+            assert own == theirs or rank[theirs] < rank[own], f"{module} imports {other}"
+    TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_importing_the_package_loads_no_library():
+    script = "import sys, multiproc.cli; assert not {'numpy', 'pandas', 'pymc'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_type_checker_sees_every_public_name(tmp_path):
+    lines = ["import multiproc as mp", *(f"reveal_type(mp.{name})" for name in mp.__all__)]
+    lines += ["reveal_type(mp.load_fit('fit.nc').model)", "mp.no_such_name"]
+    (tmp_path / "script.py").write_text("\n".join(lines))
+    options = [
+        "--config-file=",
+        "--follow-imports=silent",
+        "--no-site-packages",
+        "--ignore-missing-imports",
+        f"--cache-dir={tmp_path}",
+    ]
+    command = [sys.executable, "-m", "mypy", *options, tmp_path / "script.py"]
+    printed = subprocess.run(command, cwd=ROOT.parent, capture_output=True, text=True).stdout
+    revealed = re.findall(r'Revealed type is "(.*)"', printed)
+    assert len(revealed) == len(mp.__all__) + 1
+    assert "Any" not in revealed
+    assert revealed[-1].endswith("Model")
+    assert "no_such_name" in printed
