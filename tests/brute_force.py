@@ -32,14 +32,15 @@ def by_subject(design, coefficients, covariance, grid, subjects=None):
     values, vectors = np.linalg.eigh(covariance)
     # The last is "no effect".
     u = np.column_stack([z @ (vectors * np.sqrt(values.clip(0))).T, np.zeros(len(z))])
-    result = []
+    result, place = [], {name: k for k, name in enumerate(design.spec.effects())}
     for subject in range(len(design.subjects)) if subjects is None else subjects:
         total = log_weights.copy()
         for block in design.blocks:
             own = block.subject == subject
             eta = np.array(
                 [
-                    (e.matrix[e.row[own]] @ coefficients[e.coefficients])[:, None] + u[:, e.effect]
+                    (e.matrix[e.row[own]] @ coefficients[e.coefficients])[:, None]
+                    + u[:, place.get(e.name, -1)]
                     for e in block.equations
                 ]
             )

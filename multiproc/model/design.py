@@ -13,6 +13,7 @@ from multiproc.files.source import Source, find_column
 from multiproc.limits import MAX_PARAMETERS
 from multiproc.model.basis import Basis, learn_basis, raw_columns
 from multiproc.model.spec import ModelSpec
+from multiproc.model.terms import linear_predictor
 from multiproc.words import count, suggestion
 
 
@@ -27,7 +28,6 @@ class EquationDesign:
     events: np.ndarray
     exposure: np.ndarray
     coefficients: slice  # its place among all the model's coefficients
-    effect: int  # its place among the random effects, or -1
 
     @cached_property
     def row_exposure(self) -> np.ndarray:
@@ -79,6 +79,15 @@ class Design:
         if name not in self.read:
             self.read[name] = self.source.covariate(name)
         return self.read[name]
+
+    def predictors(self, block: BlockDesign, coefficients: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """By equation and record, the linear predictors under each subject's effects."""
+        terms, fixed = (
+            self.spec.random_terms(),
+            ((e.matrix @ coefficients[e.coefficients])[e.row] for e in block.equations),
+        )
+        pairs = zip(fixed, block.equations, strict=True)
+        return np.array([linear_predictor(each, terms, e.name, effects, block.subject) for each, e in pairs])
 
     def column_digests(self) -> list[str]:
         """A short digest for each coefficient's column. Where two agree, so do the columns and not just
@@ -217,9 +226,8 @@ def build_design(spec: ModelSpec, source: Source) -> Design:
             raise ModelError(f"{where}, term '{equation.event}': an event cannot predict itself. Remove it.")
         columns = {column: records.column(column, f"{where}, term '{column}'", rows) for column in needed}
         basis, matrix, row = learn_basis(spec, name, columns, len(rows))
-        effect = spec.effects().index(name) if equation.random_effect else -1
         place = slice(size, size := size + matrix.shape[1])
-        equations[name] = EquationDesign(name, basis, matrix, row, events, exposures[names], place, effect)
+        equations[name] = EquationDesign(name, basis, matrix, row, events, exposures[names], place)
     if size > MAX_PARAMETERS:
         raise ModelError(
             f"The model has {size:,} coefficients; the limit is {MAX_PARAMETERS:,}. Use fewer terms."

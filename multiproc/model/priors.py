@@ -41,9 +41,8 @@ def _own_spread(equation: EquationDesign) -> np.ndarray:
 
 
 def effect_scales(spec: ModelSpec) -> np.ndarray:
-    return np.array(
-        [spec.equations[name].effect_sd or spec.priors.effect_sd for name in spec.effects()], float
-    )
+    own = (spec.equations[term.equations[0]].effect_sd for term in spec.random_terms())
+    return np.array([scale or spec.priors.effect_sd for scale in own], float)
 
 
 def resolve_priors(design: Design) -> ResolvedPriors:

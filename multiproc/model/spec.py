@@ -14,6 +14,7 @@ from multiproc.files.settings import Kind, checked, one_of, read_toml
 from multiproc.limits import MAX_EFFECTS
 from multiproc.model.expressions import Expression
 from multiproc.model.formulas import ParsedFormula, parse_formula
+from multiproc.model.terms import RandomTerm
 from multiproc.model.variables import VARIABLE_KEYS, Variable
 from multiproc.records.spell_files import SpellSettings
 from multiproc.words import suggestion
@@ -185,9 +186,19 @@ class ModelSpec:
             if len({member.event for member in members}) < len(members):
                 raise ModelError(f"The competing equations {list(group)} must each have their own event.")
 
+    def random_terms(self) -> list[RandomTerm]:
+        """The random effects.
+
+        Returns:
+            A term for each row of the covariance matrix, with its name, its level, the equations that it
+            enters and the covariate that it multiplies.
+        """
+        own = (name for name, equation in self.equations.items() if equation.random_effect)
+        return [RandomTerm(name, self.id, (name,)) for name in own]
+
     def effects(self) -> list[str]:
-        """The equations that have a random effect."""
-        return [name for name, equation in self.equations.items() if equation.random_effect]
+        """The names of the random effects, which are those of their equations."""
+        return [term.name for term in self.random_terms()]
 
     def blocks(self) -> list[tuple[str, ...]]:
         """The equations as likelihood terms: each multinomial together, and each binomial alone."""
@@ -202,8 +213,9 @@ class ModelSpec:
     def correlated_groups(self) -> list[list[int]]:
         """Positions in `effects()`, grouped so that effects in different groups are independent."""
         groups: dict[str, list[int]] = {}
-        for position, name in enumerate(self.effects()):
-            key = {"free": "", "process": self.process_of(name), "independent": name}[self.correlation]
+        for position, term in enumerate(self.random_terms()):
+            process = self.process_of(term.equations[0])
+            key = {"free": "", "process": process, "independent": term.name}[self.correlation]
             groups.setdefault(key, []).append(position)
         return list(groups.values())
 

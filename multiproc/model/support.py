@@ -10,6 +10,7 @@ from multiproc.errors import ModelError
 from multiproc.model.design import Design, EquationDesign
 from multiproc.model.separation import one_sided_groups
 from multiproc.model.spec import ModelSpec
+from multiproc.model.terms import entering
 from multiproc.words import count, listing
 
 _COLLINEAR = 1e-9  # the share of a column's length that the earlier columns leave unexplained
@@ -92,6 +93,6 @@ def cautions(design: Design) -> list[str]:
                 f"Equation '{member.name}': no subject has more than one period, so the data cannot show its "
                 "random effect. Set random_effect = false, or check `id`."
                 for member in block.equations
-                if member.effect >= 0
+                if entering(spec.random_terms(), member.name)
             ]
     return found

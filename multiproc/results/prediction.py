@@ -12,6 +12,7 @@ from multiproc.errors import ModelError
 from multiproc.model.basis import distinct_rows, raw_columns
 from multiproc.model.design import Design
 from multiproc.model.hazards import event_chances
+from multiproc.model.terms import entering, linear_predictor
 from multiproc.records.splitting import interval
 from multiproc.results.fitted import Fitted
 from multiproc.words import suggestion
@@ -112,7 +113,8 @@ def predict(
         else question.sample.drop(columns=list(paths), errors="ignore")
     )
     kind, example = distinct_rows([sample[name].astype(str) for name in sample.columns], len(sample))
-    random = [name for name in block if spec.equations[name].random_effect and question.effects is None]
+    places = entering(spec.random_terms(), *block)
+    terms, random = [spec.random_terms()[k] for k in places], places if question.effects is None else []
     member, z, weight = _units(len(random), len(sample) if len(example) > 1 else 1)
     row = np.sort(kind)[member]
     if not random:  # alike subjects need following only once
@@ -131,14 +133,11 @@ def predict(
         fit.bases[name].matrix(spec, columns, size).reshape(len(first), len(example), -1) for name in block
     ]
 
-    places = [spec.effects().index(name) for name in random]
-    values, vectors = np.linalg.eigh(covariance[:, places][:, :, places])
-    drawn = (
-        dict(zip(random, np.moveaxis(vectors * np.sqrt(values.clip(0))[:, None, :] @ z.T, 1, 0), strict=True))
-        if random
-        else {}
-    )
-    effects = [drawn.get(name, (question.effects or {}).get(name, 0.0)) for name in block]
+    if random:
+        values, vectors = np.linalg.eigh(covariance[:, places][:, :, places])
+        effects = (vectors * np.sqrt(values.clip(0))[:, None, :] @ z.T).swapaxes(1, 2)
+    else:
+        effects = np.array([(question.effects or {}).get(term.name, 0.0) for term in terms])
 
     remaining = np.tile(weight, (len(coefficients), 1))
     events = np.zeros((len(block), len(coefficients), question.periods))
@@ -146,8 +145,13 @@ def predict(
     for period in range(question.periods):
         if period == 0 or phase[period] != phase[period - 1]:
             eta = [
-                (coefficients[:, fit.places(name)] @ matrix[phase[period]].T)[:, row] + effect
-                for name, matrix, effect in zip(block, matrices, effects, strict=True)
+                linear_predictor(
+                    (coefficients[:, fit.places(name)] @ matrix[phase[period]].T)[:, row],
+                    terms,
+                    name,
+                    effects,
+                )
+                for name, matrix in zip(block, matrices, strict=True)
             ]
             chances = event_chances(np.array(eta), spec.equations[block[0]].link)
             staying = (1 - chances.sum(axis=0)).clip(0)

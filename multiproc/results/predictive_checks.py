@@ -102,9 +102,7 @@ def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
     ) -> dict[str, list[np.ndarray]]:
         sums = {}
         for block in design.blocks:
-            eta = np.array([(e.matrix @ coefficients[e.coefficients])[e.row] for e in block.equations])
-            for row, equation in zip(eta, block.equations, strict=True):
-                row += effects[:, equation.effect][block.subject] if equation.effect >= 0 else 0
+            eta = design.predictors(block, coefficients, effects)
             for events, equation in zip(
                 event_chances(eta, block.link) * block.exposure, block.equations, strict=True
             ):

@@ -10,6 +10,7 @@ from multiproc.model.hazards import event_chances
 from multiproc.model.parameters import covariance_entries, covariance_frame
 from multiproc.model.priors import effect_scales, resolve_priors
 from multiproc.model.spec import ModelSpec
+from multiproc.model.terms import linear_predictor
 from multiproc.results.fitted import Fitted
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -40,14 +41,20 @@ def prior_hazards(design: Design) -> pd.DataFrame:
     rng, priors = np.random.default_rng(0), resolve_priors(design)
     coefficients = rng.normal(priors.mean, priors.sd, (_DRAWS, len(priors.mean))) @ priors.uncentring().T
     factors = _prior_factors(design.spec, _DRAWS, rng)
-    effects = np.column_stack(
-        [np.einsum("sij,sj->si", factors, rng.standard_normal(factors.shape[:2])), np.zeros(_DRAWS)]
+    effects, terms = (
+        np.einsum("sij,sj->si", factors, rng.standard_normal(factors.shape[:2])),
+        design.spec.random_terms(),
     )
     rows = {}
     for block in design.blocks:
         chosen = rng.choice(len(block.exposure), _DRAWS, p=block.exposure / block.exposure.sum())
         eta = [
-            (e.matrix[e.row[chosen]] * coefficients[:, e.coefficients]).sum(axis=1) + effects[:, e.effect]
+            linear_predictor(
+                (e.matrix[e.row[chosen]] * coefficients[:, e.coefficients]).sum(axis=1),
+                terms,
+                e.name,
+                effects,
+            )
             for e in block.equations
         ]
         for equation, hazards in zip(block.equations, event_chances(np.array(eta), block.link), strict=True):

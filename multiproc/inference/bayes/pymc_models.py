@@ -12,8 +12,10 @@ from multiproc.inference.pymc_ops import LogTerms, observed, pm, pt
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
+from multiproc.model.hazards import log_likelihood
 from multiproc.model.parameters import covariance_keys
 from multiproc.model.priors import ResolvedPriors
+from multiproc.model.terms import linear_predictor
 
 
 def _correlation(vine: Vine, partial: Any) -> tuple[Any, Any]:
@@ -119,20 +121,21 @@ def sampled_model(design: Design, priors: ResolvedPriors) -> Any:
     """Dense design matrices and non-centred effects. Like the kernel, it omits the binomial coefficients."""
     with pm.Model(model=None) as model:
         coefficients, _, _, factor = _priors(design, priors, Vine(design.spec.correlated_groups()))
-        if factor is not None:
+        terms, effects = design.spec.random_terms(), None
+        if terms:
             model.add_coord("subject", design.subjects)
             effects = pm.Normal("standardised", dims=("subject", "effect")) @ factor.T
         for block in design.blocks:
-            etas = []
-            for equation in block.equations:
-                eta = pt.dot(equation.matrix[equation.row], coefficients[equation.coefficients])
-                etas.append(eta + effects[:, equation.effect][block.subject] if equation.effect >= 0 else eta)
-            odds = sum(pt.exp(eta) for eta in etas)
-            logp = sum(equation.events * eta for equation, eta in zip(block.equations, etas, strict=True))
-            if block.link == "logit":
-                logp -= block.exposure * pt.log1p(odds)
-            else:
-                failed = sum(equation.events for equation in block.equations)
-                logp += failed * (pt.log1mexp(-odds) - pt.log(odds)) - (block.exposure - failed) * odds
+            eta = [
+                linear_predictor(
+                    pt.dot(e.matrix[e.row], coefficients[e.coefficients]),
+                    terms,
+                    e.name,
+                    effects,
+                    block.subject,
+                )
+                for e in block.equations
+            ]
+            logp = log_likelihood(eta, [e.events for e in block.equations], block.exposure, block.link, pt)
             observed(f"events_{block.equations[0].name}", logp, len(block.subject))
     return model

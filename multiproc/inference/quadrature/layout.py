@@ -13,7 +13,8 @@ from multiproc.inference.quadrature.kernel.power_sums import PATHS, Runs, power_
 from multiproc.inference.quadrature.kernel.sparse import Matrix
 from multiproc.inference.quadrature.kernel.tracing import LANES
 from multiproc.model.basis import distinct_rows
-from multiproc.model.design import BlockDesign, Design
+from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.terms import entering
 
 _FAST_SHARE = 0.3  # a column is fast if it takes a new value in this share of a subject's records
 
@@ -100,6 +101,11 @@ class Layout:
             replace(g, effects=np.array([k for k in order if k in g.effects], int)) for g in self.groups
         ]
         return replace(self, groups=groups)
+
+
+def _effects(design: Design, *equations: EquationDesign) -> list[int]:
+    """The kernel knows intercepts alone, at most one to an equation."""
+    return entering(design.spec.random_terms(), *(equation.name for equation in equations))
 
 
 def _curves(block: BlockDesign) -> Iterator[tuple[str, np.ndarray]]:
@@ -195,7 +201,7 @@ def _runs(kind: str, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
 
 
 def _parts(design: Design, number: int, slot_of: np.ndarray, slots: int) -> Iterator[Part]:
-    block, effects = design.blocks[number], len(design.spec.effects())
+    block, effects = design.blocks[number], len(design.spec.random_terms())
     masks, all_slow, all_fast = _split_columns(block)
     for kind, exposure in _curves(block):
         used = np.flatnonzero(exposure > 0)
@@ -204,7 +210,7 @@ def _parts(design: Design, number: int, slot_of: np.ndarray, slots: int) -> Iter
         slot = slot_of[block.subject[used]]
         merged, kept = distinct_rows([slot, slow, fast], len(used))  # sorted in that order
         rows = Rows(
-            effect=np.array([e.effect if e.effect >= 0 else effects for e in block.equations], np.int32),
+            effect=np.array([(_effects(design, e) or [effects])[0] for e in block.equations], np.int32),
             first=np.searchsorted(slot[kept], np.arange(slots + 1)).astype(np.int32),
             slow=(slow[kept] * len(masks)).astype(np.int32),
             fast=((fast[kept] + len(slow_example)) * len(masks)).astype(np.int32),
@@ -220,7 +226,11 @@ def _linked_blocks(design: Design) -> list[list[int]]:
     """The blocks, in sets that share no correlated effects. Each set is an integral of its own."""
     sets = [[number] for number in range(len(design.blocks))]
     for group in design.spec.correlated_groups():
-        linked = [s for s in sets if any(e.effect in group for b in s for e in design.blocks[b].equations)]
+        linked = [
+            s
+            for s in sets
+            if any(k in group for b in s for k in _effects(design, *design.blocks[b].equations))
+        ]
         sets = [s for s in sets if s not in linked] + [sorted(b for s in linked for b in s)]
     return sorted(sets)
 
@@ -241,14 +251,12 @@ def build_layout(design: Design) -> Layout:
     groups = [
         Group(
             span,
-            np.array(
-                sorted(e.effect for b in blocks for e in design.blocks[b].equations if e.effect >= 0), int
-            ),
+            np.array(sorted(k for b in blocks for k in _effects(design, *design.blocks[b].equations)), int),
             [number for number, part in enumerate(parts) if part.block in blocks],
         )
         for span, blocks in members
     ]
-    events, totals = np.zeros((slots, len(design.spec.effects()))), {}
+    events, totals = np.zeros((slots, len(design.spec.random_terms()))), {}
     for block, slot in zip(design.blocks, slot_of, strict=True):
         for equation in block.equations:
             at = np.flatnonzero(equation.events)
@@ -256,13 +264,13 @@ def build_layout(design: Design) -> Layout:
                 (equation.events[at], (block.subject[at], np.arange(len(at)))), (n, len(at))
             )
             totals[equation.name] = chosen @ sparse.csr_array(equation.matrix[equation.row[at]])
-            if equation.effect >= 0:
-                events[:, equation.effect] = np.bincount(slot[block.subject], equation.events, slots)
+            for k in _effects(design, equation):
+                events[:, k] = np.bincount(slot[block.subject], equation.events, slots)
     return Layout(
         np.concatenate(owners),
         groups,
         parts,
         events,
-        [np.arange(len(design.terms))[e.coefficients] for e in design.equations if e.effect >= 0],
+        [np.arange(len(design.terms))[e.coefficients] for e in design.equations if _effects(design, e)],
         sparse.hstack([totals[equation.name] for equation in design.equations], format="csr"),
     )

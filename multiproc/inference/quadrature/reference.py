@@ -16,6 +16,8 @@ from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.kernel.placement import JITTER, LEAST_VARIANCE
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.design import BlockDesign, Design
+from multiproc.model.hazards import log_likelihood
+from multiproc.model.terms import linear_predictor
 
 
 class Nodes(NamedTuple):
@@ -43,18 +45,20 @@ def series(exposure: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def given_effects(
-    block: BlockDesign, subject: int, coefficients: np.ndarray, u: np.ndarray, by_series: bool
+    design: Design, block: BlockDesign, subject: int, coefficients: np.ndarray, u: np.ndarray, by_series: bool
 ) -> np.ndarray:
-    """One block's log-likelihood at each row of `u`, whose last column is 0, for equations with no effect."""
-    own = block.subject == subject
-    fixed = [e.matrix[e.row[own]] @ coefficients[e.coefficients] for e in block.equations]
-    eta = np.array([each[:, None] + u[:, e.effect] for each, e in zip(fixed, block.equations, strict=True)])
-    events, exposure = np.array([e.events[own] for e in block.equations]), block.exposure[own]
-    value, x = np.einsum("kr,krj->j", events, eta), np.exp(eta).sum(axis=0)
-    if block.link == "logit":
-        return value - (series(exposure, x) if by_series else exposure @ np.log1p(x))
-    failed = events.sum(axis=0)
-    return value - (exposure - failed) @ x - failed @ np.log(x / -np.expm1(-x))
+    """One block's log-likelihood at each row of effects."""
+    own, terms = block.subject == subject, design.spec.random_terms()
+    fixed = {
+        e.name: (e.matrix[e.row[own]] @ coefficients[e.coefficients])[:, None] + np.zeros(len(u))
+        for e in block.equations
+    }
+    eta = [linear_predictor(each, terms, name, u) for name, each in fixed.items()]
+    events, exposure = [e.events[own, None] for e in block.equations], block.exposure[own]
+    value, x = log_likelihood(eta, events, exposure[:, None], block.link).sum(axis=0), np.exp(eta).sum(axis=0)
+    return value + (
+        exposure @ np.log1p(x) - series(exposure, x) if by_series and block.link == "logit" else 0
+    )
 
 
 def _slots(
@@ -77,7 +81,7 @@ def _slots(
                 nodes = place_nodes(
                     at.covariance[np.ix_(own, own)], curvature, linear, rotation, likelihood.level
                 )
-                u = np.zeros((len(nodes.effects), layout.effects + 1))
+                u = np.zeros((len(nodes.effects), layout.effects))
                 u[:, own] = nodes.effects
                 yield subject, blocks, u, nodes.log_weights
 
@@ -86,6 +90,8 @@ def by_subject(design: Design, likelihood: Likelihood, at: Point, by_series: boo
     """Each subject's log-likelihood, with every logit summed exactly or every one by the series."""
     values = np.zeros(len(design.subjects))
     for subject, blocks, u, log_weights in _slots(design, likelihood, at):
-        given = sum(given_effects(design.blocks[b], subject, at.coefficients, u, by_series) for b in blocks)
+        given = sum(
+            given_effects(design, design.blocks[b], subject, at.coefficients, u, by_series) for b in blocks
+        )
         values[subject] += logsumexp(log_weights + given)
     return values
