@@ -22,7 +22,7 @@ def _command(commands: Any, name: str, run: str, summary: str, out: str | None =
 
 def reading(parser: Parser) -> None:
     group = parser.add_argument_group("reading files")
-    group.add_argument("--encoding", help="of text files that are not UTF-8, such as cp1250")
+    group.add_argument("--encoding", help="of files that are not UTF-8, such as cp1250")
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file leaves it open"
     )
@@ -31,7 +31,7 @@ def reading(parser: Parser) -> None:
         "--missing",
         action="append",
         metavar="CODE",
-        help="a code for missing, as in --missing=-9; repeatable",
+        help="a code for missing, as in --missing=-9 or --missing age=99; repeatable",
     )
 
 

@@ -100,7 +100,7 @@ class TableMapping:
         fields = {
             key: key for key in FIELDS[self.name] if source.has(key) and not (slot and key != "woman_id")
         } | self.fields
-        if "covariates" not in self.settings and not slot and self.name in ("women", "changes"):
+        if "covariates" not in self.settings and not slot:
             used = [part for each in fields.values() for part in _columns(each)]
             fields |= {name: name for name in source.others([*used, *fields])}
         columns: dict[str, Any] = {}

@@ -19,6 +19,7 @@ class Track:
 
     @classmethod
     def of(cls, source: Source, name: str, moments: np.ndarray) -> Self:
+        source.warn_of_unknown_changes(name)
         values = source.covariate(name)
         rows = np.flatnonzero(values.notna().to_numpy() & (moments >= 0))
         rows = rows[np.argsort(moments[rows], kind="stable")]

@@ -27,6 +27,8 @@ def data_notes(fit: Fitted) -> list[str]:
         )
     if "histories" in origin:
         notes.append(describe_left_out(origin["histories"]))
+    if "outcomes" in origin:
+        notes.append(origin["outcomes"])
     if origin.get("altered"):
         notes.append(f"The records were changed after expansion, which made {origin['records']:,}.")
     return notes
