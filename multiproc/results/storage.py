@@ -19,7 +19,7 @@ from multiproc.model.spec import ModelSpec
 from multiproc.results.about import About
 from multiproc.results.fitted import Fitted
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "fit.nc"
 _VERSION_KEY = "multiproc_format"
 
