@@ -84,7 +84,10 @@ def _failures(
             f"missed. Raise --target-accept above {target_accept}, tighten the priors, or drop an effect "
             "that the data say little about."
         )
-    return failures if error.within() else [*failures, error.failure()]
+    if not error.within():
+        unmended = "The integration rule failed its check, and is mended only once the chains have converged."
+        failures.append(error.failure() if run.mixed else unmended)
+    return failures
 
 
 def _summary(run: Sample) -> pd.DataFrame:
