@@ -7,6 +7,7 @@ import numpy as np
 
 from multiproc.errors import ModelError
 from multiproc.files.settings import checked, one_of, whole_number
+from multiproc.histories.states import PARTNERSHIPS
 from multiproc.limits import MAX_SPELL_MONTHS
 from multiproc.model.design import Design
 from multiproc.model.parameters import Parameters
@@ -100,7 +101,7 @@ def life_courses(
     months: int,
     women: int,
 ) -> Curves:
-    one_of(start, "start", ("cohabitation", "marriage"), ModelError)
+    one_of(start, "start", PARTNERSHIPS.names, ModelError)
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise ModelError(
             'Give scenarios by name, as in {"conception": {"conceive_in": 6}, "as it comes": {}}.'
@@ -116,12 +117,13 @@ def life_courses(
     values |= profile
     if "age_at_start" in values and "age_at_start" not in profile:
         values["age_at_start"] = round(values["age_at_start"])
-    draws, halves = {}, {}
-    options: dict[str, Any] = {"married": start == "marriage", "months": _months(months)}
+    draws, halves, standings = {}, {}, what_if.standings(PARTNERSHIPS)
+    options: dict[str, Any] = {"start": start, "months": _months(months)}
     options["women"] = max(1, whole_number(women, "women", 1000, ModelError) // (2 * _COURSE_DRAWS))
     for scenario in scenarios.items():
         first, second = (
             what_if.follow(
+                PARTNERSHIPS,
                 parameters,
                 fit.thinned(_COURSE_DRAWS),
                 values,
@@ -131,7 +133,7 @@ def life_courses(
             )
             for half in (0, 1)
         )
-        for state, a, b in zip(what_if.STATES, first, second, strict=True):
+        for state, a, b in zip(standings, first, second, strict=True):
             draws[scenario[0], "share", state], halves[scenario[0], "share", state] = (a + b) / 2, (a - b) / 2
     given = listing((f"{name} = {value}" for name, value in values.items()), 40)
     notes = [
@@ -139,5 +141,5 @@ def life_courses(
         f"Shares of {women:,} simulated women who start a {start} with {given}; 95% bands.",
         what_if.ASSUMPTIONS,
     ]
-    labels = {state: state.capitalize() for state in what_if.STATES}
+    labels = {state: state.capitalize() for state in standings}
     return Curves(CurveDraws(np.arange(1, months + 1), draws, False, halves), labels, notes)

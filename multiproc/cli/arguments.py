@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from multiproc.histories.states import COHABITATION, PARTNERSHIPS
 from multiproc.version import __version__
 
 Parser = argparse.ArgumentParser
@@ -193,7 +194,7 @@ def _durations(parser: Parser, what: str = "a table of durations, or a folder of
     )
     group = parser.add_argument_group("from histories")
     group.add_argument(
-        "--state", choices=["cohabitation", "marriage"], default="cohabitation", help="default cohabitation"
+        "--state", choices=PARTNERSHIPS.names, default=COHABITATION.name, help="default %(default)s"
     )
     group.add_argument("--first-only", action="store_true", help="only each woman's first")
     group.add_argument(

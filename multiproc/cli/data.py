@@ -20,6 +20,7 @@ from multiproc.histories.reading import (
     enforce_policy,
     parse_histories,
 )
+from multiproc.histories.states import PARTNERSHIPS
 from multiproc.model import template
 from multiproc.model.parameters import Parameters
 from multiproc.model.spec import ModelSpec
@@ -193,7 +194,7 @@ def _spell_settings(arguments: Namespace, table: Source) -> dict[str, Any]:
 def _template_for_table(arguments: Namespace) -> str:
     table = spell_table(arguments.data, read_options(arguments))
     if not Path(arguments.data).is_dir():
-        if all(map(table.has, partnerships.COLUMNS)):
+        if all(map(table.has, partnerships.record_columns(PARTNERSHIPS))):
             _refuse_spell_flags(arguments, "records")
             return template.for_partnerships(table)
         if arguments.event:

@@ -8,6 +8,7 @@ from multiproc.errors import DataError, warn
 from multiproc.files.atomic import atomic_folder, check_writable
 from multiproc.files.source import Source
 from multiproc.files.tables import open_table, write_results
+from multiproc.histories.states import COHABITATION
 from multiproc.lifetable import aalen_johansen
 from multiproc.lifetable.durations import episodes
 from multiproc.lifetable.from_aggregates import life_table_from_aggregates
@@ -19,7 +20,7 @@ _COLUMNS = ("duration", "outcome", "censored", "entry")
 
 def _report_unused(arguments: Namespace, kind: str, *flags: str) -> None:
     """Warn of any of these flags, and of those for histories, that was given for data of another kind."""
-    for_histories = {"state": "cohabitation", "first_only": False, "on_problem": "stop"}
+    for_histories = {"state": COHABITATION.name, "first_only": False, "on_problem": "stop"}
     changed = [name for name, default in for_histories.items() if getattr(arguments, name) != default]
     for name in [*given(arguments, *flags), *changed]:
         warn(f"--{name.replace('_', '-')} does not apply to {kind}, and was not used. Leave it out.")

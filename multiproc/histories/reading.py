@@ -55,13 +55,23 @@ class Histories(Sound):
         changes: Time-varying covariates; it may have no rows.
         report: The problems and ties that were found, and what was left out.
         calendar_series: `month`, and covariates that hold for everyone from then on; it may have no rows.
+
+    Example:
+        >>> import multiproc as mp
+        >>> histories = mp.simulate(100, seed=1)
+        >>> len(histories.women), len(histories.report.problems)
+        (100, 0)
     """
 
     report: CheckReport
     calendar_series: pd.DataFrame = field(default_factory=_no_series)
 
     def save(self, folder: PathLike) -> None:
-        """Write the tables as CSV files that `read_histories` reads back."""
+        """Write the tables as CSV files that `read_histories` reads back.
+
+        Args:
+            folder: Where to write them. It is made if need be, and earlier tables in it are replaced.
+        """
         with atomic_folder(folder, obsolete=OPTIONAL_FILES) as scratch:
             self._write(scratch)
 
@@ -169,6 +179,24 @@ def read_histories(data: Tables, *, on_problem: str = "stop", mapping: AnyMappin
             problems, "censor" keeps the history up to its last sound month, "drop" leaves the woman out.
         mapping: Your own files, columns and codes: a mapping file, its settings as a dictionary, or one of
             "ncds", "bcs70" and "harmonized". By default, the folder's mapping.toml if it has one.
+
+    Returns:
+        The checked histories. Their `report` has the problems, the ties and what was left out.
+
+    Raises:
+        DataError: If a table cannot be read, or a history has a problem and `on_problem` is "stop".
+
+    Example:
+        >>> import pandas as pd
+        >>> import multiproc as mp
+        >>> union = {"start": "1983-04", "marriage": "1983-12", "end": None, "end_reason": "ongoing"}
+        >>> tables = {
+        ...     "women": pd.DataFrame([{"woman_id": 1, "birth": "1958-03", "interview": "1991-12"}]),
+        ...     "unions": pd.DataFrame([{"woman_id": 1, **union}]),
+        ...     "births": pd.DataFrame([{"woman_id": 1, "birth": "1984-04"}]),
+        ... }
+        >>> mp.read_histories(tables).unions["start"].tolist()  # in century months
+        [1000]
     """
     one_of(on_problem, "on_problem", POLICIES, DataError)
     return enforce_policy(parse_histories(data, mapping), on_problem)

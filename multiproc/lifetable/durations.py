@@ -11,6 +11,7 @@ from multiproc.files.settings import one_of
 from multiproc.files.source import Source
 from multiproc.files.tables import AnyTable, open_table
 from multiproc.histories.reading import Histories
+from multiproc.histories.states import COHABITATION, PARTNERSHIPS
 from multiproc.lifetable import ties
 from multiproc.lifetable.unused import NO_ENTRY, report_unused_entry, unused_weights
 from multiproc.records.partnerships import expand
@@ -100,27 +101,35 @@ def read_durations(
     return Durations(source, time, entered, found.codes, found.names, weights, tolerance, notes)
 
 
-def episodes(histories: Histories, state: str = "cohabitation", *, first_only: bool = False) -> pd.DataFrame:
+def episodes(
+    histories: Histories, state: str = COHABITATION.name, *, first_only: bool = False
+) -> pd.DataFrame:
     """One row for each cohabitation or marriage, with `months`, `outcome` and her covariates as it began.
 
     A marriage's months count from the wedding, not from the start of the union.
 
     Args:
+        histories: From `read_histories` or `simulate`.
         state: "cohabitation" or "marriage".
         first_only: Keep only each woman's first episode of that kind.
+
+    Returns:
+        A table of durations for `incidence`, `life_table` and `fit_phasetype`. Its `outcome` is
+        "separation", "marriage" or "censored".
+
+    Example:
+        >>> import multiproc as mp
+        >>> marriages = mp.episodes(mp.simulate(100, seed=1), "marriage")
+        >>> sorted(set(marriages["outcome"]))
+        ['censored', 'separation']
     """
-    one_of(state, "state", ("cohabitation", "marriage"), DataError)
+    one_of(state, "state", PARTNERSHIPS.names, DataError)
+    exits = PARTNERSHIPS.state(state).exits
     records = expand(histories, width=1200)
     records = records[records["state"] == state]
     keys = ["woman_id", "union"]
-    totals = (
-        records.groupby(keys, sort=False)[["months", "separated", "married"]].sum().reset_index(drop=True)
-    )
-    table = (
-        records.drop_duplicates(keys)
-        .drop(columns=["t", "separated", "married", "conceived"])
-        .reset_index(drop=True)
-    )
+    totals = records.groupby(keys, sort=False)[["months", *PARTNERSHIPS.events]].sum().reset_index(drop=True)
+    table = records.drop_duplicates(keys).drop(columns=["t", *PARTNERSHIPS.events]).reset_index(drop=True)
     if "outcome" in table:
         raise DataError(
             "The histories have a covariate called 'outcome', a name that is needed here. Rename it."
@@ -129,7 +138,7 @@ def episodes(histories: Histories, state: str = "cohabitation", *, first_only: b
     table.insert(
         4,
         "outcome",
-        np.select([totals["separated"] > 0, totals["married"] > 0], ["separation", "marriage"], "censored"),
+        np.select([totals[way.event] > 0 for way in exits], [way.outcome for way in exits], "censored"),
     )
-    table.attrs = {KNOWN_CAUSES: ["marriage", "separation"]}
+    table.attrs = {KNOWN_CAUSES: sorted(way.outcome for way in PARTNERSHIPS.transitions)}
     return table.drop_duplicates("woman_id", ignore_index=True) if first_only else table

@@ -13,10 +13,11 @@ import tomli_w
 from multiproc.errors import ModelError
 from multiproc.files.source import Source
 from multiproc.histories.definitions import calendar_year
+from multiproc.histories.states import PARTNERSHIPS, StateSpace
 from multiproc.model import support
 from multiproc.model.design import build_design
 from multiproc.model.spec import Equation, ModelSpec
-from multiproc.records.partnerships import COHORT, COLUMNS
+from multiproc.records.partnerships import COHORT, record_columns
 from multiproc.records.spells import MADE_COLUMNS
 
 _MOST_CATEGORIES = 12
@@ -101,10 +102,10 @@ def _made_cohort(source: Source) -> list[str]:
     return [COHORT] if (cohort == calendar_year(month - age)).all() else []
 
 
-def for_partnerships(source: Source) -> str:
-    """Steele et al.'s equations, with the user's covariates in place of their background ones."""
-    paper, notes = ModelSpec.load("steele2005"), list[str]()
-    own = list(_covariates(source, [*COLUMNS, *_made_cohort(source)], notes))
+def for_partnerships(source: Source, space: StateSpace = PARTNERSHIPS) -> str:
+    """The states' built-in model, with the user's covariates in place of Steele et al.'s background ones."""
+    paper, notes = ModelSpec.load(space.model), list[str]()
+    own = list(_covariates(source, [*record_columns(space), *_made_cohort(source)], notes))
     variables = {name: each for name, each in paper.variables.items() if name not in _PAPERS_BACKGROUND}
     wanted = {
         name: [

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import Source
-from multiproc.records.partnerships import COLUMNS as PARTNERSHIP_COLUMNS
+from multiproc.histories.states import COHABITATION, CONCEPTION, MARRIAGE, PARTNERSHIPS
+from multiproc.records.partnerships import record_columns
 
+_STATES = PARTNERSHIPS.names[::-1]  # the paper puts marriage first
 _AGES = {"<20": 0, "20-24": 20, "25-29": 25, "30-34": 30, "35+": 35}
 _SEQUENCES = {
     "1 marriage, 1 cohabitation": {
@@ -36,7 +38,7 @@ def episodes_of(records: pd.DataFrame) -> pd.DataFrame:
     )
     summary = {
         **dict.fromkeys(first, "min"),
-        **dict.fromkeys(("months", "separated", "married", "conceived"), "sum"),
+        **dict.fromkeys(("months", *PARTNERSHIPS.events), "sum"),
     }
     episodes = records.groupby(["woman_id", "union", "state"], observed=True).agg(summary).reset_index()
     return episodes.sort_values(["woman_id", "first_month"], ignore_index=True)
@@ -49,7 +51,7 @@ def _percent(rows: pd.Series) -> float:
 def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
     """Percentages of marriages and of cohabitations (Table 1)."""
     rows = []
-    for state in ("marriage", "cohabitation"):
+    for state in _STATES:
         own = episodes[episodes["state"] == state]
         group = pd.Series(np.searchsorted(list(_AGES.values()), own["age_at_start"], side="right") - 1)
         rows += [
@@ -57,7 +59,7 @@ def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
             for i, label in enumerate(_AGES)
         ]
         rows.append(("", "Previously married", state, _percent(own["previously_married"])))
-        if state == "cohabitation":
+        if state == COHABITATION.name:
             rows.append(("", "Previously cohabited", state, _percent(own["previously_cohabited"])))
         else:
             kind = own["premarital_cohabitation"] + 2 * own["previously_cohabited"]
@@ -73,7 +75,7 @@ def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
 def partnership_sequences(episodes: pd.DataFrame) -> pd.DataFrame:
     """The order of episodes in the commonest kinds of history, in percent (Table 2)."""
     letters = np.where(
-        episodes["state"] == "marriage", np.where(episodes["premarital_cohabitation"], "M", " M"), " C"
+        episodes["state"] == MARRIAGE.name, np.where(episodes["premarital_cohabitation"], "M", " M"), " C"
     )
     history = pd.Series(letters, dtype=object).groupby(episodes["woman_id"].to_numpy()).sum().str.strip()
     rows = []
@@ -94,9 +96,9 @@ def conceptions_per_episode(episodes: pd.DataFrame) -> pd.DataFrame:
             "Conceptions",
             label,
             state,
-            _percent(episodes["conceived"][episodes["state"] == state].clip(upper=3) == i),
+            _percent(episodes[CONCEPTION][episodes["state"] == state].clip(upper=3) == i),
         )
-        for state in ("marriage", "cohabitation")
+        for state in _STATES
         for i, label in enumerate(("0", "1", "2", "3+"))
     ]
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -109,7 +111,7 @@ def children_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (30, 40)) ->
         birthday = (records["age_in_months"] <= 12 * age) & (
             records["age_in_months"] + records["months"] > 12 * age
         )
-        for state in ("marriage", "cohabitation"):
+        for state in _STATES:
             own, column = records[birthday & (records["state"] == state)], f"{state} at {age}"
             for kind in ("preschool", "older"):
                 heading, number = (
@@ -152,7 +154,7 @@ def describe_partnerships(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 def describe_if_partnerships(source: Source) -> pd.DataFrame | None:
     """The four tables in one frame, if these are records as `expand` makes them."""
-    needed = [*PARTNERSHIP_COLUMNS, "first_month", "age_in_months"]
+    needed = [*record_columns(PARTNERSHIPS), "first_month", "age_in_months"]
     if not set(needed) <= set(source.frame.columns):
         return None
     tables = describe_partnerships(source.covariates(needed))

@@ -17,51 +17,67 @@ from multiproc.histories.definitions import (
 from multiproc.histories.extras import UNION_COLUMNS
 from multiproc.histories.parsing import WOMEN_COLUMNS
 from multiproc.histories.reading import Histories
+from multiproc.histories.states import (
+    COHABITATION,
+    CONCEPTION,
+    MARRIAGE,
+    PARTNERSHIPS,
+    SEPARATION,
+    UNION_CLOCK,
+    WEDDING,
+    State,
+    StateSpace,
+)
 from multiproc.histories.timeline import Timeline, build_timeline, union_in
 from multiproc.records.events import NO_EVENT
 from multiproc.records.periods import Calendar, Periods
 from multiproc.records.provenance import describe_origin
 from multiproc.records.spells import MADE_COLUMNS, cut_spells, free_names
 
-EVENTS = ("separated", "married", "conceived")
 _UNION_COVARIATES = ("age_at_start", "previously_married", "previously_cohabited")
-COLUMNS = (
-    *("woman_id", "union", "state", "t", "months"),
-    *EVENTS,
-    "pregnant",
-    *CHILD_COUNTS,
-    *_UNION_COVARIATES,
-    "premarital_cohabitation",
-)
 COHORT = "birth_cohort"
 # The expander's subject is the union, because whose child is whose depends on the union. The leading
 # space keeps these working columns apart from any of the user's.
 _KEY, _START, _ENTRY, _END, _OUTCOME = " union", " start", " entry", " end", " outcome"
 
 
+def record_columns(space: StateSpace) -> tuple[str, ...]:
+    """The columns with which the records of these states begin."""
+    return (
+        *("woman_id", "union", "state", "t", "months"),
+        *space.events,
+        "pregnant",
+        *CHILD_COUNTS,
+        *_UNION_COVARIATES,
+        "premarital_cohabitation",
+    )
+
+
 def _episodes(timeline: Timeline) -> pd.DataFrame:
     """One row for each cohabitation and marriage that has a month under observation."""
     unions = timeline.unions
     until = timeline.until[unions["woman"]]
-    separation = np.where(unions["separated"], "separated", NO_EVENT)
+    separation = np.where(unions["separated"], SEPARATION.event, NO_EVENT)
     wed = unions["wedding"] < NEVER
-    shared = unions[["woman", "union", *_UNION_COVARIATES]].assign(
-        **{_KEY: unions.index, _START: unions["start"]}
-    )
+    shared = unions[["woman", "union", *_UNION_COVARIATES]].assign(**{_KEY: unions.index})
+    clock_starts = {UNION_CLOCK: unions["start"]}
 
-    def episode(state: str, entry: pd.Series, end: pd.Series, outcome: np.ndarray) -> pd.DataFrame:
+    def episode(state: State, entry: pd.Series, end: pd.Series, outcome: np.ndarray) -> pd.DataFrame:
         columns = {
+            _START: clock_starts[state.clock],
             _ENTRY: entry,
             _END: np.minimum(end, until),
             _OUTCOME: np.where(end <= until, outcome, NO_EVENT),
         }
-        lived_together = ~unions["direct"] & (state == "marriage")
-        return shared.assign(state=state, premarital_cohabitation=lived_together.astype(np.int64), **columns)
+        lived_together = ~unions["direct"] & (state == MARRIAGE)
+        return shared.assign(
+            state=state.name, premarital_cohabitation=lived_together.astype(np.int64), **columns
+        )
 
     last = np.minimum(unions["wedding"], unions["end"])
-    cohabitations = episode("cohabitation", unions["entry"], last, np.where(wed, "married", separation))
+    cohabitations = episode(COHABITATION, unions["entry"], last, np.where(wed, WEDDING.event, separation))
     first = unions["entry"].where(unions["direct"], unions["wedding"] + 1)
-    marriages = episode("marriage", first, unions["end"], separation)
+    marriages = episode(MARRIAGE, first, unions["end"], separation)
     episodes = pd.concat([cohabitations[~unions["direct"]], marriages[wed]], ignore_index=True)
     return episodes[episodes[_ENTRY] <= episodes[_END]].reset_index(drop=True)
 
@@ -90,7 +106,7 @@ def _conceptions(timeline: Timeline) -> pd.DataFrame:
     woman, month = children["woman"].to_numpy(), children["conception"].to_numpy()
     union = union_in(timeline.unions, woman, month)
     seen = (union != NO_UNION) & (month <= timeline.until[woman])
-    return pd.DataFrame({_KEY: union[seen], "month": month[seen], "event": "conceived"})
+    return pd.DataFrame({_KEY: union[seen], "month": month[seen], "event": CONCEPTION})
 
 
 def _union_covariates(histories: Histories, taken: list[str]) -> pd.DataFrame:
@@ -117,6 +133,31 @@ def expand(
             "coarse" is the scheme of Steele et al.: covariates stay as they were when the record opened.
         calendar: Cut the records at calendar periods too: "year" gives them a `calendar_year`, and a list
             of beginnings, such as [1980, "1992-07"], a `calendar_period`.
+
+    Returns:
+        The records by woman and time: `woman_id`, `union`, `state`, `t`, the exposure `months`, the events
+        `separated`, `married` and `conceived`, and the covariates as the record opens.
+
+    Example:
+        A union from month 1000, with a wedding in 1008 and a birth in 1012:
+
+        >>> import pandas as pd
+        >>> import multiproc as mp
+        >>> union = {"start": 1000, "marriage": 1008, "end": None, "end_reason": "ongoing"}
+        >>> tables = {
+        ...     "women": pd.DataFrame([{"woman_id": 1, "birth": 700, "interview": 1023}]),
+        ...     "unions": pd.DataFrame([{"woman_id": 1, **union}]),
+        ...     "births": pd.DataFrame([{"woman_id": 1, "birth": 1012}]),
+        ... }
+        >>> records = mp.expand(mp.read_histories(tables))
+        >>> records[["state", "t", "months", "pregnant", "married", "conceived"]]
+                  state  t  months  pregnant  married  conceived
+        0  cohabitation  1       4         0        0          1
+        1  cohabitation  1       2         1        0          0
+        2  cohabitation  2       3         1        1          0
+        3      marriage  2       3         1        0          0
+        4      marriage  3       1         1        0          0
+        5      marriage  3       2         0        0          0
     """
     if not isinstance(histories, Histories):
         raise DataError("`expand` needs the result of `read_histories` or `simulate`.")
@@ -138,7 +179,8 @@ def expand(
     series = histories.calendar_series
     users = [*fixed.columns, *varying.columns, *series.columns.drop("month")]
     by_union = _union_covariates(histories, users)
-    renamed = free_names([*users, *by_union.columns], [*COLUMNS, *MADE_COLUMNS, "age_in_months"])
+    leading = record_columns(PARTNERSHIPS)
+    renamed = free_names([*users, *by_union.columns], [*leading, *MADE_COLUMNS, "age_in_months"])
     women = pd.concat([histories.women["woman_id"], fixed.rename(columns=renamed)], axis=1)
     carried = [
         women.iloc[episodes["woman"]],
@@ -168,7 +210,7 @@ def expand(
     records["age_in_months"] = records["first_month"] - born[records[_KEY]]
     if COHORT not in records:  # a user's own column of this name stands
         records[COHORT] = calendar_year(born)[records[_KEY]]
-    order = [*COLUMNS, *(name for name in records.columns if name not in (*COLUMNS, _KEY))]
+    order = [*leading, *(name for name in records.columns if name not in (*leading, _KEY))]
     absent = {name: np.zeros(len(records), np.int64) for name in order if name not in records}
     records = pd.DataFrame({name: records.get(name, absent.get(name)) for name in order}, copy=False)
     describe_origin(records, width=int(width), scheme=scheme, histories=histories.report.summary())

@@ -171,6 +171,18 @@ def expand_spells(
     Returns:
         The records by subject and time, with a column of counts for each outcome and event.
         `attrs["multiproc"]["outcomes"]` says which outcomes were taken as what.
+
+    Example:
+        >>> import pandas as pd
+        >>> import multiproc as mp
+        >>> spells = pd.DataFrame(
+        ...     {"subject": [1, 2], "start": [1, 1], "end": [8, 4], "outcome": ["hired", "censored"]}
+        ... )
+        >>> mp.expand_spells(spells, width=6)[["subject", "t", "months", "hired"]]
+           subject  t  months  hired
+        0        1  1       6      0
+        1        1  2       2      1
+        2        2  1       4      0
     """
     given = _source(spells, "spells")
     refuse_empty(given)

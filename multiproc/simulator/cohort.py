@@ -9,6 +9,7 @@ from multiproc.files.source import Source
 from multiproc.histories.definitions import GESTATION, NO_UNION
 from multiproc.histories.parsing import WOMEN_COLUMNS
 from multiproc.histories.reading import Histories, read_histories
+from multiproc.histories.states import COHABITATION, CONCEPTION, MARRIAGE, PARTNERSHIPS, SEPARATION, WEDDING
 from multiproc.machine import require_memory
 from multiproc.model.parameters import Parameters
 from multiproc.simulator import background
@@ -50,6 +51,7 @@ def _live(
     rng: np.random.Generator,
 ) -> _UnionLog:
     n, log = len(first_union), _UnionLog(courses)
+    cohabiting, married = (courses.space.code(state.name) for state in (COHABITATION, MARRIAGE))
     studied = {
         month: rows.to_numpy().T for month, rows in education.groupby("month")[["woman_id", "education"]]
     }
@@ -62,7 +64,7 @@ def _live(
         direct = rng.random(n)[starting] < background.chance_direct(
             age, first_union[starting] == month, formation
         )
-        courses.begin_unions(starting, month, direct)
+        courses.begin_unions(starting, month, np.where(direct, married, cohabiting))
         log.note("start", starting, month)
         log.note("marriage", starting[direct], month)
 
@@ -74,18 +76,18 @@ def _live(
             & (courses.codes["pregnant"] == 0)
             & (rng.random(n) < background.chance_single_conception(age, formation))
         )
-        mothers = background.with_twins(np.flatnonzero(events["conceived"] | alone), rng)
+        mothers = background.with_twins(np.flatnonzero(events[CONCEPTION] | alone), rng)
         courses.add_children(
             mothers, month + GESTATION, month + GESTATION + background.months_at_home(len(mothers), rng)
         )
 
-        brides = np.flatnonzero(events["married"])
+        brides = np.flatnonzero(events[WEDDING.event])
         log.note("marriage", brides, month)
-        courses.wed(brides)
+        courses.move(brides, WEDDING, month)
         widows = background.widowed(n, rng) & ~(
-            single | events["separated"] | events["married"] | courses.promised
+            single | events[SEPARATION.event] | events[WEDDING.event] | courses.promised
         )
-        for reason, ending in (("separation", events["separated"]), ("widowhood", widows)):
+        for reason, ending in (("separation", events[SEPARATION.event]), ("widowhood", widows)):
             log.note(reason, np.flatnonzero(ending), month)
             courses.end_unions(np.flatnonzero(ending))
     return log
@@ -117,7 +119,9 @@ def simulate_tables(
         known["education"] = (np.zeros(n, np.int64), np.arange(background.MOST_EDUCATION + 1))
 
     effects = rng.standard_normal((n, len(parameters.covariance))) @ parameters._factor()
-    courses = Courses(parameters, women["birth"].to_numpy(), known, INTERVIEW_AT_42 - SIXTEEN, effects)
+    courses = Courses(
+        PARTNERSHIPS, parameters, women["birth"].to_numpy(), known, INTERVIEW_AT_42 - SIXTEEN, effects
+    )
     log = _live(courses, education, first_union, formation, rng)
 
     interview, children = women["interview"].to_numpy(), pd.DataFrame(courses.children)
@@ -143,6 +147,14 @@ def simulate(
         parameters: The model and its values; by default the paper's.
         covariates: Fixed covariates that add to, or replace, education, social_class and
             family_disruption. One row a woman; any other number of rows is resampled.
+
+    Returns:
+        The histories as a survey would have recorded them, ready for `expand`.
+
+    Example:
+        >>> import multiproc as mp
+        >>> len(mp.simulate(100, seed=1).women)
+        100
     """
     women = whole_number(women, "women", 1)
     if parameters is not None and not isinstance(parameters, Parameters):

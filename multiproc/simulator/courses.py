@@ -16,14 +16,14 @@ from multiproc.histories.definitions import (
     father_of,
     is_pregnant,
 )
+from multiproc.histories.states import CONCEPTION, MARRIAGE, SEPARATION, WEDDING, StateSpace, Transition
 from multiproc.model.hazards import event_chances
 from multiproc.model.parameters import Parameters
 from multiproc.model.support import unmatched_categories
-from multiproc.records.partnerships import EVENTS
+from multiproc.model.terms import linear_predictor
 from multiproc.records.splitting import interval
 from multiproc.simulator.predictors import Predictor
 
-COHABITATION, MARRIAGE = 0, 1
 MOST_CHILDREN = 99
 _FLAGS = ("pregnant", "previously_married", "previously_cohabited", "premarital_cohabitation")
 OWN_COLUMNS = ("state", "t", "union", "age_at_start", *_FLAGS, *CHILD_COUNTS)
@@ -51,11 +51,13 @@ class Courses:
     Attributes:
         codes: Each record column, as positions among its values; counts and flags are their own positions.
         union: The number, from 0, of her current union, or NO_UNION.
+        clock_start: The month from which her `t` counts.
         children: Arrays `woman`, `conception`, `birth`, `gone` and `father`, the unborn included.
     """
 
     def __init__(
         self,
+        space: StateSpace,
         parameters: Parameters,
         born: np.ndarray,
         covariates: Mapping[str, tuple[np.ndarray, np.ndarray]],
@@ -66,9 +68,9 @@ class Courses:
         """`covariates` gives each one's codes and values; `draws`, coefficients and each woman's row of
         them."""
         n, spec = len(born), parameters.model
-        self.parameters, self.born, self.effects = parameters, born, effects
+        self.space, self.parameters, self.born, self.effects = space, parameters, born, effects
         values: dict[str, np.ndarray] = {
-            "state": np.array(["cohabitation", "marriage"], object),
+            "state": np.array(space.names, object),
             "t": np.arange(months // parameters.width + 2),
             "union": np.arange(months + 2),
             "age_at_start": np.arange(121),
@@ -83,9 +85,10 @@ class Courses:
                 )
             self.codes[name], values[name] = codes.copy(), known
         for name, equation in spec.equations.items():
-            if equation.event not in EVENTS:
+            if equation.event not in space.events:
                 raise ModelError(
-                    f"Equation '{name}': the simulator knows the events {EVENTS}, not '{equation.event}'."
+                    f"Equation '{name}': the simulator knows the events {space.events}, not "
+                    f"'{equation.event}'."
                 )
         self.predictors = {
             name: Predictor(parameters, name, values, draws and draws[0]) for name in spec.equations
@@ -93,24 +96,33 @@ class Courses:
         for predictor in self.predictors.values():
             _check_categories(predictor)
         self.draw = draws[1] if draws else np.zeros(n, np.int64)
-        self.union, self.start = np.full(n, NO_UNION), np.zeros(n, np.int64)
+        self.union, self.clock_start = np.full(n, NO_UNION), np.zeros(n, np.int64)
         self.promised = np.zeros(n, bool)
         self.children = {
             name: np.zeros(0, np.int64) for name in ("woman", "conception", "birth", "gone", "father")
         }
 
-    def begin_unions(self, who: np.ndarray, month: int, direct: np.ndarray) -> None:
+    def begin_unions(self, who: np.ndarray, month: int, state: np.ndarray) -> None:
+        """Start a union for each of `who`, in the state with her code."""
         codes = self.codes
-        self.union[who], self.start[who], self.promised[who] = codes["union"][who], month, False
+        self.union[who], self.clock_start[who], self.promised[who] = codes["union"][who], month, False
         codes["union"][who] += 1
-        codes["state"][who], codes["premarital_cohabitation"][who] = direct, 0
+        codes["state"][who], codes["premarital_cohabitation"][who] = state, 0
         codes["age_at_start"][who] = completed_years(month, self.born[who])
 
-    def wed(self, who: np.ndarray) -> None:
-        self.codes["state"][who], self.codes["premarital_cohabitation"][who] = MARRIAGE, 1
+    def move(self, who: np.ndarray, way: Transition, month: int) -> None:
+        """Take these women through a transition at the end of `month`."""
+        if way.destination is None:
+            self.end_unions(who)
+            return
+        clock = self.space.state(way.destination).clock
+        restarts = np.array([state.clock != clock for state in self.space.states])
+        self.clock_start[who[restarts[self.codes["state"][who]]]] = month + 1
+        self.codes["state"][who] = self.space.code(way.destination)
+        self.codes["premarital_cohabitation"][who] = way == WEDDING
 
     def end_unions(self, who: np.ndarray) -> None:
-        married = self.codes["state"][who] == MARRIAGE
+        married = self.codes["state"][who] == self.space.code(MARRIAGE.name)
         self.codes["previously_married"][who] |= married
         self.codes["previously_cohabited"][who] |= ~married | self.codes["premarital_cohabitation"][who]
         self.union[who] = NO_UNION
@@ -144,39 +156,41 @@ class Courses:
             max=1
         )
         self.codes["t"] = np.where(
-            self.union == NO_UNION, 0, interval(month - self.start, self.parameters.width)
+            self.union == NO_UNION, 0, interval(month - self.clock_start, self.parameters.width)
         )
 
     def chances(self) -> list[tuple[np.ndarray, list[str], np.ndarray]]:
         """For each block: the women at risk this month, its events, and their chances."""
         spec, found = self.parameters.model, []
+        terms = spec.random_terms()
         for block in spec.blocks():
             who = np.flatnonzero(
                 (self.union != NO_UNION) & self.predictors[block[0]].at_risk(self.codes, len(self.born))
             )
-            eta = np.array([self.predictors[name](self.codes, who, self.draw[who]) for name in block])
-            for row, name in zip(eta, block, strict=True):
-                if spec.equations[name].random_effect:
-                    row += self.effects[who, spec.effects().index(name)]
+            fixed = {name: self.predictors[name](self.codes, who, self.draw[who]) for name in block}
+            eta = np.array([linear_predictor(fixed[name], terms, name, self.effects, who) for name in block])
             events = [spec.equations[name].event for name in block]
             found.append((who, events, event_chances(eta, spec.equations[block[0]].link)))
         return found
 
     def draw_events(self, month: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        """Whether each woman separates, marries and conceives this month. The caller applies them."""
+        """For each event, whether each woman has it this month. The caller applies them."""
         n = len(self.born)
-        happens = {event: np.zeros(n, bool) for event in EVENTS}
+        happens = {event: np.zeros(n, bool) for event in self.space.events}
         for who, events, chances in self.chances():
             chosen = (rng.random(n)[who] >= chances.cumsum(axis=0)).sum(axis=0)
             for k, event in enumerate(events):
                 happens[event][who[chosen == k]] = True
-        happens["conceived"] &= self.codes["pregnant"] == 0
+        for event, happening in happens.items():
+            if not all(allowed := self.space.allows(event)):
+                happening &= np.array(allowed)[self.codes["state"]]
+        happens[CONCEPTION] &= self.codes["pregnant"] == 0
         # A wedding in a cohabitation's first month would read as a direct marriage, and be lost from the
         # hazard. It is held a month later instead.
-        happens["married"] = (happens["married"] & (self.codes["state"] == COHABITATION)) | self.promised
-        happens["separated"] &= ~happens["married"]
-        self.promised = happens["married"] & (self.start == month)
-        happens["married"] &= ~self.promised
+        marrying = happens[WEDDING.event] | self.promised
+        happens[SEPARATION.event] &= ~marrying
+        self.promised = marrying & (self.clock_start == month)
+        happens[WEDDING.event] = marrying & ~self.promised
         return happens
 
 

@@ -35,8 +35,21 @@ def _bases() -> dict[str, Basis]:
 
 
 def steele2005_parameters() -> Parameters:
-    """The multiprocess estimates of Steele et al.'s Tables 5 to 9, with the digits that rounding hid
-    filled in."""
+    """The multiprocess estimates of Steele et al.'s Tables 5 to 9.
+
+    The digits that rounding hid are filled in, and the constant of conception in marriage is tuned;
+    docs/simulation.md lists the values that differ from print.
+
+    Returns:
+        The model `steele2005` with its coefficients and covariance, to change or to give to `simulate`.
+
+    Example:
+        >>> import multiproc as mp
+        >>> paper = mp.steele2005_parameters()
+        >>> no_effect = paper.with_coefficients({"marriage_separation": {"pregnant": 0}})
+        >>> float(no_effect.coefficients["marriage_separation", "pregnant"])
+        0.0
+    """
     estimates, bases = read_toml(ESTIMATES, ModelError), _bases()
     printed = [estimates["published"][name][term] for name, basis in bases.items() for term in basis.columns]
     parameters = Parameters._of(ModelSpec.load("steele2005"), bases, printed, estimates["covariance"], WIDTH)

@@ -9,10 +9,10 @@ import pandas as pd
 from multiproc.errors import ModelError
 from multiproc.files.settings import checked, whole_number
 from multiproc.histories.definitions import GESTATION, NO_UNION
+from multiproc.histories.states import CONCEPTION, StateSpace
 from multiproc.model.parameters import Parameters
-from multiproc.simulator.courses import MARRIAGE, OWN_COLUMNS, Courses, coded
+from multiproc.simulator.courses import OWN_COLUMNS, Courses, coded
 
-STATES = ("cohabiting", "married", "separated unmarried", "separated after marrying")
 STARTING_VALUES = ("age_at_start", "previously_married", "previously_cohabited")
 ASSUMPTIONS = (
     "These are the model's life courses, not observed ones. Imposing or withholding a conception is read as "
@@ -21,6 +21,11 @@ ASSUMPTIONS = (
     "because a wedding is planned breaks that. The women have the effects of the whole population, no "
     "earlier children and fixed covariates; nobody is widowed."
 )
+
+
+def standings(space: StateSpace) -> list[str]:
+    """Where a woman can stand: in each state, and then gone from each."""
+    return [state.label for state in space.states] + [state.label_after for state in space.states]
 
 
 def _intervention(name: str, settings: Any, months: int) -> tuple[int, int]:
@@ -36,17 +41,18 @@ def _intervention(name: str, settings: Any, months: int) -> tuple[int, int]:
 
 
 def follow(
+    space: StateSpace,
     parameters: Parameters,
     draws: tuple[np.ndarray, np.ndarray],
     profile: Mapping[str, Any],
     scenario: tuple[str, Any],
     *,
-    married: bool,
+    start: str,
     months: int,
     women: int,
     seed: int,
 ) -> np.ndarray:
-    """The share in each of STATES at the end of each month, for each draw: (states, draws, months).
+    """The share in each of `standings` at the end of each month, for each draw: (standings, draws, months).
 
     Scenarios with one seed share their random numbers, which makes their contrast more precise.
     """
@@ -63,26 +69,26 @@ def follow(
         for name, value in profile.items()
         if name not in OWN_COLUMNS
     }
-    start = {name: whole_number(profile.get(name, 0), name, 0, ModelError) for name in STARTING_VALUES}
-    if start["age_at_start"] > 100 or max(start["previously_married"], start["previously_cohabited"]) > 1:
+    first = {name: whole_number(profile.get(name, 0), name, 0, ModelError) for name in STARTING_VALUES}
+    if first["age_at_start"] > 100 or max(first["previously_married"], first["previously_cohabited"]) > 1:
         raise ModelError("`age_at_start` must be in years, and the two flags of earlier unions 0 or 1.")
     covariates = {name: (np.zeros(len(draw), np.int64), value) for name, value in known.items()}
-    born = np.full(len(draw), 1 - 12 * start.pop("age_at_start"))
-    courses = Courses(parameters, born, covariates, months, effects, (coefficients, draw))
-    for name, flag in start.items():
+    born = np.full(len(draw), 1 - 12 * first.pop("age_at_start"))
+    courses = Courses(space, parameters, born, covariates, months, effects, (coefficients, draw))
+    for name, flag in first.items():
         courses.codes[name][:] = flag
-    courses.begin_unions(np.arange(len(draw)), 1, np.full(len(draw), married))
+    courses.begin_unions(np.arange(len(draw)), 1, np.full(len(draw), space.code(start)))
 
-    shares = np.zeros((len(STATES), len(coefficients), months))
+    shares = np.zeros((len(standings(space)), len(coefficients), months))
     for month in range(1, months + 1):
         courses.open_month(month)
         events = courses.draw_events(month, rng)
-        conceiving = courses.union != NO_UNION if month == imposed else events["conceived"] & (month > barred)
+        conceiving = courses.union != NO_UNION if month == imposed else events[CONCEPTION] & (month > barred)
         courses.add_children(np.flatnonzero(conceiving), month + GESTATION)
-        courses.wed(np.flatnonzero(events["married"]))
-        courses.end_unions(np.flatnonzero(events["separated"]))
-        state = (courses.codes["state"] == MARRIAGE) + 2 * (courses.union == NO_UNION)
+        for way in space.transitions:
+            courses.move(np.flatnonzero(events[way.event]), way, month)
+        standing = courses.codes["state"] + len(space.states) * (courses.union == NO_UNION)
         shares[..., month - 1] = np.bincount(
-            state * len(coefficients) + draw, minlength=shares[..., 0].size
-        ).reshape(len(STATES), -1)
+            standing * len(coefficients) + draw, minlength=shares[..., 0].size
+        ).reshape(len(shares), -1)
     return shares / women
