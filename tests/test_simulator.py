@@ -33,7 +33,7 @@ def test_only_hidden_digits_and_a_fertility_constant_are_tuned():
     assert changed == [("marriage_conception", "Intercept")]
 
 
-def test_the_cohort_matches_the_paper():
+def test_the_cohort_still_meets_the_targets_it_was_tuned_to():
     figures = runpy.run_path(str(Path(__file__).parents[1] / "simulation" / "calibration.py"))["averaged"]()
     totals = figures[figures["table"] == "Totals"]
     np.testing.assert_allclose(totals["value"][:4], totals["paper"][:4], rtol=0.05)
@@ -43,6 +43,20 @@ def test_the_cohort_matches_the_paper():
     ]
     assert len(shares) == 29
     np.testing.assert_allclose(shares["value"], shares["paper"], atol=3)
+
+
+def test_cohabitations_last_as_the_paper_says_though_that_was_not_tuned():
+    """Its text, from life tables: a quarter end within 3.5 years, and a quarter become marriages after just
+    over a year. The tuning sees no duration of cohabitation."""
+    cohabitations = mp.episodes(mp.simulate(seed=1))
+    months = cohabitations["months"]
+    at_risk = np.bincount(months)[::-1].cumsum()[::-1]
+    separated, married = (
+        1 - np.cumprod(1 - np.bincount(months, cohabitations["outcome"] == outcome) / at_risk)
+        for outcome in ("separation", "marriage")
+    )
+    assert separated[42] == pytest.approx(0.25, abs=0.03)
+    assert married[12] < 0.25 < married[18]
 
 
 def test_the_expanded_records_have_the_hazards_that_were_simulated():
