@@ -128,7 +128,7 @@ def constant_rates(cohort):
         mp.expand(cohort), method="ml", seed=1, progress=False
     )
     draws = np.broadcast_to(np.log([0.02, 10, 0.05]), fit._fitted.coefficient_draws.shape)
-    return mp.Fit(replace(fit._fitted, coefficient_draws=draws))
+    return mp.Fit(fit.model, replace(fit._fitted, coefficient_draws=draws))
 
 
 def test_what_if_against_a_markov_chain(constant_rates):
