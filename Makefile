@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint benchmark clean
+.PHONY: demo test test-slow lint docs benchmark clean
 
 $(VENV)/runnable: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "multiproc needs Python 3.11 or later: make PYTHON=...")'
@@ -14,6 +14,10 @@ $(VENV)/runnable: pyproject.toml
 
 $(VENV)/installed: $(VENV)/runnable
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(VENV)/documentable: $(VENV)/runnable
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 demo: $(VENV)/runnable
@@ -29,6 +33,11 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/documentable
+	rm -rf out/docs out/docs-build
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs --doctree-dir out/docs-build . out/docs
+	@echo "The manual is at out/docs/index.html"
 
 benchmark: $(VENV)/runnable
 	$(BIN)/python benchmarks/run.py
