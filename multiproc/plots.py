@@ -39,21 +39,47 @@ def _correlations(fit: Fit) -> int:
 
 
 def correlation_matrix(fit: Fit, ax: Any = None) -> Any:
-    """The correlations between the effects, with their 95% intervals."""
+    """The correlations between the effects, with their 95% intervals.
+
+    Args:
+        fit: A fit with correlated effects.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     _correlations(fit)
     drawing.correlation_matrix(fit._fitted, ax := style.styled(ax, (7, 4.2)))
     return ax
 
 
 def correlation_densities(fit: Fit, ax: Any = None) -> Any:
-    """Each correlation's posterior over its prior. Where the two coincide, the data said nothing."""
+    """Each correlation's posterior over its prior. Where the two coincide, the data said nothing.
+
+    Args:
+        fit: A Bayesian fit with correlated effects.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     fit._require_posterior()
     drawing.correlation_densities(fit._fitted, ax := style.styled(ax, (7, 1.2 + 0.45 * _correlations(fit))))
     return ax
 
 
 def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """One equation's coefficients in one fit or several; by default all but the constant."""
+    """One equation's coefficients in one fit or several; by default all but the constant.
+
+    Args:
+        fits: A fit, or the result of `compare`.
+        equation: The name of the equation.
+        terms: The terms to show.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     records = fits._fits if isinstance(fits, Comparison) else {"": fits._fitted}
     known = fits.coefficients(equation).to_frame()["term"].unique()
     for term in terms or ():
@@ -66,7 +92,17 @@ def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = 
 def curves(
     found: Curves, quantity: str | None = None, outcomes: Sequence[str] | None = None, ax: Any = None
 ) -> Any:
-    """Curves with their bands. `quantity` is such as "hazard", "incidence" (the default) or "survival"."""
+    """Curves with their bands. `quantity` is such as "hazard", "incidence" (the default) or "survival".
+
+    Args:
+        found: Curves, such as those of `Fit.predict`.
+        quantity: Which of their quantities to draw.
+        outcomes: The outcomes to show; by default all.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     frame = found.to_frame()
     known = list(frame["quantity"].unique())
     one_of(
@@ -88,8 +124,16 @@ def curves(
 
 
 def trace(fit: Fit, name: str | None = None, ax: Any = None) -> Any:
-    """The chains of one quantity, such as "marriage_separation: pregnant"; by default the one with the
-    least ESS."""
+    """The chains of one quantity.
+
+    Args:
+        fit: A Bayesian fit.
+        name: Such as "marriage_separation: pregnant"; by default the one with the least ESS.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     fit._require_posterior()
     draws = drawing.traced(fit._fitted)
     one_of(name := name or next(iter(draws)), "name", list(draws), FitError)
@@ -98,7 +142,16 @@ def trace(fit: Fit, name: str | None = None, ax: Any = None) -> Any:
 
 
 def life_table(fit: Fit, equation: str, ax: Any = None) -> Any:
-    """A transition's observed life table over the band of the model's replicates."""
+    """A transition's observed life table over the band of the model's replicates.
+
+    Args:
+        fit: A fit to records that have the duration `t`.
+        equation: The name of the transition's equation.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     one_of(equation, "equation", list(fit.model.equations), FitError)
     if "life_table" not in fit._checked().tables:
         raise FitError("The records have no duration `t`, so there is no life table.")
@@ -107,19 +160,43 @@ def life_table(fit: Fit, equation: str, ax: Any = None) -> Any:
 
 
 def incidence(found: Incidence, ax: Any = None) -> Any:
-    """Aalen-Johansen curves with their pointwise bands."""
+    """Aalen-Johansen curves with their pointwise bands.
+
+    Args:
+        found: The result of `multiproc.incidence`.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     curve_plots.incidence(found.to_frame(), "Duration", ax := style.styled(ax))
     return ax
 
 
 def phasetype(fit: PhaseTypeFit, ax: Any = None) -> Any:
-    """The leading solutions and the one-phase model, over the Aalen-Johansen estimate."""
+    """The leading solutions and the one-phase model, over the Aalen-Johansen estimate.
+
+    Args:
+        fit: The result of `fit_phasetype`.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     fit._draw(ax := style.styled(ax, (7, 4.2)))
     return ax
 
 
 def decrements(table: LifeTable, ax: Any = None) -> Any:
-    """A multiple-decrement table's rates per year, with their intervals where it has them."""
+    """A multiple-decrement table's rates per year, with their intervals where it has them.
+
+    Args:
+        table: The result of `multiproc.life_table` or `life_table_from_aggregates`.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = style.styled(ax)
     for number, (cause, rows) in enumerate(table.to_frame().groupby("cause", sort=False)):
         ax.stairs(rows["rate"], table.edges, baseline=None, label=style.plain(cause), **style.line(number))
@@ -140,7 +217,17 @@ def decrements(table: LifeTable, ax: Any = None) -> Any:
 def pyramid(
     projection: Projection, year: int | None = None, variant: str = "principal", ax: Any = None
 ) -> Any:
-    """The population by age, sex and status; by default in the last year."""
+    """The population by age, sex and status; by default in the last year.
+
+    Args:
+        projection: The result of `project`.
+        year: The year to show.
+        variant: The name of the variant.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     years = projection.data["year"].to_numpy().tolist()
     one_of(variant, "variant", projection.data["variant"].to_numpy().tolist(), FitError)
     if year is not None and year not in years:
@@ -154,7 +241,17 @@ def pyramid(
 def trends(
     projection: Projection, quantity: str = "population", sex: str | None = None, ax: Any = None
 ) -> Any:
-    """The "population" or those "cohabiting" in each status over time, with bands if there are draws."""
+    """The "population" or those "cohabiting" in each status over time, with bands if there are draws.
+
+    Args:
+        projection: The result of `project`.
+        quantity: "population" or "cohabiting".
+        sex: One sex to show alone.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     one_of(
         quantity,
         "quantity",

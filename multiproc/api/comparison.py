@@ -22,28 +22,57 @@ class Comparison(Table):
         super().__init__(table._frame, table._panels)
 
     def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
+        """The coefficients of the fits, side by side.
+
+        Args:
+            equations: The name of an equation, or several; by default all.
+
+        Returns:
+            A table of each fit's estimates by equation and term.
+        """
         return coefficient_table(self._fits, equations)
 
     def covariance(self) -> Table:
+        """The random effects' covariance matrix in each fit.
+
+        Returns:
+            A table of the variances, covariances and correlations.
+        """
         return covariance_table(self._fits)
 
     def shifts(self) -> Table:
-        """How far each coefficient moves from the first fit, in standard errors. It prints the largest."""
+        """How far each coefficient moves from the first fit, in standard errors. It prints the largest.
+
+        Returns:
+            A table whose `to_frame()` holds every shift.
+        """
         return diagnostics.shift_table(self._fits)
 
     def correlations(self) -> Table:
-        """Every correlation, marked within or across processes, with the probability of its sign."""
+        """Every correlation, marked within or across processes, with the probability of its sign.
+
+        Returns:
+            A table of each fit's correlations.
+        """
         return diagnostics.correlation_table(self._fits)
 
     def criteria(self) -> Table:
-        """PSIS-LOO by subject for Bayesian fits; AIC and likelihood-ratio tests for maximum likelihood."""
+        """PSIS-LOO by subject for Bayesian fits; AIC and likelihood-ratio tests for maximum likelihood.
+
+        Returns:
+            A table of each fit's criteria.
+        """
         if all(fitted.bayesian for fitted in self._fits.values()):
             for fit in self._members.values():
                 fit._with_loo()
         return diagnostics.criteria_table(self._fits)
 
     def write(self, folder: PathLike) -> None:
-        """Write what `multiproc compare` writes: each table as CSV, the journal tables and report.html."""
+        """Write what `multiproc compare` writes: each table as CSV, the journal tables and report.html.
+
+        Args:
+            folder: The folder to write to.
+        """
         with atomic_folder(folder) as scratch:
             for name in ("coefficients", "covariance", "shifts", "correlations", "criteria"):
                 getattr(self, name)().save(scratch / f"{name}.csv")
@@ -54,7 +83,14 @@ class Comparison(Table):
 
 
 def compare(**fits: Fit) -> Comparison:
-    """Compare fits to the same records, each under the name that it is given here."""
+    """Compare fits to the same records, each under the name that it is given here.
+
+    Args:
+        **fits: Two or more fits, as in `compare(single=single, multi=multi)`.
+
+    Returns:
+        The comparison, which prints the coefficients side by side.
+    """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise FitError("Give two or more fits by name, as in compare(single=single, multi=multi).")
     return Comparison(fits)

@@ -54,6 +54,7 @@ class Fit(Generic[_Model]):
 
     @property
     def model(self) -> _Model:
+        """The `Model` that was fitted."""
         return self._model
 
     @property
@@ -62,7 +63,11 @@ class Fit(Generic[_Model]):
         return self._fitted.converged
 
     def summary(self) -> dict[str, Any]:
-        """The verdict with its figures, the data used and left out, the seed and the versions."""
+        """The verdict with its figures, the data used and left out, the seed and the versions.
+
+        Returns:
+            A dictionary that can be written as JSON.
+        """
         about = json.loads(self._fitted.about.to_json())
         return {
             "converged": self.converged,
@@ -83,15 +88,30 @@ class Fit(Generic[_Model]):
         return inference_data(groups)
 
     def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
-        """The coefficients of some equations or of all, as in the paper's Tables 6 to 9."""
+        """The coefficients of some equations or of all, as in the paper's Tables 6 to 9.
+
+        Args:
+            equations: The name of an equation, or several; by default all.
+
+        Returns:
+            A table with a row for each equation and term.
+        """
         return coefficient_table({"": self._fitted}, equations)
 
     def covariance(self) -> Table:
-        """The random effects' covariance matrix, as in the paper's Table 5."""
+        """The random effects' covariance matrix, as in the paper's Table 5.
+
+        Returns:
+            A table of the variances, covariances and correlations.
+        """
         return covariance_table({"": self._fitted})
 
     def correlations(self) -> Table:
-        """Every correlation, marked within or across processes, with the probability of its sign."""
+        """Every correlation, marked within or across processes, with the probability of its sign.
+
+        Returns:
+            A table with a row for each pair of correlated effects.
+        """
         return diagnostics.correlation_table({"": self._fitted})
 
     def predict(
@@ -108,13 +128,18 @@ class Fit(Generic[_Model]):
         """Hazards, cumulative incidence and survival for an equation and its competitors.
 
         Args:
+            equation: The name of the equation.
             profiles: Values of the records' columns, as {"pregnant": 1}, or several such by name. A value may
                 be a list with one entry a month. The rest take their typical values, which the result lists.
+            months: How far to follow the curves.
             sample: Records to average the other covariates over instead.
-            effects: One subject's effects by equation; {} for a subject with none. By default the curves
-                are averaged over the effects, so the frailest leave first.
+            effects: One subject's effects by equation; {} for a subject with none. By default the curves are
+                averaged over the effects, so the frailest leave first.
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
             duration: The column that counts the intervals.
+
+        Returns:
+            The curves of each profile, with 95% bands.
         """
         design = None if sample is None else build_design(self._fitted.spec, Source.of(sample, "the sample"))
         return predicted_curves(
@@ -140,14 +165,23 @@ class Fit(Generic[_Model]):
                 `no_conception_through` (a month), or neither.
             profile: Her fixed covariates, `age_at_start`, `previously_married` and `previously_cohabited`.
             start: "cohabitation" or "marriage".
+            months: How long to follow each union.
             women: How many to simulate for each scenario.
+            width: The months in each interval of `t`; needed only if the records did not come from `expand`.
+
+        Returns:
+            The curves of each scenario, with 95% bands.
         """
         return life_courses(
             self._fitted, self.parameters(width=width), scenarios, profile or {}, start, months, women
         )
 
     def expected_events(self) -> Table:
-        """Observed against expected events, by each covariate and by duration."""
+        """Observed against expected events, by each covariate and by duration.
+
+        Returns:
+            A table of both counts in each group.
+        """
         if "expected" not in self._checked().tables:
             raise FitError(
                 "The model has no covariates and the records no duration `t`, so there are no groups."
@@ -155,17 +189,32 @@ class Fit(Generic[_Model]):
         return diagnostics.expected_table(self._fitted)
 
     def prior_hazards(self) -> Table:
-        """The hazards that the priors imply by themselves."""
+        """The hazards that the priors imply by themselves.
+
+        Returns:
+            A table of those hazards. Only a Bayesian fit has one.
+        """
         self._require_posterior()
         return diagnostics.prior_hazard_table(self._checked())
 
     def prior_against_posterior(self) -> Table:
-        """How far the data narrowed each sd and correlation; one that they do not identify is marked."""
+        """How far the data narrowed each sd and correlation; one that they do not identify is marked.
+
+        Returns:
+            A table of each prior beside its posterior. Only a Bayesian fit has one.
+        """
         self._require_posterior()
         return diagnostics.prior_posterior_table(self._fitted, prior_against_posterior(self._fitted))
 
     def loo(self, records: pd.DataFrame | None = None) -> pd.DataFrame:
-        """Each subject's term of PSIS-LOO: `elpd`, `p` and `pareto_k`. A loaded fit needs its records."""
+        """Each subject's term of PSIS-LOO: `elpd`, `p` and `pareto_k`. A loaded fit needs its records.
+
+        Args:
+            records: The records that it was fitted to, if the fit does not hold them.
+
+        Returns:
+            A row for each subject. Only a Bayesian fit has them.
+        """
         self._require_posterior()
         problem = self._engine(records)
         return (
@@ -175,7 +224,15 @@ class Fit(Generic[_Model]):
         )
 
     def effects(self, records: pd.DataFrame | None = None, *, draws: int = 400) -> pd.DataFrame:
-        """Each subject's own effects, with sds and 95% intervals. A loaded fit needs its records again."""
+        """Each subject's own effects, with sds and 95% intervals. A loaded fit needs its records again.
+
+        Args:
+            records: The records that it was fitted to, if the fit does not hold them.
+            draws: How many draws of the effects to summarise; at least 10.
+
+        Returns:
+            A row for each subject and `equation`, with `estimate`, `sd`, `lower` and `upper`.
+        """
         return effects_table(self._fitted, self._engine(records), whole_number(draws, "draws", 10, FitError))
 
     def _require_posterior(self) -> None:
@@ -224,7 +281,11 @@ class Fit(Generic[_Model]):
         """Values for `simulate`: the estimates, or one of the draws, counted through the chains.
 
         Args:
+            draw: The number of a draw, from 0; by default the estimates.
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
+
+        Returns:
+            The model with those values.
         """
         fitted = self._fitted
         width = self._width(width)
@@ -238,7 +299,12 @@ class Fit(Generic[_Model]):
         return Parameters._of(self.model, fitted.bases, *values, width)
 
     def save(self, path: PathLike, *, include_records: bool = False) -> None:
-        """Write the fit as one NetCDF file, which holds nobody's records unless `include_records`."""
+        """Write the fit as one NetCDF file, which holds nobody's records unless `include_records`.
+
+        Args:
+            path: The file, which `load_fit` reads.
+            include_records: Whether to store the records in the saved fit.
+        """
         if include_records and self._source is None:
             raise FitError("This fit was loaded without its records, so it cannot save them.")
         source = self._source if include_records else None
@@ -250,7 +316,12 @@ class Fit(Generic[_Model]):
         save_fitted(self._complete(), path, records)
 
     def write(self, folder: PathLike, *, include_records: bool = False) -> None:
-        """Write what `multiproc fit` writes: the tables, summary.json, fit.nc and report.html."""
+        """Write what `multiproc fit` writes: the tables, summary.json, fit.nc and report.html.
+
+        Args:
+            folder: The folder to write to.
+            include_records: Whether to store the records in the saved fit.
+        """
         with atomic_folder(folder) as scratch:
             # The first is mostly the kernel's work, and the second the interpreter's.
             in_parallel(lambda work: work(), [self._complete, lambda: self._write_tables(scratch)])

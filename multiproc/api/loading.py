@@ -9,7 +9,14 @@ from multiproc.results.storage import load_fitted
 
 
 def load_fit(path: PathLike) -> Fit[Model]:
-    """Read a fit from its file, or from the folder that holds its fit.nc."""
+    """Read a fit from its file, or from the folder that holds its fit.nc.
+
+    Args:
+        path: What `Fit.save` or `Fit.write` wrote.
+
+    Returns:
+        The fit. One that failed its checks comes with a warning.
+    """
     fitted, records = load_fitted(path)
     if not fitted.converged:
         warn(fitted.verdict())

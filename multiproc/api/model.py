@@ -46,6 +46,12 @@ class Model(ModelSpec):
         labels: Names in tables for single terms.
         priors: The default `Priors`.
         spells: How `expand` reads a table of spells: the [spells] table of a model file.
+
+    Example:
+        >>> import multiproc as mp
+        >>> model = mp.Model(id="woman", equations={"separation": mp.Equation("separated", "1 + age")})
+        >>> model.effects()
+        ['separation']
     """
 
     def __repr__(self) -> str:
@@ -59,11 +65,25 @@ class Model(ModelSpec):
         return design, support.unsupported_terms(design), support.cautions(design)
 
     def expand(self, spells: Records) -> pd.DataFrame:
-        """Records from a table or folder of spells, read as the model's `spells` settings say."""
+        """Records from a table or folder of spells, read as the model's `spells` settings say.
+
+        Args:
+            spells: A DataFrame, file or folder of spells.
+
+        Returns:
+            The records, ready for `fit`.
+        """
         return read_spells(spells, self.id, SpellSettings.of(self.spells or {}, ModelError))
 
     def prior_table(self, records: Records) -> pd.DataFrame:
-        """Every prior, on the scales that these records give the columns."""
+        """Every prior, on the scales that these records give the columns.
+
+        Args:
+            records: A DataFrame of records, or a file of them.
+
+        Returns:
+            A table of the priors.
+        """
         design = self._design(records)[0]
         return prior_table(design, resolve_priors(design))
 
@@ -90,6 +110,19 @@ class Model(ModelSpec):
             chains: The number of chains.
             target_accept: By default it is chosen, and raised after a divergence.
             progress: Whether to show progress.
+
+        Returns:
+            The fit. Print it for the verdict.
+
+        Example:
+            >>> import pandas as pd
+            >>> import multiproc as mp
+            >>> records = pd.DataFrame({"woman": range(200), "separated": [1, 0, 0, 0] * 50})  # synthetic
+            >>> equation = mp.Equation("separated", "1", random_effect=False)
+            >>> model = mp.Model(id="woman", equations={"separation": equation})
+            >>> fit = model.fit(records, method="ml", progress=False)
+            >>> fit.coefficients().to_frame()["estimate"].round(2).tolist()  # the log of 1/3
+            [-1.1]
         """
         started = time.perf_counter()
         one_of(method, "method", METHODS, FitError)
@@ -143,8 +176,12 @@ class Model(ModelSpec):
         """The model as a `pymc.Model`, to inspect or extend.
 
         Args:
-            effects: "integrated" gives the model that `fit` samples, with its integration rule prepared
-                for the posterior's neighbourhood. "sampled" gives the textbook model.
+            records: A DataFrame of records, or a file of them.
+            effects: "integrated" gives the model that `fit` samples, with its integration rule prepared for
+                the posterior's neighbourhood. "sampled" gives the textbook model.
+
+        Returns:
+            A `pymc.Model` that holds the records.
         """
         one_of(effects, "effects", ("integrated", "sampled"), ModelError)
         design = self._design(records)[0]

@@ -127,8 +127,16 @@ class Incidence(Table):
         super().__init__(frame, panels)
 
     def at(self, times: Sequence[float] | np.ndarray) -> pd.DataFrame:
-        """The step functions at these times. Past the last observation they are unknown, unless nobody
-        was left."""
+        """The step functions at these times.
+
+        Past the last observation they are unknown, unless nobody was left.
+
+        Args:
+            times: Durations, in the data's unit.
+
+        Returns:
+            A row for each group, outcome and time, with `estimate`, `se`, `lower`, `upper` and `survival`.
+        """
         wanted, tables = np.atleast_1d(np.asarray(times, float)), []
         for _, curve in self._frame.groupby(
             [key for key in ("group", "outcome") if key in self._frame], sort=False
@@ -176,13 +184,23 @@ def incidence(
 
     Args:
         data: A DataFrame or file with a row for each subject; `episodes` makes one from histories.
-        duration, outcome: Its columns. Those censored at a time are at risk of the events at that time.
-            Times that differ only by floating-point error are one time.
-        entry: For late entry, the duration after which she is observed. "none" says that there is no
-            late entry, whatever the columns are called.
+        duration: The column of durations. Times that differ only by floating-point error are one time.
+        outcome: The column of outcomes. Those censored at a time are at risk of the events at that time.
+        entry: For late entry, the duration after which she is observed. "none" says that there is no late
+            entry, whatever the columns are called.
         weight: Survey weights. The standard errors allow for them, but not for clusters or strata.
         by: A column of groups, which the result calls `group`.
         censored: The outcome that means no event, or a list of them, by code or label; "nobody" if there is
             none. By default, "censored" in its usual spellings, 0 and a logical false.
+
+    Returns:
+        The estimates at every observed time, with pointwise 95% bands.
+
+    Example:
+        >>> import pandas as pd
+        >>> import multiproc as mp
+        >>> data = pd.DataFrame({"months": [3, 6, 9, 12], "outcome": ["marriage", "censored"] * 2})
+        >>> mp.incidence(data).at([3, 9])["estimate"].round(3).tolist()
+        [0.25, 0.625]
     """
     return incidence_of(read_durations(data, duration, outcome, entry, weight, censored), by)

@@ -158,6 +158,9 @@ class LifeTable(Table):
         Args:
             tail: After the last interval: "constant" keeps its rates, "none" stops all exits, and a
                 dictionary gives each cause's rate per year.
+
+        Returns:
+            A table with a row for each cause, and one for never leaving.
         """
         (after, words), (survivors, at_risk) = self._tail(tail), follow(self._years, self._all, "exact")
         total = after.sum(axis=1, keepdims=True)
@@ -172,7 +175,15 @@ class LifeTable(Table):
     def quantiles(
         self, shares: Sequence[float] = (0.25, 0.5, 0.75), tail: str | Mapping[str, float] = "constant"
     ) -> Table:
-        """The times by which these shares have left by any cause; infinite if they never do."""
+        """The times by which these shares have left by any cause; infinite if they never do.
+
+        Args:
+            shares: Each between 0 and 1.
+            tail: The rates after the last interval, as for `eventual`.
+
+        Returns:
+            A table with a row for each share.
+        """
         if not all(0 < share < 1 for share in shares):
             raise DataError("`shares` must lie between 0 and 1.")
         after, words = self._tail(tail)
@@ -190,7 +201,14 @@ class LifeTable(Table):
         )
 
     def single_decrement(self, cause: str) -> "LifeTable":
-        """The table if this cause acted alone, which assumes that the causes are independent."""
+        """The table if this cause acted alone, which assumes that the causes are independent.
+
+        Args:
+            cause: One of `causes`.
+
+        Returns:
+            A life table with that cause only.
+        """
         one_of(cause, "cause", self.causes, DataError)
         own = self._all[..., [self.causes.index(cause)]]
         options: dict[str, Any] = {

@@ -217,6 +217,9 @@ def life_table_from_aggregates(
     Args:
         aggregates: A TOML file, or its settings as a dictionary.
         method: "exact" or "midpoint", in place of the file's.
+
+    Returns:
+        The life table, with rates per year.
     """
     if isinstance(aggregates, Mapping):
         return _build(aggregates, method)

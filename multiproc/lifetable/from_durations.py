@@ -34,12 +34,27 @@ def life_table(
     """A multiple-decrement life table, with 95% intervals.
 
     Args:
-        data, duration, outcome, entry, weight, censored: As for `incidence`.
+        data: A DataFrame or file with a row for each subject, as for `incidence`.
+        duration: The column of durations.
+        outcome: The column of outcomes.
         breaks: The ends of the intervals, which start from 0; an interval includes its end. By default, each
             year while ten or more are at risk.
         method: "exact" divides events by the time observed. "midpoint" has everyone who enters or leaves an
             interval do so in its middle.
+        entry: The column of durations at late entry, as for `incidence`.
+        weight: A column of survey weights, as for `incidence`.
         unit: Of the durations and breaks: "months" or "years".
+        censored: The outcome that means no event, as for `incidence`.
+
+    Returns:
+        The life table, with rates per year.
+
+    Example:
+        >>> import pandas as pd
+        >>> import multiproc as mp
+        >>> data = pd.DataFrame({"months": [3, 6, 9, 12], "outcome": ["marriage", "censored"] * 2})
+        >>> mp.life_table(data, breaks=[12]).rates.round(2).tolist()  # 2 events in 2.5 years
+        [[0.8]]
     """
     one_of(method, "method", METHODS, DataError)
     found, year = read_durations(data, duration, outcome, entry, weight, censored), per_year(unit)

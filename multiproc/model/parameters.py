@@ -73,7 +73,14 @@ class Parameters:
         return f"{self.coefficients.to_string()}\n\n{self.covariance.to_string()}"
 
     def with_coefficients(self, changes: Mapping[str, Mapping[str, float]]) -> "Parameters":
-        """A copy with other values for some terms, as in {"marriage_separation": {"pregnant": 0}}."""
+        """A copy with other values for some terms, as in {"marriage_separation": {"pregnant": 0}}.
+
+        Args:
+            changes: The new values, by equation and then by term.
+
+        Returns:
+            New parameters; these are unchanged.
+        """
         coefficients = self.coefficients.copy()
         for equation, values in changes.items():
             if equation not in self._bases or not isinstance(values, Mapping):
@@ -95,8 +102,15 @@ class Parameters:
         return replace(self, coefficients=coefficients)
 
     def with_covariance(self, covariance: Any) -> "Parameters":
-        """A copy with another covariance matrix: a DataFrame labelled by equation, or an array in their
-        order."""
+        """A copy with another covariance matrix.
+
+        Args:
+            covariance: A DataFrame labelled by equation, or an array in their order. It must be symmetric and
+                positive semi-definite.
+
+        Returns:
+            New parameters; these are unchanged.
+        """
         names = self.model.effects()
         if isinstance(covariance, pd.DataFrame):
             covariance = covariance.reindex(index=names, columns=names)
@@ -116,7 +130,11 @@ class Parameters:
         return replace(self, covariance=pd.DataFrame(matrix, names, names))
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The coefficients and the covariance, keyed as a fit's tables are, with a column `value`."""
+        """The coefficients and the covariance, keyed as a fit's tables are, with a column `value`.
+
+        Returns:
+            Two DataFrames, in that order.
+        """
         free = self.model.replace(correlation="free")
         entries = covariance_entries(free, self.covariance.to_numpy())
         return self.coefficients.rename("value").reset_index(), covariance_frame(free).assign(value=entries)

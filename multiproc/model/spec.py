@@ -57,9 +57,10 @@ class Priors:
     """The priors of everything that has none of its own.
 
     Attributes:
-        coefficient_sd: Coefficients are normal around 0. This is the sd for a 0/1 column; for any other
-            it is divided by the sd that the column has apart from the other columns.
-        intercept_mean, intercept_sd: The normal prior of the linear predictor at the covariates' means.
+        coefficient_sd: Coefficients are normal around 0. This is the sd for a 0/1 column; for any other it is
+            divided by the sd that the column has apart from the other columns.
+        intercept_mean: The mean of the normal prior of the linear predictor at the covariates' means.
+        intercept_sd: The sd of that prior.
         effect_sd: The scale of the half-normal prior on each random effect's standard deviation.
         lkj: The shape of the LKJ prior on correlations: 1 is uniform, and more favours zero.
     """
@@ -104,12 +105,33 @@ class Equation:
     effect_sd: float | None = None
 
     def parsed(self, name: str) -> ParsedFormula:
+        """Parse the formula.
+
+        Args:
+            name: The equation's name, for messages.
+
+        Returns:
+            The parsed formula.
+        """
         return parse_formula(self.formula, f"Equation '{name}', formula")
 
     def condition(self, name: str) -> Expression | None:
+        """Parse `at_risk`.
+
+        Args:
+            name: The equation's name, for messages.
+
+        Returns:
+            The condition, or None if every row is at risk.
+        """
         return None if self.at_risk is None else Expression(self.at_risk, f"Equation '{name}', at_risk")
 
     def check(self, name: str) -> None:
+        """Raise a `ModelError` if the name or the settings are malformed.
+
+        Args:
+            name: The equation's name, for messages.
+        """
         where = f"Equation '{name}'"
         checked(_given(self), where, ModelError, _EQUATION_NEEDS, _EQUATION_MAY)
         if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name):
@@ -197,21 +219,40 @@ class ModelSpec:
         return [RandomTerm(name, self.id, (name,)) for name in own]
 
     def effects(self) -> list[str]:
-        """The names of the random effects, which are those of their equations."""
+        """The names of the random effects, which are those of their equations.
+
+        Returns:
+            The names, in the order of the covariance matrix.
+        """
         return [term.name for term in self.random_terms()]
 
     def blocks(self) -> list[tuple[str, ...]]:
-        """The equations as likelihood terms: each multinomial together, and each binomial alone."""
+        """The equations as likelihood terms: each multinomial together, and each binomial alone.
+
+        Returns:
+            A tuple of equation names for each term.
+        """
         group_of = {name: tuple(group) for group in self.competing for name in group}
         return list(dict.fromkeys(group_of.get(name, (name,)) for name in self.equations))
 
     def process_of(self, name: str) -> str:
-        """An equation with no stated process forms one with its competitors alone."""
+        """An equation with no stated process forms one with its competitors alone.
+
+        Args:
+            name: The name of an equation.
+
+        Returns:
+            The name of its process.
+        """
         block = next(block for block in self.blocks() if name in block)
         return self.equations[name].process or " + ".join(block)
 
     def correlated_groups(self) -> list[list[int]]:
-        """Positions in `effects()`, grouped so that effects in different groups are independent."""
+        """Positions in `effects()`, grouped so that effects in different groups are independent.
+
+        Returns:
+            A list of positions for each group.
+        """
         groups: dict[str, list[int]] = {}
         for position, term in enumerate(self.random_terms()):
             process = self.process_of(term.equations[0])
@@ -220,22 +261,49 @@ class ModelSpec:
         return list(groups.values())
 
     def label_of(self, name: str) -> str:
+        """An equation's name in tables.
+
+        Args:
+            name: The name of the equation.
+
+        Returns:
+            Its label, or its name if it has none.
+        """
         return self.equations[name].label or name
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some settings changed, such as `priors=multiproc.Priors(lkj=1)`."""
+        """A copy with some settings changed, such as `priors=multiproc.Priors(lkj=1)`.
+
+        Args:
+            **changes: New values for any of the model's attributes.
+
+        Returns:
+            A new model; this one is unchanged.
+        """
         return replace(self, **changes)
 
     def single_process(self) -> Self:
-        """The same model with no correlation between the effects of different processes."""
+        """The same model with no correlation between the effects of different processes.
+
+        Returns:
+            A new model; this one is unchanged.
+        """
         return self if self.correlation == "independent" else replace(self, correlation="process")
 
     def independent(self) -> Self:
-        """The same model with no correlation between any two effects."""
+        """The same model with no correlation between any two effects.
+
+        Returns:
+            A new model; this one is unchanged.
+        """
         return replace(self, correlation="independent")
 
     def to_dict(self) -> dict[str, Any]:
-        """The settings, nested as in a model file."""
+        """The settings, nested as in a model file.
+
+        Returns:
+            A dictionary that `from_dict` reads.
+        """
         settings = _given(self)
         for key in ("equations", "variables"):
             if key in settings:
@@ -251,7 +319,14 @@ class ModelSpec:
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> Self:
-        """Build a model from settings nested as in a model file."""
+        """Build a model from settings nested as in a model file.
+
+        Args:
+            settings: A dictionary such as `to_dict` gives.
+
+        Returns:
+            The model.
+        """
         settings = checked(settings, "The model", ModelError, _MODEL_NEEDS, _MODEL_MAY)
         settings["equations"] = {
             name: Equation(**checked(each, f"Equation '{name}'", ModelError, _EQUATION_NEEDS, _EQUATION_MAY))
@@ -267,7 +342,19 @@ class ModelSpec:
 
     @classmethod
     def load(cls, source: PathLike) -> Self:
-        """Read a model file, or the built-in model "steele2005"."""
+        """Read a model file, or the built-in model "steele2005".
+
+        Args:
+            source: The path of a TOML file, or "steele2005".
+
+        Returns:
+            The model.
+
+        Example:
+            >>> import multiproc as mp
+            >>> mp.Model.load("steele2005").single_process().correlation
+            'process'
+        """
         path = BUILT_IN.get(str(source), Path(source))
         if not path.exists():
             raise ModelError(f"{path} does not exist. Name a model file, or the built-in steele2005.")
@@ -278,9 +365,18 @@ class ModelSpec:
             raise ModelError(f"{path}: {error}") from None
 
     def to_toml(self) -> str:
+        """The model as a model file.
+
+        Returns:
+            TOML text.
+        """
         return tomli_w.dumps(self.to_dict())
 
     def save(self, path: PathLike) -> None:
-        """Write the model as a model file."""
+        """Write the model as a model file.
+
+        Args:
+            path: The TOML file to write.
+        """
         with atomic_file(path) as scratch:
             scratch.write_text(self.to_toml(), encoding="utf-8")

@@ -35,6 +35,11 @@ class Variable:
         reference: The reference category; by default the first.
         label: Its name in tables.
         section: The heading under which tables group it.
+
+    Example:
+        >>> import multiproc as mp
+        >>> mp.Variable(expression="age", breaks=[20, 25]).categories()
+        ['<20', '20 to <25', '25+']
     """
 
     _: KW_ONLY
@@ -46,6 +51,11 @@ class Variable:
     section: str | None = None
 
     def check(self, name: str) -> None:
+        """Raise a `ModelError` if the settings are malformed.
+
+        Args:
+            name: The variable's name in the model.
+        """
         where = f"Variable '{name}'"
         checked(
             {k: v for k, v in vars(self).items() if v is not None}, where, ModelError, None, VARIABLE_KEYS
@@ -64,10 +74,22 @@ class Variable:
             raise ModelError(f"{where}: the reference '{self.reference}' is not among: {listing(levels)}.")
 
     def source(self, name: str) -> Expression:
+        """How the variable is computed.
+
+        Args:
+            name: The variable's name in the model.
+
+        Returns:
+            Its parsed expression, or else that of the column of this name.
+        """
         return Expression(self.expression or f"`{name}`", f"Variable '{name}'")
 
     def categories(self) -> list[str] | None:
-        """The declared categories in their order."""
+        """The declared categories in their order.
+
+        Returns:
+            Their names, or None if it has neither `levels` nor `breaks`.
+        """
         if self.levels is not None:
             return [as_text(level) for level in self.levels]
         if self.breaks is None:
@@ -76,12 +98,29 @@ class Variable:
         return [f"<{edges[0]}", *(f"{low} to <{high}" for low, high in pairwise(edges)), f"{edges[-1]}+"]
 
     def level_label(self, level: str) -> str:
+        """A category's name in tables.
+
+        Args:
+            level: The category.
+
+        Returns:
+            Its label, or the category itself if it has none.
+        """
         if isinstance(self.levels, Mapping):
             return str({as_text(key): text for key, text in self.levels.items()}.get(level, level))
         return level
 
     def values(self, name: str, columns: Mapping[str, pd.Series], rows: int) -> pd.Series:
-        """Compute it. Categories come back as a pandas Categorical whose first level is the reference."""
+        """Compute it. Categories come back as a pandas Categorical whose first level is the reference.
+
+        Args:
+            name: The variable's name in the model.
+            columns: The columns that it is computed from, by name.
+            rows: The number of rows.
+
+        Returns:
+            A value for each row.
+        """
         values = (
             columns[name] if self.expression is None else pd.Series(self.source(name).evaluate(columns, rows))
         )

@@ -51,6 +51,14 @@ class PhaseType:
     Args:
         exits: For each outcome, its rate per year from each phase.
         progress: The rate per year of moving on, from each phase but the last.
+
+    Example:
+        >>> import multiproc as mp
+        >>> spell = mp.PhaseType({"marriage": [0.1, 0.3], "separation": [0.2, 0.1]}, progress=[0.5])
+        >>> spell.phases
+        2
+        >>> list(spell.simulate(100, seed=1).columns)
+        ['months', 'outcome']
     """
 
     def __init__(self, exits: Mapping[str, Sequence[float]], progress: Sequence[float] = ()) -> None:
@@ -69,24 +77,44 @@ class PhaseType:
 
     @classmethod
     def le_goff(cls, scenario: int) -> "PhaseType":
-        """One of the four scenarios in Table 1 of Le Goff (2016)."""
+        """One of the four scenarios in Table 1 of Le Goff (2016).
+
+        Args:
+            scenario: 1, 2, 3 or 4.
+
+        Returns:
+            A distribution with the outcomes "marriage" and "separation".
+        """
         if scenario not in LE_GOFF:
             raise ModelError("Le Goff's scenarios are 1, 2, 3 and 4.")
         return cls._of(np.array(LE_GOFF[scenario]), ["marriage", "separation"])
 
     @property
     def rates(self) -> pd.Series:
+        """The rates per year, by name."""
         return pd.Series(self._rates, rate_names(self.outcomes, self.phases))
 
     def __repr__(self) -> str:
         return f"Rates per year:\n{self.rates.to_string()}"
 
     def curves(self, times: Sequence[float] = range(121), *, unit: str = "months") -> Curves:
-        """Each outcome's cumulative incidence and hazard, and the chance of being in each phase."""
+        """Each outcome's cumulative incidence and hazard, and the chance of being in each phase.
+
+        Args:
+            times: The durations at which to give them.
+            unit: Of the times: "months" or "years".
+
+        Returns:
+            The curves, without bands.
+        """
         return curves_of(self._rates[None], self.outcomes, times, unit, True, [])
 
     def twin(self) -> "PhaseType | None":
-        """The other two-phase model that no data could tell from this one, if there is one."""
+        """The other two-phase model that no data could tell from this one, if there is one.
+
+        Returns:
+            That model, or None.
+        """
         if self.phases != 2:
             raise ModelError("Twins are worked out for two phases only.")
         rates = coxian.twin(self._rates)
@@ -95,8 +123,17 @@ class PhaseType:
     def simulate(
         self, n: int, seed: int | None = None, *, censor_at: float = 600, month_dated: bool = True
     ) -> pd.DataFrame:
-        """Synthetic durations: `months` and `outcome`. Month-dated ones give the month in which the exit
-        fell."""
+        """Draw synthetic durations.
+
+        Args:
+            n: How many.
+            seed: The same seed gives the same durations.
+            censor_at: The month at which those who remain are censored.
+            month_dated: Whether to give the month in which the exit fell, instead of its exact time.
+
+        Returns:
+            A row for each spell, with `months` and `outcome`.
+        """
         rng, (exits, progress) = np.random.default_rng(seed), coxian.split(self._rates, self.phases)
         months, way = np.zeros(whole_number(n, "n", 1, ModelError)), np.full(n, len(self.outcomes))
         for phase in range(self.phases):

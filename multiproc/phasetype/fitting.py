@@ -45,9 +45,15 @@ class PhaseTypeFit:
 
     @property
     def converged(self) -> bool:
+        """Whether the fit passed its checks."""
         return bool(self._about["converged"])
 
     def summary(self) -> dict[str, Any]:
+        """The verdict, method, seed, number of solutions, cautions and notes.
+
+        Returns:
+            A dictionary that can be written as JSON.
+        """
         return dict(self._about)
 
     def __repr__(self) -> str:
@@ -73,7 +79,11 @@ class PhaseTypeFit:
         ), True
 
     def rates(self) -> Table:
-        """The rates and coefficients with 95% intervals: the posterior's, or the best solution's."""
+        """The rates and coefficients with 95% intervals: the posterior's, or the best solution's.
+
+        Returns:
+            A table with a row for each rate and coefficient.
+        """
         if self._posterior is None:
             frame = reporting.wald_summary(self._likelihood, self._optima[0])
         else:
@@ -83,11 +93,19 @@ class PhaseTypeFit:
         )
 
     def solutions(self) -> Table:
-        """Every distinct maximum of the likelihood, with boundary solutions and twins marked."""
+        """Every distinct maximum of the likelihood, with boundary solutions and twins marked.
+
+        Returns:
+            A table of the solutions, the best first.
+        """
         return reporting.solutions_table(self._likelihood, self._optima)
 
     def against_one_phase(self) -> Table:
-        """The log-likelihood, AIC and BIC, beside those of constant rates."""
+        """The log-likelihood, AIC and BIC, beside those of constant rates.
+
+        Returns:
+            A table of the two models.
+        """
         return reporting.comparison_table([self._one_phase, (self._likelihood, self._optima[0])])
 
     def _rates(self, profile: Mapping[str, Any] | None, solution: int | None) -> tuple[np.ndarray, bool]:
@@ -98,7 +116,15 @@ class PhaseTypeFit:
     def distribution(
         self, profile: Mapping[str, Any] | None = None, *, solution: int | None = None
     ) -> PhaseType:
-        """The fitted distribution for given covariates, to simulate from."""
+        """The fitted distribution for given covariates, to simulate from.
+
+        Args:
+            profile: The covariates' values, by column.
+            solution: The number of a solution. By default the posterior if there is one, or else the best.
+
+        Returns:
+            The distribution at the estimated rates, or at their posterior means.
+        """
         rates, plug_in = self._rates(profile, solution)
         return PhaseType._of(rates[0] if plug_in else rates.mean(axis=0), self._data.outcomes)
 
@@ -109,7 +135,16 @@ class PhaseTypeFit:
         times: Sequence[float] | None = None,
         solution: int | None = None,
     ) -> Curves:
-        """Incidence, hazard and the chance of each phase, with 95% bands, for given covariates."""
+        """Incidence, hazard and the chance of each phase, with 95% bands, for given covariates.
+
+        Args:
+            profile: The covariates' values, by column.
+            times: In the data's unit. By default monthly, over nearly all of the observed durations.
+            solution: The number of a solution. By default the posterior if there is one, or else the best.
+
+        Returns:
+            The curves at those times.
+        """
         rates, plug_in = self._rates(profile, solution)
         notes = ["The likelihood is flat here, so there are no bands."] * (len(rates) == 1)
         if plug_in and optima.at_boundary(self._likelihood, self._optima[(solution or 1) - 1])[0].any():
@@ -175,14 +210,23 @@ class PhaseTypeFit:
         )
 
     def to_pymc(self) -> Any:
-        """The model and its data as a `pymc.Model`."""
+        """The model and its data as a `pymc.Model`.
+
+        Returns:
+            A `pymc.Model`, to inspect or extend.
+        """
         from multiproc.phasetype.posterior import build_model
 
         return build_model(self._likelihood)
 
     def write(self, folder: PathLike) -> None:
-        """Write rates.csv, solutions.csv, summary.json and report.html; without covariates, curves.csv
-        too."""
+        """Write rates.csv, solutions.csv, comparison.csv, summary.json and report.html.
+
+        Without covariates, it writes curves.csv too.
+
+        Args:
+            folder: The folder to write to.
+        """
         tables = {
             "rates": self.rates(),
             "solutions": self.solutions(),
@@ -239,14 +283,24 @@ def fit_phasetype(
     """Fit a Coxian phase-type model with competing exits. Either method also reports every maximum it finds.
 
     Args:
-        data, duration, outcome, entry, censored: As for `incidence`.
+        data: A DataFrame or file with a row for each subject, as for `incidence`.
+        duration: The column of durations.
+        outcome: The column of outcomes.
         method: "ml" or "nuts".
+        phases: The number of phases.
         covariates: A formula for a rate ("marriage_1", "progress_1"), for an outcome in each phase
             ("marriage"), or for "all". They multiply the rate.
         timing: "interval": an event at duration d fell after d - 1 and by d. "exact": it fell at d. By
             default, "interval" for months and "exact" for years.
         unit: Of the durations: "months" or "years".
+        entry: The column of durations at late entry, as for `incidence`.
         starts: How many starting points to climb from.
+        seed: For the starting points and the draws. By default 0 for "ml"; for "nuts" one is chosen.
+        progress: Whether to show progress.
+        censored: The outcome that means no event, as for `incidence`.
+
+    Returns:
+        The fit, with its rates, solutions and curves.
     """
     started = time.perf_counter()
     one_of(method, "method", ("ml", "nuts"), FitError)

@@ -100,6 +100,9 @@ def project(
         scenario: A scenario file, or its settings as a dictionary, in which the tables may be DataFrames.
         draws: How many draws of the rates to carry through to intervals, in place of the scenario's number.
         seed: For draws from the counts, in place of the scenario's; by default 0.
+
+    Returns:
+        The projection of every variant, as labelled arrays and tables.
     """
     with threadpool_limits(1):  # the matrices are so small that more threads only wait for each other
         plan = read_scenario(scenario)

@@ -38,12 +38,20 @@ class Projection:
         return f"{self.totals()}\n\n{self.adjustments()}"
 
     def population(self) -> pd.DataFrame:
-        """A row for each variant, year, sex, age and status."""
+        """A row for each variant, year, sex, age and status.
+
+        Returns:
+            The population at the start of each year, with its bounds if there are draws.
+        """
         names = [name for name, each in self.data.items() if each.dims == self.data["population"].dims]
         return self.data[names].to_dataframe(list(self.data["population"].dims)).reset_index()
 
     def flows(self) -> pd.DataFrame:
-        """Every flow by age, as the rates gave it (`unadjusted`) and once consistent (`count`)."""
+        """Every flow by age, as the rates gave it (`unadjusted`) and once consistent (`count`).
+
+        Returns:
+            A row for each variant, year, sex, age, flow, origin and destination.
+        """
         tables = []
         for name in ("events", "migrants", "entrants"):
             pair = xr.Dataset({"unadjusted": self.data[f"unadjusted_{name}"], "count": self.data[name]})
@@ -61,7 +69,11 @@ class Projection:
         return pd.concat(tables, ignore_index=True)[columns].fillna({"origin": ""}).astype({"age": "Int64"})
 
     def totals(self) -> Table:
-        """The population by status, summed over age, with 95% intervals if there are draws."""
+        """The population by status, summed over age, with 95% intervals if there are draws.
+
+        Returns:
+            A table by variant, year, sex and status.
+        """
         summed = self.data[[name for name in ("population", "cohabiting") if name in self.data]].sum("age")
         for name in (name for name in list(summed) if f"{name}_draws" in self.data):
             for side, share in (("lower", 0.025), ("upper", 0.975)):
@@ -91,7 +103,11 @@ class Projection:
         return Table(frame, panels)
 
     def adjustments(self) -> Table:
-        """How far consistency moved each flow, summed over age. It prints each flow's largest move."""
+        """How far consistency moved each flow, summed over age. It prints each flow's largest move.
+
+        Returns:
+            A table whose `to_frame()` has every year, with `moved` and `moved_percent`.
+        """
         frame = self.flows().groupby(_FLOW_KEYS, sort=False)[["unadjusted", "count"]].sum().reset_index()
         frame["moved"] = frame["count"] - frame["unadjusted"]
         frame["moved_percent"] = 100 * frame["moved"] / frame["unadjusted"].abs().replace(0, np.nan)
@@ -132,6 +148,13 @@ class Projection:
 
         It follows a person from the youngest age in the first status. The rates are the assumed ones, before
         any adjustment for consistency.
+
+        Args:
+            year: The year whose rates hold; by default the first.
+            variant: The name of the variant.
+
+        Returns:
+            A table by sex and status, with `years` and `chance_ever`.
         """
         plan = self._scenario
         one_of(variant, "variant", list(plan.variants), DataError)
@@ -199,7 +222,11 @@ class Projection:
         return page
 
     def write(self, folder: PathLike) -> None:
-        """Write tidy CSV tables, projection.nc and report.html."""
+        """Write tidy CSV tables, projection.nc and report.html.
+
+        Args:
+            folder: The folder to write to.
+        """
         tables = {"totals": self.totals(), "adjustments": self.adjustments(), "life_table": self.life_table()}
         with atomic_folder(folder) as scratch:
             for name, frame in {

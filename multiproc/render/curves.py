@@ -61,8 +61,10 @@ class CurveDraws:
 
 
 class Curves(Table):
-    """Curves by duration with 95% bands. It prints a few times; `to_frame()` and `plots.curves` give them
-    all."""
+    """Curves by duration with 95% bands.
+
+    It prints a few times; `to_frame()` and `plots.curves` give them all.
+    """
 
     def __init__(
         self, draws: CurveDraws, labels: Mapping[str, str], notes: Sequence[str], unit: str = "Months"
@@ -89,7 +91,15 @@ class Curves(Table):
         return Panel(title, [self._labels.get(name, name) for name in frame["outcome"].unique()], rows)
 
     def contrast(self, first: str, second: str) -> "Curves":
-        """The first profile's curves minus the second's, with bands for the difference."""
+        """The first profile's curves minus the second's, with bands for the difference.
+
+        Args:
+            first: The name of a profile or scenario.
+            second: The name of the one to subtract.
+
+        Returns:
+            The curves of the difference.
+        """
         known = list(self._frame["profile"].unique())
         for name in (first, second):
             if name not in known:

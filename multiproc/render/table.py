@@ -19,24 +19,51 @@ class Table:
         self._frame, self._panels = frame, list(panels)
 
     def to_frame(self) -> pd.DataFrame:
-        """The numbers as a tidy DataFrame."""
+        """The numbers as a tidy DataFrame.
+
+        Returns:
+            A copy, unrounded.
+        """
         return self._frame.copy()
 
     def to_text(self) -> str:
+        """The table as it prints.
+
+        Returns:
+            Plain text in aligned columns.
+        """
         return "\n\n".join(map(formats.as_text, self._panels))
 
     def to_markdown(self) -> str:
+        """The table for a Markdown document.
+
+        Returns:
+            Markdown text.
+        """
         return "\n\n".join(map(formats.as_markdown, self._panels))
 
     def to_html(self) -> str:
+        """The table for a web page.
+
+        Returns:
+            An HTML fragment with its own style.
+        """
         return f"<style>{formats.TABLE_STYLE}</style>\n" + "\n".join(map(formats.as_html, self._panels))
 
     def to_latex(self) -> str:
-        """`table` environments, for a document that loads the booktabs package."""
+        """`table` environments, for a document that loads the booktabs package.
+
+        Returns:
+            LaTeX source.
+        """
         return "\n\n".join(map(formats.as_latex, self._panels))
 
     def save(self, path: PathLike) -> None:
-        """Write it in the format that the name ends in: .txt, .md, .html, .tex, .docx, .xlsx or .csv."""
+        """Write it in the format that the name ends in: .txt, .md, .html, .tex, .docx, .xlsx or .csv.
+
+        Args:
+            path: The file to write.
+        """
         texts = {
             ".txt": self.to_text,
             ".md": self.to_markdown,

@@ -115,6 +115,10 @@ def run_study(
         workers: How many local processes; by default one for each core.
         scheduler: The address of a Dask scheduler, to use its workers instead.
         replications: Replaces the number in the file.
+        progress: Whether to show progress.
+
+    Returns:
+        The tables `overall`, `summary`, `failures` and `estimates`, which are also written to `out`.
     """
     plan, folder, reporter = read_plan(file, replications), Path(out) / "replications", Reporter(progress)
     workers = available_cores() if workers is None else whole_number(workers, "workers", 1, FitError)
