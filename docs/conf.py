@@ -13,7 +13,13 @@ ROOT = Path(__file__).resolve().parent.parent
 
 project = "multiproc"
 release = multiproc.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinxarg.ext",
+]
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/site/*.rst", "notebooks/*.ipynb", "simulation/README.md"]
 exclude_patterns = [".*", "out"]
@@ -25,10 +31,13 @@ nb_merge_streams = True
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
+autodoc_typehints_description_target = "documented"
 autodoc_preserve_defaults = True
+autosummary_generate = False
+add_module_names = False
 default_role = "literal"
 napoleon_use_ivar = True
+napoleon_custom_sections = ["Returns"]  # as prose; otherwise whatever precedes a colon is taken for a type
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -43,6 +52,13 @@ def add_contents(app: Sphinx, page: str, source: list[str]) -> None:
     """The README gains the sidebar's contents, which would be noise in the repository."""
     if page == root_doc:
         source[0] += "\n" + (ROOT / "docs" / "site" / "contents.md").read_text(encoding="utf-8")
+
+
+def list_names(app: Sphinx, page: str, source: list[str]) -> None:
+    """The Python reference opens with a line for each public name."""
+    if page == "docs/site/python":
+        names = sorted(set(multiproc.__all__) - {"__version__", "plots"}, key=str.lower)
+        source[0] = source[0].replace("PUBLIC_NAMES", "\n   ".join(names))
 
 
 def name_folders(app: Sphinx, tree: nodes.document) -> None:
@@ -68,5 +84,6 @@ def add_index(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", add_contents)
+    app.connect("source-read", list_names)
     app.connect("doctree-read", name_folders)
     app.connect("build-finished", add_index)
