@@ -2,6 +2,7 @@
 # uses another interpreter.
 PYTHON ?= python3
 VENV ?= .venv
+PYTEST_FLAGS ?= --numprocesses 2 --dist loadfile
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs benchmark clean

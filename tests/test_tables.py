@@ -13,7 +13,7 @@ def with_coefficient(fit, **values):
     """The fit with other figures for its second coefficient, `x` in `quit`."""
     table = fit._fitted.tables["coefficients"].copy()
     table.loc[1, list(values)] = list(values.values())
-    return mp.Fit(replace(fit._fitted, tables={**fit._fitted.tables, "coefficients": table}))
+    return mp.Fit(fit.model, replace(fit._fitted, tables={**fit._fitted.tables, "coefficients": table}))
 
 
 def line(table, start):

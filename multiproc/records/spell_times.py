@@ -90,9 +90,9 @@ def from_dates(source: Source, who: list[np.ndarray], how: SpellSettings) -> Tim
     touching = (enters == _before(end, np.lexsort((end, enters)), who)) & (end > enters)
     if touching.any():
         warn(
-            f"{source.name}: {count(touching.sum(), 'spell')} begin in the month that the last one ended, "
-            "and are at risk from the next. If the rows are (start, stop], as in R and Stata, say so with "
-            '--intervals start_stop, or intervals = "start_stop" under [spells].'
+            f"{source.name}: in {count(touching.sum(), 'spell')} the first month is the last of the one "
+            "before, so the risk begins in the next. If the rows are (start, stop], as in R and Stata, "
+            'say so with --intervals start_stop, or intervals = "start_stop" under [spells].'
         )
     return Times(start, enters + touching, end)
 

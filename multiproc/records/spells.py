@@ -159,7 +159,10 @@ def expand_spells(
         width: The months in each interval of `t`.
         scheme: "exact" ends a record wherever a covariate changes. "coarse" ends it only at an event or
             a new interval, and keeps the covariates as they were when it opened.
-        subject, start, end, outcome: The names of those columns.
+        subject: The name of the column of subjects.
+        start: That of each spell's first month.
+        end: That of its last month.
+        outcome: That of its outcome.
         entry: The column with the first month at risk, for late entry; by default "entry" if there is one.
             The clock runs from `start` all the same.
         censored: The outcome or outcomes that mean no event, or "nobody". By default "censored" and its
