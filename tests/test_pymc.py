@@ -1,5 +1,7 @@
 """What a PyMC user does with the model, and an ArviZ user with the fit."""
 
+import warnings
+
 import brute_force
 import numpy as np
 import pytest
@@ -14,7 +16,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:Numba will use object mode")
 
 @pytest.fixture(scope="module")
 def model(records):
-    return small_model().to_pymc(records)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", mp.MultiprocWarning)
+        built = small_model().to_pymc(records)
+    assert not [each for each in said if each.category is mp.MultiprocWarning]
+    return built
 
 
 def evaluate(model, outputs, point=None):

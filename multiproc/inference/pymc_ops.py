@@ -86,7 +86,8 @@ def _weighted(weights: Any, terms: Any) -> Any:
 
 
 def _no_draws(terms: np.ndarray, rng: Any = None, size: Any = None) -> np.ndarray:
-    warn("PyMC cannot draw histories, so the events that it gives are NaN. Use multiproc.simulate.")
+    if isinstance(rng, np.random.Generator):  # PyMC also calls this on symbols, as it builds the model
+        warn("PyMC cannot draw histories, so the events that it gives are NaN. Use multiproc.simulate.")
     return np.full(np.shape(terms) if size is None else size, np.nan)
 
 
