@@ -1,5 +1,6 @@
 """What this machine can give: memory and cores."""
 
+import ctypes
 import math
 import os
 import sys
@@ -60,6 +61,13 @@ def require_memory(
             f"{what} needs about {needed / 2**30:,.1f} GB of memory; the limit on this machine is "
             f"{limit / 2**30:,.1f} GB. {remedy}"
         )
+
+
+def release_memory() -> None:
+    """Hand freed memory back. glibc keeps it by thread, so each stage of a fit would add to the last's."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # other C libraries
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def available_cores() -> int:

@@ -17,7 +17,7 @@ from multiproc.files.settings import whole_number
 from multiproc.files.source import Source
 from multiproc.inference.compat import inference_data
 from multiproc.inference.estimate import Problem
-from multiproc.machine import in_parallel
+from multiproc.machine import in_parallel, release_memory
 from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
 from multiproc.model.spec import ModelSpec
@@ -339,4 +339,5 @@ class Fit(Generic[_Model]):
         """What was fitted, with everything that a saved fit holds."""
         if self._fitted.bayesian:
             self._with_loo()
+        release_memory()
         return self._checked()

@@ -13,7 +13,6 @@ from multiproc.files.source import Source, find_column
 from multiproc.limits import MAX_PARAMETERS
 from multiproc.model.basis import Basis, learn_basis, raw_columns
 from multiproc.model.spec import ModelSpec
-from multiproc.model.terms import linear_predictor
 from multiproc.words import count, suggestion
 
 
@@ -79,15 +78,6 @@ class Design:
         if name not in self.read:
             self.read[name] = self.source.covariate(name)
         return self.read[name]
-
-    def predictors(self, block: BlockDesign, coefficients: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """By equation and record, the linear predictors under each subject's effects."""
-        terms, fixed = (
-            self.spec.random_terms(),
-            ((e.matrix @ coefficients[e.coefficients])[e.row] for e in block.equations),
-        )
-        pairs = zip(fixed, block.equations, strict=True)
-        return np.array([linear_predictor(each, terms, e.name, effects, block.subject) for each, e in pairs])
 
     def column_digests(self) -> list[str]:
         """A short digest for each coefficient's column. Where two agree, so do the columns and not just

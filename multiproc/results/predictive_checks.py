@@ -5,23 +5,24 @@ records. So it allows for the frailest having left first.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from multiproc.files.source import as_text, per_value
 from multiproc.inference.estimate import Problem
+from multiproc.machine import in_parallel
 from multiproc.model.basis import formula_inputs, raw_columns
 from multiproc.model.design import BlockDesign, Design, EquationDesign
 from multiproc.model.hazards import event_chances
+from multiproc.model.terms import linear_predictor
 from multiproc.model.variables import natural_levels
 from multiproc.results.fitted import DURATION, LEAST_SUBJECTS, Fitted
-from multiproc.results.subject_effects import with_effects
+from multiproc.results.subject_effects import drawn_effects
 
 _DRAWS = 100
 _MOST_LEVELS = 12
+_RECORDS_AT_ONCE = 1000  # with all their draws, these stay in the cache
 
 
 @dataclass(frozen=True)
@@ -34,18 +35,15 @@ class _Grouping:
     codes: np.ndarray  # by distinct row if `by_row`, else by record
     by_row: bool = True
 
-    @cached_property
-    def _members(self) -> sparse.csr_array:
-        places = self.codes, np.arange(len(self.codes))
-        return sparse.csr_array((np.ones(len(self.codes)), places), (len(self.levels), len(self.codes)))
+    def of(self, records: slice = slice(None)) -> np.ndarray:
+        return self.codes[self.equation.row[records]] if self.by_row else self.codes[records]
 
     def sums(self, by_record: np.ndarray, by_row: np.ndarray) -> np.ndarray:
-        return self._members @ (by_row if self.by_row else by_record)
+        return np.bincount(self.codes, by_row if self.by_row else by_record, len(self.levels))
 
     def subjects(self, block: BlockDesign) -> np.ndarray:
-        codes = self.codes[self.equation.row] if self.by_row else self.codes
         seen = np.zeros((len(self.levels), block.subject.max() + 1), bool)
-        seen[codes, block.subject] = True
+        seen[self.of(), block.subject] = True
         return seen.sum(axis=1)
 
 
@@ -92,28 +90,54 @@ def _bands(draws: np.ndarray) -> dict[str, np.ndarray]:
     return {"lower": lower, "upper": upper}
 
 
+def _expected_events(
+    design: Design,
+    block: BlockDesign,
+    groupings: dict[str, list[_Grouping]],
+    coefficients: np.ndarray,
+    effects: np.ndarray,
+) -> dict[str, list[np.ndarray]]:
+    """For each equation and grouping, an array by level and draw. `effects` is by subject, draw and term."""
+    terms = design.spec.random_terms()
+    starts = {
+        e.name: np.cumsum([0, *(len(each.levels) for each in groupings[e.name])]) for e in block.equations
+    }
+
+    def summed(firsts: np.ndarray) -> list[np.ndarray]:
+        sums = [np.zeros((starts[e.name][-1], len(coefficients))) for e in block.equations]
+        for own in (slice(first, first + _RECORDS_AT_ONCE) for first in firsts):
+            eta = [
+                linear_predictor(
+                    e.matrix[e.row[own]] @ coefficients[:, e.coefficients].T,
+                    terms,
+                    e.name,
+                    effects,
+                    block.subject[own],
+                )
+                for e in block.equations
+            ]
+            for total, chances, e in zip(
+                sums, event_chances(np.array(eta), block.link), block.equations, strict=True
+            ):
+                exposure = np.zeros((len(total), len(chances)))
+                for start, grouping in zip(starts[e.name], groupings[e.name], strict=False):
+                    exposure[start + grouping.of(own), np.arange(len(chances))] = block.exposure[own]
+                total += exposure @ chances
+        return sums
+
+    shares = in_parallel(summed, np.array_split(np.arange(0, len(block.subject), _RECORDS_AT_ONCE), 8))
+    totals = zip(block.equations, zip(*shares, strict=True), strict=True)
+    return {e.name: np.split(np.sum(own, axis=0), starts[e.name][1:-1]) for e, own in totals}
+
+
 def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
     """The tables "expected" (events by covariate and duration) and "life_table" (cumulative incidence)."""
     design = problem.design
     groupings = {e.name: _groupings(design, block, e) for block in design.blocks for e in block.equations}
-
-    def expected(
-        coefficients: np.ndarray, effects: np.ndarray, _: np.random.Generator
-    ) -> dict[str, list[np.ndarray]]:
-        sums = {}
-        for block in design.blocks:
-            eta = design.predictors(block, coefficients, effects)
-            for events, equation in zip(
-                event_chances(eta, block.link) * block.exposure, block.equations, strict=True
-            ):
-                by_row = np.bincount(equation.row, events, len(equation.matrix))
-                sums[equation.name] = [each.sums(events, by_row) for each in groupings[equation.name]]
-        return sums
-
-    draws, rng = with_effects(fit, problem, _DRAWS, 1, expected), np.random.default_rng(fit.about.seed)
+    effects, rng = drawn_effects(fit, problem, _DRAWS, 1), np.random.default_rng(fit.about.seed)
     counts, curves = [], []
     for block in design.blocks:
-        hazards = []
+        hazards, expected = [], _expected_events(design, block, groupings, fit.thinned(_DRAWS)[0], effects)
         for equation in block.equations:
             for k, grouping in enumerate(groupings[equation.name]):
                 exposure, observed = (
@@ -121,7 +145,7 @@ def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
                     grouping.sums(equation.events, equation.row_events),
                 )
                 means, periods = (
-                    np.array([draw[equation.name][k] for draw in draws]),
+                    expected[equation.name][k].T,
                     np.ceil(exposure).clip(1),
                 )
                 replicas = np.concatenate(

@@ -1,8 +1,5 @@
 """Each subject's own effects, drawn after the fit."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 import pandas as pd
 
@@ -11,34 +8,27 @@ from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
 from multiproc.results.fitted import Fitted
 
-_R = TypeVar("_R")
 
+def drawn_effects(fit: Fitted, problem: Problem, draws: int, level: int) -> np.ndarray:
+    """By subject, draw and term, for the draws of `Fitted.thinned`. The fit's seed fixes them.
 
-def with_effects(
-    fit: Fitted,
-    problem: Problem,
-    draws: int,
-    level: int,
-    use: Callable[[np.ndarray, np.ndarray, np.random.Generator], _R],
-) -> list[_R]:
-    """Call `use` with the coefficients and everyone's effects in each of some draws. The fit's seed fixes
-    them. They are drawn among the nodes of a rule of at least this `level`."""
-    rule, (coefficients, covariance) = (
+    They are drawn among the nodes of a rule of at least this `level`.
+    """
+    rule, points = (
         problem.likelihood.finer(max(0, level - problem.likelihood.level)),
-        fit.thinned(draws),
+        list(map(Point, *fit.thinned(draws))),
     )
+    effects = np.empty((rule.layout.effects, rule.layout.subjects, len(points)), np.float32)
 
-    def one(i: int) -> _R:
-        rng = np.random.default_rng([fit.about.seed, i])
-        return use(coefficients[i], rule.draw_effects(Point(coefficients[i], covariance[i]), rng), rng)
+    def draw(i: int) -> None:
+        effects[..., i] = rule.draw_effects(points[i], np.random.default_rng([fit.about.seed, i])).T
 
-    return in_parallel(one, range(len(coefficients)))
+    in_parallel(draw, range(len(points)))
+    return np.moveaxis(effects, 0, -1)
 
 
 def effects_table(fit: Fitted, problem: Problem, draws: int) -> pd.DataFrame:
-    values = np.array(
-        with_effects(fit, problem, draws, 4, lambda _, effects, __: effects.astype(np.float32)), float
-    )
+    values = drawn_effects(fit, problem, draws, 4).swapaxes(0, 1).astype(float)
     index = pd.MultiIndex.from_product(
         [problem.design.subjects, fit.spec.effects()], names=[fit.spec.id, "equation"]
     )

@@ -13,7 +13,7 @@ from multiproc.inference.parameter_map import Factored
 from multiproc.inference.posterior import Posterior
 from multiproc.inference.quadrature.likelihood import EXACT, Likelihood
 from multiproc.inference.quadrature.rules import FINEST
-from multiproc.machine import in_parallel
+from multiproc.machine import in_parallel, release_memory
 from multiproc.progress import Reporter
 
 _SERIES_SPREAD, _NODES_SPREAD = 0.03, 0.12  # what each may contribute to that spread before sampling
@@ -91,6 +91,7 @@ def calibrated(posterior: Posterior, draws: np.ndarray, reporter: Reporter) -> t
     finer = Corrected(_checking(likelihood))
     rest = Gaps.between(Corrected(finer.likelihood.finer()), finer, [centre])
     rule = Corrected(likelihood).towards(gaps, _regression(posterior, probes, draws.mean(axis=0))[0])
+    release_memory()
     return replace(posterior, rule=rule.towards(series).towards(rest)), finer.towards(series).towards(rest)
 
 

@@ -1,6 +1,6 @@
 """Fitting the quadratic that stands for each subject's log-likelihood in placing her nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from multiproc.inference.quadrature.evaluation import (
     by_slot,
     rule_of,
     subjects_of,
+    zeros,
 )
-from multiproc.inference.quadrature.kernel.integrate import SCORES, Moments
+from multiproc.inference.quadrature.kernel.integrate import SCORES, Moments, Subjects
 from multiproc.inference.quadrature.layout import Group, Layout
+from multiproc.machine import release_memory
 
 _MOST_STEPS = 80
 _CLOSE = 0.1  # to the mode, in posterior sds
@@ -33,6 +35,16 @@ class Centre:
     quadratics: list[Quadratic]
     pull: list[np.ndarray]  # each slot's mode is the covariance times this; it starts the next search
     information: np.ndarray  # (slots, effects): how much a subject's records say about each of her effects
+    _batched: list[Subjects] = field(default_factory=list, init=False, repr=False)
+
+    def subjects(self, layout: Layout) -> list[Subjects]:
+        """As the kernel takes them. Rules of every level share them."""
+        if not self._batched:
+            self._batched[:] = [
+                subjects_of(layout, group, quadratic, rules.rotations(len(group.effects), group.size))
+                for group, quadratic in zip(layout.groups, self.quadratics, strict=True)
+            ]
+        return self._batched
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -103,14 +115,15 @@ def _modes(layout: Layout, at: Point, start: list[np.ndarray]) -> list[np.ndarra
 
 def _anchors(layout: Layout, evaluation: Evaluation) -> list[np.ndarray]:
     """The means of the covariates, weighted by each record's information at the mode."""
-    sums = np.zeros((layout.slots, layout.event_totals.shape[1]))
+    sums = zeros(layout.slots, layout.event_totals.shape[1])
     weights = np.full((layout.effects + 1, layout.slots), 1e-300)
     for part, found in zip(layout.parts, evaluation.by_part, strict=True):
         information = np.nan_to_num(found.row_information).clip(0)
-        sums += part.covariates(information).toarray()
+        own = part.covariates(information).tocoo()
+        sums[own.row, own.col] += own.data
         slot = np.repeat(np.arange(layout.slots), np.diff(part.rows.first))
-        for effect, own in zip(part.rows.effect, information.T, strict=True):
-            weights[effect] += np.bincount(slot, own, layout.slots)
+        for effect, each in zip(part.rows.effect, information.T, strict=True):
+            weights[effect] += np.bincount(slot, each, layout.slots)
     return [
         np.hstack(
             [np.zeros((group.size, 0))]
@@ -139,6 +152,7 @@ def _matched(covariance: np.ndarray, found: Moments) -> tuple[np.ndarray, np.nda
 
 def centre_at(layout: Layout, at: Point, earlier: Centre | None = None) -> Centre:
     """Find each subject's mode, and from there match the moments of her posterior."""
+    release_memory()
     start = (
         earlier.pull if earlier else [np.zeros((group.size, len(group.effects))) for group in layout.groups]
     )
@@ -148,6 +162,8 @@ def centre_at(layout: Layout, at: Point, earlier: Centre | None = None) -> Centr
     linear = [
         a + _times(w, np.nan_to_num(found.mean)) for a, w, found in zip(pull, curvature, at_mode, strict=True)
     ]
+    all_anchors = _anchors(layout, exact.evaluation)
+    del exact  # its working space is large
     probe = _Probe(layout, _MATCHING_LEVEL)
     for _ in range(2):
         for k, (group, found) in enumerate(zip(layout.groups, probe(at, linear, curvature)[1], strict=True)):
@@ -155,12 +171,11 @@ def centre_at(layout: Layout, at: Point, earlier: Centre | None = None) -> Centr
                 curvature[k], linear[k] = _matched(_own(at.covariance, group), found)
 
     quadratics, information = [], np.zeros(layout.events.shape)
-    for group, w, h, anchors in zip(
-        layout.groups, curvature, linear, _anchors(layout, exact.evaluation), strict=True
-    ):
+    for group, w, h, anchors in zip(layout.groups, curvature, linear, all_anchors, strict=True):
         shift, column = np.zeros_like(h), 0
         for k, columns in enumerate(layout.columns[effect] for effect in group.effects):
             shift[:, k] = anchors[:, column : (column := column + len(columns))] @ at.coefficients[columns]
         quadratics.append(Quadratic(w, h + _times(w, shift), anchors))
         information[group.slots, group.effects] = np.einsum("sii->si", w)
+    release_memory()
     return Centre(at, quadratics, pull, information)

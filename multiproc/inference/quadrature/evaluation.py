@@ -1,6 +1,7 @@
 """The kernel's routines, bound to one thread's working space."""
 
 import math
+import mmap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -22,6 +23,8 @@ from multiproc.inference.quadrature.kernel.power_sums import pull_back_powers, s
 from multiproc.inference.quadrature.kernel.sparse import multiply
 from multiproc.inference.quadrature.kernel.tracing import LANES
 from multiproc.inference.quadrature.layout import Group, Layout
+
+_LARGE = 2**18  # numbers
 
 
 class Point(NamedTuple):
@@ -46,7 +49,9 @@ class Quadratic(NamedTuple):
 
 def zeros(*shape: int) -> np.ndarray:
     """An array that starts on a cache line."""
-    block = np.zeros(int(np.prod(shape)) + LANES)
+    if (size := math.prod(shape)) > _LARGE:  # pages of its own, which go back as soon as it is dropped
+        return np.frombuffer(mmap.mmap(-1, 8 * size, access=mmap.ACCESS_COPY)).reshape(shape)
+    block = np.zeros(size + LANES)
     return block[-block.ctypes.data % 64 // 8 :][: len(block) - LANES].reshape(shape)
 
 

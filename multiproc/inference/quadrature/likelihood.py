@@ -11,7 +11,7 @@ import numpy as np
 
 from multiproc.inference.quadrature import rules
 from multiproc.inference.quadrature.centring import Centre, centre_at
-from multiproc.inference.quadrature.evaluation import Evaluation, Inputs, Point, by_slot, rule_of, subjects_of
+from multiproc.inference.quadrature.evaluation import Evaluation, Inputs, Point, by_slot, rule_of
 from multiproc.inference.quadrature.kernel.integrate import GRADIENT, SCORES, VALUES
 from multiproc.inference.quadrature.layout import Layout
 
@@ -57,6 +57,7 @@ class Likelihood:
         )
 
     def recentred(self, at: Point) -> "Likelihood":
+        self._idle.clear()  # its working space is seldom needed again
         return replace(self, centre=centre_at(self.layout, at, self.centre))
 
     def reordered(self, order: Sequence[int], at: Point) -> "Likelihood":
@@ -99,10 +100,7 @@ class Likelihood:
         always = np.zeros((len(layout.parts), layout.slots), np.int32)
         always |= 0 if self.always_exact is None else self.always_exact
         always[[self.tolerance == EXACT or not part.width for part in layout.parts]] = 1
-        subjects = [
-            subjects_of(layout, group, quadratic, rules.rotations(len(group.effects), group.size))
-            for group, quadratic in zip(layout.groups, self.centre.quadratics, strict=True)
-        ]
+        subjects = self.centre.subjects(layout)
         own_rules = [rule_of(*rules.rule(len(group.effects), self.level)) for group in layout.groups]
         return Inputs(layout, subjects, own_rules, layout.owners.T @ self._weights, self.tolerance, always)
 
