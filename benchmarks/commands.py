@@ -49,10 +49,8 @@ def fit(
     return {"seconds": seconds, "fit_seconds": summary["seconds"], **shown, "peak_gb": peak_gb(usage)}
 
 
-def fit_with_other_python(seed: int) -> dict[str, Any]:
+def fit_with_other_python(seed: int, women: int = WOMEN) -> dict[str, Any]:
     if not (python := os.environ.get(OTHER)):
         return {"skipped": f"{OTHER} is not set"}
-    if seed == SEEDS[0]:
-        fit(150, seed, python=python)  # fills its caches
     version = subprocess.run([python, "--version"], stdout=subprocess.PIPE, text=True, check=True).stdout
-    return {"python": version.split()[-1], **fit(WOMEN, seed, python=python)}
+    return {"python": version.split()[-1], **fit(women, seed, python=python)}

@@ -26,9 +26,14 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "unit_1": ("baselines", "unit"),
     "warm": ("commands", "fit", 150, 1),  # fills the caches
     **{f"fit_{women}_{seed}": ("commands", "fit", women, seed) for women in SIZES for seed in SEEDS},
+    "warm_other_python": ("commands", "fit_with_other_python", 1, 150),
     "unit_2": ("baselines", "unit"),
-    **{f"other_python_{seed}": ("commands", "fit_with_other_python", seed) for seed in SEEDS},
-    "first_run": ("commands", "fit", WOMEN, 1, "nuts", True),
+    # Side by side, so that the drift does not pass for a difference.
+    "pair_before": ("commands", "fit", WOMEN, 2),
+    "pair_other_python": ("commands", "fit_with_other_python", 2),
+    "pair_between": ("commands", "fit", WOMEN, 2),
+    "pair_first_run": ("commands", "fit", WOMEN, 2, "nuts", True),
+    "pair_after": ("commands", "fit", WOMEN, 2),
     **{f"ml_{seed}": ("commands", "fit", WOMEN, seed, "ml") for seed in SEEDS},
     "unit_3": ("baselines", "unit"),
     "fit_tenfold": ("commands", "fit", 10 * WOMEN, 1),
