@@ -53,7 +53,7 @@ def add_data(page: Page, fit: Fitted) -> None:
 
 def add_model(page: Page, fit: Fitted, name: str = "") -> None:
     about, prefix = fit.about, f"{name}: " if name else ""
-    method = "NUTS" if fit.bayesian else "maximum likelihood"
+    method = "Hamiltonian Monte Carlo" if fit.bayesian else "maximum likelihood"
     versions = ", ".join(f"{library} {number}" for library, number in about.versions.items())
     page.text(f"{prefix}Fitted by {method} with seed {about.seed}, in {about.seconds:,.0f} s. {versions}.")
     page.folded(f"{prefix}The model file", fit.spec.to_toml())
