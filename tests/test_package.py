@@ -17,7 +17,7 @@ LAYERS = [  # each may import only from those before it
     "version errors limits words",
     "machine progress",
     "files",
-    "render",
+    "render survey",
     "histories",
     "records",
     "model",

@@ -66,6 +66,13 @@ def _spells(parser: Parser) -> None:
     _censored(parser, "for spells: ")
 
 
+def _survey(parser: Parser) -> None:
+    group = parser.add_argument_group("survey design")
+    group.add_argument("--weight", metavar="COL", help="each subject's sampling weight")
+    group.add_argument("--strata", metavar="COL", help="her stratum")
+    group.add_argument("--cluster", metavar="COL", help="her cluster, numbered within its stratum")
+
+
 def _expansion(parser: Parser) -> None:
     _spells(parser)
     parser.add_argument(
@@ -120,6 +127,8 @@ def _model_commands(commands: Any) -> None:
     fit.add_argument("--single-process", action="store_true", help="no correlation between processes")
     fit.add_argument("--independent", action="store_true", help="no correlation between any effects")
     fit.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same draws")
+    fit.add_argument("--subset", metavar="CONDITION", help="fit to a subgroup, as in \"race == 'black'\"")
+    _survey(fit)
     _expansion(fit)
     fit.add_argument(
         "--draws", type=int, metavar="N", help="in each chain (default: as many as convergence takes)"
@@ -248,8 +257,8 @@ def _duration_commands(commands: Any) -> None:
     )
     phasetype.add_argument("--starts", type=int, metavar="N", help="starting points (default 24)")
     phasetype.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same result")
-    for parser in (incidence, lifetable):
-        parser.add_argument("--weight", metavar="COL", help="survey weights")
+    for parser in (incidence, lifetable, phasetype):
+        _survey(parser)
     for parser in (lifetable, phasetype):
         parser.add_argument("--unit", choices=["months", "years"], help="of the durations (default months)")
 

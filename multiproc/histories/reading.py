@@ -23,6 +23,7 @@ from multiproc.histories.problems import NOTHING, find_problems
 from multiproc.histories.selection import cautions, compare_women
 from multiproc.histories.series import SERIES, read_series, split_series
 from multiproc.histories.timeline import build_timeline
+from multiproc.survey.roster import Roster
 from multiproc.words import count, suggestion
 
 POLICIES = ("stop", "censor", "drop")
@@ -55,6 +56,7 @@ class Histories(Sound):
         changes: Time-varying covariates; it may have no rows.
         report: The problems and ties that were found, and what was left out.
         calendar_series: `month`, and covariates that hold for everyone from then on; it may have no rows.
+        roster: The women's table as it was read, from which a survey design counts its clusters.
 
     Example:
         >>> import multiproc as mp
@@ -65,6 +67,7 @@ class Histories(Sound):
 
     report: CheckReport
     calendar_series: pd.DataFrame = field(default_factory=_no_series)
+    roster: Roster | None = None
 
     def save(self, folder: PathLike) -> None:
         """Write the tables as CSV files that `read_histories` reads back.
@@ -165,7 +168,8 @@ def apply_policy(parsed: Reported, on_problem: str) -> Histories:
         cautions(parsed),
     )
     unions = with_covariates(sound.unions, parsed, cut > NOTHING)
-    return Histories(sound.women, unions, sound.births, sound.changes, report, parsed.calendar_series)
+    roster = Roster.of(parsed.sources["women"], "woman_id")
+    return Histories(sound.women, unions, sound.births, sound.changes, report, parsed.calendar_series, roster)
 
 
 def read_histories(data: Tables, *, on_problem: str = "stop", mapping: AnyMapping = None) -> Histories:

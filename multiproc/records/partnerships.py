@@ -33,6 +33,7 @@ from multiproc.records.events import NO_EVENT
 from multiproc.records.periods import Calendar, Periods
 from multiproc.records.provenance import describe_origin
 from multiproc.records.spells import MADE_COLUMNS, cut_spells, free_names
+from multiproc.survey.roster import attach_roster
 
 _UNION_COVARIATES = ("age_at_start", "previously_married", "previously_cohabited")
 COHORT = "birth_cohort"
@@ -214,4 +215,5 @@ def expand(
     absent = {name: np.zeros(len(records), np.int64) for name in order if name not in records}
     records = pd.DataFrame({name: records.get(name, absent.get(name)) for name in order}, copy=False)
     describe_origin(records, width=int(width), scheme=scheme, histories=histories.report.summary())
+    attach_roster(records, histories.roster)
     return records

@@ -1,0 +1,1 @@
+"""Survey designs and multiple imputation: what every estimator here needs of them."""
