@@ -59,10 +59,12 @@ class Comparison(Table):
     def criteria(self) -> Table:
         """PSIS-LOO by subject for Bayesian fits; AIC and likelihood-ratio tests for maximum likelihood.
 
+        None of those is valid under a survey design or imputation, where nested fits get Wald's test.
+
         Returns:
             A table of each fit's criteria.
         """
-        if all(fitted.bayesian for fitted in self._fits.values()):
+        if all(fitted.bayesian and fitted.plain for fitted in self._fits.values()):
             for fit in self._members.values():
                 fit._with_loo()
         return diagnostics.criteria_table(self._fits)

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from multiproc.api.predicting import life_courses, predicted_curves
+from multiproc.api.predicting import life_courses, predicted_curves, sample_design
 from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import whole_number
@@ -18,7 +18,6 @@ from multiproc.files.source import Source
 from multiproc.inference.compat import inference_data
 from multiproc.inference.estimate import Problem
 from multiproc.machine import in_parallel, release_memory
-from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
 from multiproc.model.spec import ModelSpec
 from multiproc.records.description import describe_if_partnerships
@@ -79,11 +78,12 @@ class Fit(Generic[_Model]):
     def idata(self) -> Any:
         """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under ArviZ 1.
 
-        Where the fit has its records, it holds each subject's log-likelihood too, as `az.loo` needs.
+        Where the fit has its records, it holds each subject's log-likelihood too, as `az.loo` needs;
+        but not under a survey design or imputation.
         """
         self._require_posterior()
         groups = {"posterior": self._fitted.posterior(), "sample_stats": self._fitted.sample_stats()}
-        if self._source is not None:
+        if self._source is not None and self._fitted.plain:
             groups["log_likelihood"] = log_likelihood_group(self._fitted, self._engine(None))
         return inference_data(groups)
 
@@ -132,7 +132,7 @@ class Fit(Generic[_Model]):
             profiles: Values of the records' columns, as {"pregnant": 1}, or several such by name. A value may
                 be a list with one entry a month. The rest take their typical values, which the result lists.
             months: How far to follow the curves.
-            sample: Records to average the other covariates over instead.
+            sample: Records to average the other covariates over instead; weighted, if the fit is.
             effects: One subject's effects by equation; {} for a subject with none. By default the curves are
                 averaged over the effects, so the frailest leave first.
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
@@ -141,7 +141,7 @@ class Fit(Generic[_Model]):
         Returns:
             The curves of each profile, with 95% bands.
         """
-        design = None if sample is None else build_design(self._fitted.spec, Source.of(sample, "the sample"))
+        design = None if sample is None else sample_design(self._fitted, Source.of(sample, "the sample"))
         return predicted_curves(
             self._fitted, equation, profiles, design, effects, months, self._width(width), duration
         )
@@ -216,6 +216,8 @@ class Fit(Generic[_Model]):
             A row for each subject. Only a Bayesian fit has them.
         """
         self._require_posterior()
+        if not self._fitted.plain:
+            raise FitError(f"{diagnostics.NO_CRITERION} Use `compare`, which tests nested fits.")
         problem = self._engine(records)
         return (
             by_subject(self._fitted, problem)
@@ -233,7 +235,9 @@ class Fit(Generic[_Model]):
         Returns:
             A row for each subject and `equation`, with `estimate`, `sd`, `lower` and `upper`.
         """
-        return effects_table(self._fitted, self._engine(records), whole_number(draws, "draws", 10, FitError))
+        draws, imputed = whole_number(draws, "draws", 10, FitError), self._fitted.about.data.imputations > 1
+        problems = resume(self._fitted, self._records(records)) if imputed else [self._engine(records)]
+        return effects_table(self._fitted, problems, draws)
 
     def _require_posterior(self) -> None:
         if not self._fitted.bayesian:
@@ -249,14 +253,18 @@ class Fit(Generic[_Model]):
             raise FitError("The records did not say how many periods each interval of t holds. Give `width`.")
         return whole_number(known or given, "width", 1, FitError)
 
+    def _records(self, given: pd.DataFrame | None) -> Source:
+        if given is not None:
+            return Source.of(given, "the records")
+        if self._source is None:
+            raise FitError("A saved fit holds nobody's records. Give the records that it was fitted to.")
+        return self._source
+
     def _engine(self, records: pd.DataFrame | None) -> Problem:
-        """The likelihood on the fit's own records, rebuilt if the fit was loaded."""
+        """The likelihood on the fit's records, or their first imputation; rebuilt for a loaded fit."""
         if records is not None:
-            return resume(self._fitted, Source.of(records, "the records"))
-        if self._problem is None:
-            if self._source is None:
-                raise FitError("A saved fit holds nobody's records. Give the records that it was fitted to.")
-            self._problem = resume(self._fitted, self._source)
+            return next(resume(self._fitted, self._records(records)))
+        self._problem = self._problem or next(resume(self._fitted, self._records(None)))
         return self._problem
 
     def _checked(self) -> Fitted:
@@ -267,7 +275,7 @@ class Fit(Generic[_Model]):
                 fitted.tables.update(predictive_checks(fitted, self._problem))
             if fitted.bayesian:
                 fitted.tables["prior_hazards"] = prior_hazards(self._problem.design)
-            described = describe_if_partnerships(self._problem.design.source)
+            described = describe_if_partnerships(*self._problem.design.modelled())
             fitted.tables.update({} if described is None else {"described": described})
             self._has_checks = True
         return fitted
@@ -337,7 +345,7 @@ class Fit(Generic[_Model]):
 
     def _complete(self) -> Fitted:
         """What was fitted, with everything that a saved fit holds."""
-        if self._fitted.bayesian:
+        if self._fitted.bayesian and self._fitted.plain:
             self._with_loo()
         release_memory()
         return self._checked()

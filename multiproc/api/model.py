@@ -21,12 +21,14 @@ from multiproc.inference.maximum.fitting import fit_ml
 from multiproc.machine import require_memory
 from multiproc.model import support
 from multiproc.model.design import Design, build_design
+from multiproc.model.imputations import each_design
 from multiproc.model.priors import prior_table, resolve_priors
-from multiproc.model.separation import separations
 from multiproc.model.spec import ModelSpec
 from multiproc.progress import Reporter
 from multiproc.records.spell_files import SpellSettings, read_spells
 from multiproc.results.fitted import make_fitted
+from multiproc.survey.design import Survey
+from multiproc.survey.pooling import IMPUTATION
 
 METHODS = ("nuts", "ml")
 Records: TypeAlias = pd.DataFrame | PathLike | Source
@@ -46,6 +48,8 @@ class Model(ModelSpec):
         labels: Names in tables for single terms.
         priors: The default `Priors`.
         spells: How `expand` reads a table of spells: the [spells] table of a model file.
+        survey: The columns of the design, under the keys "weight", "strata" and "cluster".
+        subset: A condition that picks a subgroup's rows. The survey design stays whole.
 
     Example:
         >>> import multiproc as mp
@@ -57,12 +61,12 @@ class Model(ModelSpec):
     def __repr__(self) -> str:
         return self.to_toml()
 
-    def _design(self, records: Records) -> tuple[Design, list[str], list[str]]:
-        """The design, the terms that the data leave open, and other cautions."""
+    def _designs(self, records: Records) -> tuple[Source, list[Design]]:
+        """The records, and the design of each imputation in them."""
         if isinstance(records, Histories):
             raise ModelError("A model is fitted to records. Make them with multiproc.expand(histories).")
-        design = build_design(self, open_table(records, "the records"))
-        return design, support.unsupported_terms(design), support.cautions(design)
+        source = open_table(records, "the records")
+        return source, each_design(build_design(self, source))
 
     def expand(self, spells: Records) -> pd.DataFrame:
         """Records from a table or folder of spells, read as the model's `spells` settings say.
@@ -84,7 +88,8 @@ class Model(ModelSpec):
         Returns:
             A table of the priors.
         """
-        design = self._design(records)[0]
+        design = self._designs(records)[1][0]
+        support.unsupported_terms(design)
         return prior_table(design, resolve_priors(design))
 
     def fit(
@@ -98,11 +103,14 @@ class Model(ModelSpec):
         chains: int = 4,
         target_accept: float | None = None,
         progress: bool = True,
+        weight: str | None = None,
+        strata: str | None = None,
+        cluster: str | None = None,
     ) -> "Fit[Model]":
         """Fit the model. A fit that fails its checks is returned with a warning, and says so in its tables.
 
         Args:
-            records: A DataFrame of records, or a file of them.
+            records: A DataFrame of records, or a file of them. Those of imputed histories are pooled.
             method: "nuts" for the posterior, or "ml" for maximum marginal likelihood.
             seed: The same seed gives the same draws. By default one is chosen, and stored with the fit.
             draws: Draws in each chain. By default, as many as convergence takes, from 250 to 4,000.
@@ -110,6 +118,9 @@ class Model(ModelSpec):
             chains: The number of chains.
             target_accept: By default it is chosen, and raised after a divergence.
             progress: Whether to show progress.
+            weight: The column of each subject's sampling weight, in place of that in the model's `survey`.
+            strata: Likewise, that of her stratum.
+            cluster: And that of her cluster, numbered within its stratum.
 
         Returns:
             The fit. Print it for the verdict.
@@ -133,44 +144,31 @@ class Model(ModelSpec):
         if target_accept is not None and not (is_kind(target_accept, float) and 0 < target_accept < 1):
             raise FitError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
 
-        design, open_terms, cautions = self._design(records)
+        model = self.replace(survey={**self.survey, **Survey(weight, strata, cluster).columns()})
+        source, designs = model._designs(records)
         with threadpool_limits(1):
-            separated = separations(design)
-        open_terms += [each.description for each in separated if each.of_categories]
-        runaways = [each.description for each in separated if not each.of_categories]
-        if open_terms and method == "ml":
-            raise ModelError(
-                "Maximum likelihood has no finite estimate here, as the likelihood has no maximum:\n  "
-                + "\n  ".join(open_terms)
-                + "\nMerge these categories with others, drop the term, or use the Bayesian fit."
-            )  # fmt: skip
-        cautions = [
-            f"{term}, so the estimate rests on the prior. Consider merging categories." for term in open_terms
-        ] + cautions
-        if method != "ml":
-            cautions += [
-                f"{term}, so the estimate rests on the prior. Consider removing or coarsening a term."
-                for term in runaways
-            ]
+            design, (cautions, runaways) = designs[0], support.examined(designs, bayesian=method != "ml")
         for caution in cautions:
             warn(caution)
         _check_size(design, chains, draws or 4000)
 
         with threadpool_limits(1):  # the matrices are small, and the cores are needed for the chains
             if method == "ml":
-                estimate, described = fit_ml(design, seed, Reporter(progress), runaways), None
+                estimate, described = fit_ml(designs, seed, Reporter(progress), runaways), None
             else:
                 priors, settings = (
                     resolve_priors(design),
                     nuts.Sampling(seed, chains, tune, draws, target_accept),
                 )
-                estimate = nuts.fit_nuts(design, priors, settings, Reporter(progress))
+                estimate = nuts.fit_nuts(designs, priors, settings, Reporter(progress))
                 described = prior_table(design, priors)
         seconds = round(time.perf_counter() - started, 2)
-        fitted = make_fitted(design, estimate, described, cautions, method=method, seed=seed, seconds=seconds)
+        fitted = make_fitted(
+            designs, estimate, described, cautions, method=method, seed=seed, seconds=seconds
+        )
         for message in [*estimate.cautions, *([] if fitted.converged else [fitted.verdict()])]:
             warn(message)
-        return Fit(self, fitted, design.source, Problem(design, estimate.likelihood))
+        return Fit(model, fitted, source, Problem(design, estimate.likelihood))
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
         """The model as a `pymc.Model`, to inspect or extend.
@@ -184,7 +182,18 @@ class Model(ModelSpec):
             A `pymc.Model` that holds the records.
         """
         one_of(effects, "effects", ("integrated", "sampled"), ModelError)
-        design = self._design(records)[0]
+        design, *others = self._designs(records)[1]
+        if others:
+            raise ModelError(
+                "A PyMC model holds one set of records, and these are several imputations. Give the rows of "
+                f"each `{IMPUTATION}` in turn, and mix the draws."
+            )
+        support.unsupported_terms(design)
+        if design.sample:
+            warn(
+                "This is the weighted pseudo-posterior. Only `fit` adjusts the draws to the survey design, "
+                "so those of another sampler will usually be too narrow."
+            )
         priors = resolve_priors(design)
 
         from multiproc.inference.bayes import pymc_models

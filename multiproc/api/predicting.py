@@ -7,16 +7,19 @@ import numpy as np
 
 from multiproc.errors import ModelError
 from multiproc.files.settings import checked, one_of, whole_number
+from multiproc.files.source import Source
 from multiproc.histories.states import PARTNERSHIPS
 from multiproc.limits import MAX_SPELL_MONTHS
-from multiproc.model.design import Design
+from multiproc.model.design import Design, build_design
 from multiproc.model.parameters import Parameters
 from multiproc.render.curves import CurveDraws, Curves
-from multiproc.report.estimates import distrust
+from multiproc.report.estimates import distrust, footing
 from multiproc.results import prediction
 from multiproc.results.fitted import Fitted
 from multiproc.simulator import what_if
 from multiproc.simulator.courses import OWN_COLUMNS
+from multiproc.survey.design import Survey
+from multiproc.survey.pooling import each_imputation
 from multiproc.words import listing, suggestion
 
 _CURVE_DRAWS, _COURSE_DRAWS = 400, 200
@@ -37,6 +40,12 @@ def _named(profiles: Mapping[str, Any] | None) -> dict[str, Mapping[str, Any]]:
     return dict(profiles) if profiles and all(nested) else {"": profiles or {}}
 
 
+def sample_design(fit: Fitted, sample: Source) -> Design:
+    """Of the first imputation: the covariates on entry hardly differ between them."""
+    spec = fit.spec.replace(survey=Survey(weight=fit.survey.weight).columns())
+    return build_design(spec, each_imputation(sample)[0])
+
+
 def predicted_curves(
     fit: Fitted,
     equation: str,
@@ -55,8 +64,8 @@ def predicted_curves(
         [name for name in prediction.block_columns(fit, block) if name != duration],
         _named(profiles),
     )
-    covariates = None if sample is None else prediction.entry_covariates(sample, block, columns, duration)
-    question = prediction.Question(block, _months(months), width, duration, effects, covariates)
+    entrants = (None, None) if sample is None else prediction.entrants(sample, block, columns, duration)
+    question = prediction.Question(block, _months(months), width, duration, effects, *entrants)
     coefficients, covariance = fit.thinned(_CURVE_DRAWS)
     if not fit.bayesian:
         coefficients[0], covariance[0] = fit.tables["coefficients"]["estimate"], fit.estimated_covariance()
@@ -70,6 +79,7 @@ def predicted_curves(
         *distrust({"": fit}),
         "Estimates with 95% bands, "
         + ("averaged over the random effects." if effects is None else "for a subject with given effects."),
+        footing({"": fit}),
     ]
     unset = [name for name in columns if not all(name in profile for profile in named.values())]
     if unset and sample is None:
@@ -139,6 +149,7 @@ def life_courses(
     notes = [
         *distrust({"": fit}),
         f"Shares of {women:,} simulated women who start a {start} with {given}; 95% bands.",
+        footing({"": fit}),
         what_if.ASSUMPTIONS,
     ]
     labels = {state: state.capitalize() for state in standings}

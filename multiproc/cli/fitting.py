@@ -1,5 +1,6 @@
 """The commands that fit and compare models."""
 
+import secrets
 from argparse import Namespace
 from pathlib import Path
 
@@ -28,6 +29,10 @@ def fit(arguments: Namespace) -> None:
     model = Model.load(arguments.model)
     model = model.single_process() if arguments.single_process else model
     model = model.independent() if arguments.independent else model
+    survey = {**model.survey, **given(arguments, "weight", "strata", "cluster")}
+    model = model.replace(survey=survey, **given(arguments, "subset"))
+    if arguments.seed is None:  # one for both the imputations and the fit
+        arguments.seed = secrets.randbelow(10**9)
     result = model.fit(
         records_of(arguments, model),
         **given(arguments, "method", "seed", "draws", "tune", "chains", "target_accept"),

@@ -30,7 +30,7 @@ class Corrected:
         return 0.0 if self.slope is None else self.height + self.slope.dot(at)
 
     def value(self, at: Factored) -> float:
-        return float(self.likelihood.by_subject(at.point()).sum()) + self._plane(at)
+        return self.likelihood.value(at.point()) + self._plane(at)
 
     def towards(self, gaps: "Gaps", weights: np.ndarray | None = None) -> "Corrected":
         """With the mean of these gaps added, in value and in gradient."""

@@ -1,6 +1,7 @@
 """What either method of fitting hands on to the results."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_entries
 from multiproc.model.spec import ModelSpec
+from multiproc.survey.pooling import Pooled, pool
 
 
 @dataclass(frozen=True)
@@ -21,12 +23,28 @@ class Problem:
     likelihood: Likelihood
 
 
+class Uncertainty(NamedTuple):
+    """What tests need to know of maximum-likelihood estimates."""
+
+    estimates: np.ndarray  # by imputation and quantity
+    within: np.ndarray  # the mean of their covariance matrices
+    degrees: float  # of the design; infinite if there is none
+
+    def pooled(self) -> Pooled:
+        return pool(self.estimates, np.diag(self.within)[None], self.degrees)
+
+    def of(self, weights: np.ndarray) -> "Uncertainty":
+        """Of the linear combinations in the rows of `weights`."""
+        return Uncertainty(self.estimates @ weights.T, weights @ self.within @ weights.T, self.degrees)
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Estimates of the reported quantities: the coefficients, then the covariances and correlations.
 
     Attributes:
-        summary: A row a quantity: estimate, sd, lower, upper, ess, r_hat, lower_99, upper_99.
+        summary: A row a quantity: estimate, sd, lower, upper, ess, r_hat, lower_99, upper_99; and after
+            imputation, missing_information.
         coefficients, covariance: Draws, by chain and draw. For maximum likelihood they
             come from the normal approximation.
         checks: The figures behind the verdict.
@@ -42,6 +60,7 @@ class Estimate:
     likelihood: Likelihood
     cautions: list[str] = field(default_factory=list)
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    uncertainty: Uncertainty | None = None
 
 
 def reported(spec: ModelSpec, at: Point) -> np.ndarray:

@@ -89,10 +89,17 @@ def curvature(density: Density, size: int) -> np.ndarray:
 
 def first_rule(design: Design, at: Point) -> Likelihood:
     """The finest rule that costs next to nothing."""
-    likelihood = Likelihood.centred(build_layout(design), at)
+    likelihood = Likelihood.centred(build_layout(design), at, weights=design.weights)
     while likelihood.level < FINEST - 3 and likelihood.finer().total_nodes <= _FREE_NODES:
         likelihood = likelihood.finer()
     return likelihood
+
+
+def like(likelihood: Likelihood, design: Design, at: Point) -> Likelihood:
+    """The same rule on another imputation's records."""
+    layout = build_layout(design).reordered(likelihood.layout.order)
+    centred = Likelihood.centred(layout, at, likelihood.level, design.weights)
+    return replace(centred, tolerance=likelihood.tolerance)
 
 
 def rough_posterior(

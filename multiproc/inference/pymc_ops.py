@@ -91,6 +91,6 @@ def _no_draws(terms: np.ndarray, rng: Any = None, size: Any = None) -> np.ndarra
     return np.full(np.shape(terms) if size is None else size, np.nan)
 
 
-def observed(name: str, terms: Any, count: int, dims: str | None = None) -> None:
-    """Add log-likelihoods to the current model. Their "observed" values are their weights, all 1."""
-    pm.CustomDist(name, terms, logp=_weighted, random=_no_draws, observed=np.ones(count), dims=dims)
+def observed(name: str, terms: Any, weights: np.ndarray, dims: str | None = None) -> None:
+    """Add log-likelihoods to the current model. Their "observed" values are their weights."""
+    pm.CustomDist(name, terms, logp=_weighted, random=_no_draws, observed=weights, dims=dims)

@@ -12,7 +12,9 @@ from multiproc.errors import ModelError, warn
 from multiproc.files.source import Source, find_column
 from multiproc.limits import MAX_PARAMETERS
 from multiproc.model.basis import Basis, learn_basis, raw_columns
+from multiproc.model.expressions import Expression
 from multiproc.model.spec import ModelSpec
+from multiproc.survey.design import Sample, Survey, read_sample
 from multiproc.words import count, suggestion
 
 
@@ -69,6 +71,30 @@ class Design:
     blocks: tuple[BlockDesign, ...]
     equations: tuple[EquationDesign, ...]  # in the model's order
     read: dict[str, pd.Series]  # the columns that have been typed so far
+    included: np.ndarray  # by record: whether it is in the model's subset, with a weight above 0
+    sample: Sample | None  # by subject, with weights that average 1; None without a survey design
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        return self.sample.weights if self.sample and Survey.of(self.spec.survey).weight else None
+
+    @property
+    def counts(self) -> np.ndarray:
+        """What each subject counts for."""
+        return np.ones(len(self.subjects)) if self.weights is None else self.weights
+
+    def modelled(self) -> tuple[Source, np.ndarray]:
+        """The included records of the subjects at risk, and what each counts for."""
+        subject = self.subjects.get_indexer(self.source.ids(self.spec.id))
+        rows = np.flatnonzero(self.included & (subject >= 0))
+        return self.source.take(rows), self.counts[subject[rows]]
+
+    def at_risk(self) -> np.ndarray:
+        """By record, whether any equation has it."""
+        found = np.zeros(len(self.included), bool)
+        for block in self.blocks:
+            found[block.records] = True
+        return found
 
     @property
     def terms(self) -> list[tuple[str, str]]:
@@ -111,6 +137,7 @@ class _Records:
     def __init__(self, source: Source, spec: ModelSpec) -> None:
         self.source, self.spec = source, spec
         self.read: dict[str, pd.Series] = {}
+        self.included = np.arange(len(source.frame))
 
     def column(self, name: str, where: str, rows: np.ndarray | None = None) -> pd.Series:
         if name not in self.read:
@@ -153,12 +180,14 @@ class _Records:
         return numbers
 
     def at_risk(self, name: str) -> np.ndarray:
-        condition = self.spec.equations[name].condition(name)
-        rows = len(self.source.frame)
+        return self.meeting(self.spec.equations[name].condition(name))
+
+    def meeting(self, condition: Expression | None) -> np.ndarray:
+        """Among the rows that are included."""
         if condition is None:
-            return np.arange(rows)
-        columns = {column: self.column(column, condition.where) for column in condition.columns}
-        chosen = condition.evaluate(columns, rows)
+            return self.included
+        columns = {name: self.column(name, condition.where, self.included) for name in condition.columns}
+        chosen = condition.evaluate(columns, len(self.included))
         if chosen.dtype.kind not in "bif" or not np.isin(chosen, (0, 1)).all():
             raise ModelError(
                 f"{condition.where}: `{condition.text}` is not true or false. Make it a comparison."
@@ -170,7 +199,7 @@ class _Records:
             )
         for complaint in condition.unmatched(columns):
             warn(complaint)
-        return np.flatnonzero(chosen)
+        return self.included[np.flatnonzero(chosen)]
 
 
 def _block_rows(records: _Records, names: tuple[str, ...]) -> np.ndarray:
@@ -192,13 +221,21 @@ def build_design(spec: ModelSpec, source: Source) -> Design:
     records = _Records(source, spec)
     if not source.has(spec.id):
         records.column(spec.id, "The model's id")
-    ids = source.ids(spec.id)
+    ids, survey, sample = source.ids(spec.id), Survey.of(spec.survey), None
+    if survey:
+        sample, unit = read_sample(source, survey, spec.id)
+        records.included = np.flatnonzero(sample.weights[unit] > 0)
+    records.included = records.meeting(spec.condition())
     rows_of = {names: _block_rows(records, names) for names in spec.blocks()}
     used = np.zeros(len(ids), bool)
     for rows in rows_of.values():
         used[rows] = True
     subject = np.full(len(ids), -1)
     subject[used], subjects = pd.factorize(ids[used], sort=True)
+    if sample:
+        own = np.zeros(len(subjects), np.int64)
+        own[subject[used]] = unit[used]
+        sample = sample.of_units(own).scaled()
 
     exposures = {
         names: records.amounts(spec.exposure, f"Equation '{names[0]}'", rows, whole=False)
@@ -236,4 +273,14 @@ def build_design(spec: ModelSpec, source: Source) -> Design:
         blocks.append(
             BlockDesign(members, spec.equations[names[0]].link, rows, subject[rows], exposures[names])
         )
-    return Design(spec, source, pd.Index(subjects), tuple(blocks), tuple(equations.values()), records.read)
+    included = np.bincount(records.included, minlength=len(ids)) > 0
+    return Design(
+        spec,
+        source,
+        pd.Index(subjects),
+        tuple(blocks),
+        tuple(equations.values()),
+        records.read,
+        included,
+        sample,
+    )

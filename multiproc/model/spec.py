@@ -17,6 +17,7 @@ from multiproc.model.formulas import ParsedFormula, parse_formula
 from multiproc.model.terms import RandomTerm
 from multiproc.model.variables import VARIABLE_KEYS, Variable
 from multiproc.records.spell_files import SpellSettings
+from multiproc.survey.design import Survey
 from multiproc.words import suggestion
 
 LINKS = ("logit", "cloglog")
@@ -42,6 +43,8 @@ _MODEL_MAY: dict[str, Kind] = {
     "labels": dict,
     "priors": dict,
     "spells": dict,
+    "survey": dict,
+    "subset": str,
 }
 
 
@@ -163,6 +166,8 @@ class ModelSpec:
     labels: Mapping[str, str] = field(default_factory=dict)
     priors: Priors = field(default_factory=Priors)
     spells: Mapping[str, Any] | None = None
+    survey: Mapping[str, str] = field(default_factory=dict)
+    subset: str | None = None
 
     def __post_init__(self) -> None:
         if not self.equations:
@@ -179,6 +184,8 @@ class ModelSpec:
                 member.check(name)  # type: ignore[attr-defined]
         self._check_competing()
         SpellSettings.of(self.spells or {}, ModelError)
+        object.__setattr__(self, "survey", Survey.of(self.survey, ModelError).columns())
+        self.condition()
         if len(self.effects()) > MAX_EFFECTS:
             raise ModelError(
                 f"The model has {len(self.effects())} random effects; the limit is {MAX_EFFECTS}. "
@@ -207,6 +214,14 @@ class ModelSpec:
                 raise ModelError(f"The competing equations {list(group)} must have the same link.")
             if len({member.event for member in members}) < len(members):
                 raise ModelError(f"The competing equations {list(group)} must each have their own event.")
+
+    def condition(self) -> Expression | None:
+        """Parse `subset`.
+
+        Returns:
+            The condition, or None if the model is for every row.
+        """
+        return None if self.subset is None else Expression(self.subset, "The model's subset")
 
     def random_terms(self) -> list[RandomTerm]:
         """The random effects.

@@ -1,6 +1,6 @@
 """Whether the records can support each coefficient, checked before any fitting."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from multiproc.errors import ModelError
 from multiproc.model.design import Design, EquationDesign
-from multiproc.model.separation import one_sided_groups
+from multiproc.model.separation import one_sided_groups, separations
 from multiproc.model.spec import ModelSpec
 from multiproc.model.terms import entering
 from multiproc.words import count, listing
@@ -79,6 +79,7 @@ def cautions(design: Design) -> list[str]:
                 ]
     for event in dict.fromkeys(equation.event for equation in spec.equations.values()):
         outside = design.source.floats(design.source.column(event)) > 0
+        outside &= design.included
         for block in design.blocks:
             if any(spec.equations[member.name].event == event for member in block.equations):
                 outside[block.records] = False
@@ -96,3 +97,35 @@ def cautions(design: Design) -> list[str]:
                 if entering(spec.random_terms(), member.name)
             ]
     return found
+
+
+def _without_maximum(designs: Sequence[Design]) -> tuple[list[str], list[str]]:
+    """The categories, and the other terms, that have no finite estimate in the first imputation with any."""
+    for number, design in enumerate(designs, 1):
+        where = f"Imputation {number}: " * (len(designs) > 1)
+        try:
+            open_terms, separated = unsupported_terms(design), separations(design)
+        except ModelError as error:
+            raise ModelError(f"{where}{error}") from None
+        open_terms += [each.description for each in separated if each.of_categories]
+        runaways = [each.description for each in separated if not each.of_categories]
+        if open_terms or runaways:
+            return [where + each for each in open_terms], [where + each for each in runaways]
+    return [], []
+
+
+def examined(designs: Sequence[Design], bayesian: bool) -> tuple[list[str], list[str]]:
+    """Refuse what cannot be fitted. Returns the cautions, and the numeric terms that run to infinity."""
+    open_terms, runaways = _without_maximum(designs)
+    if open_terms and not bayesian:
+        raise ModelError(
+            "Maximum likelihood has no finite estimate here, as the likelihood has no maximum:\n  "
+            + "\n  ".join(open_terms)
+            + "\nMerge these categories with others, drop the term, or use the Bayesian fit."
+        )  # fmt: skip
+    rests = "so the estimate rests on the prior. Consider"
+    return [
+        *(f"{term}, {rests} merging categories." for term in open_terms),
+        *cautions(designs[0]),
+        *(f"{term}, {rests} removing or coarsening a term." for term in runaways if bayesian),
+    ], runaways

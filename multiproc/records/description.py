@@ -24,6 +24,7 @@ _SEQUENCES = {
         "CM C": "Cohabitation to marriage, then cohabitation",
     },
 }
+_WEIGHT = " weight"  # a working column; the space keeps it apart from any of the user's
 COLUMNS = ["heading", "label", "column", "value"]
 
 
@@ -37,15 +38,15 @@ def episodes_of(records: pd.DataFrame) -> pd.DataFrame:
         "premarital_cohabitation",
     )
     summary = {
-        **dict.fromkeys(first, "min"),
+        **dict.fromkeys([*first, *records.columns.intersection([_WEIGHT])], "min"),
         **dict.fromkeys(("months", *PARTNERSHIPS.events), "sum"),
     }
     episodes = records.groupby(["woman_id", "union", "state"], observed=True).agg(summary).reset_index()
     return episodes.sort_values(["woman_id", "first_month"], ignore_index=True)
 
 
-def _percent(rows: pd.Series) -> float:
-    return 100 * float(rows.mean()) if len(rows) >= 5 else np.nan
+def _percent(chosen: pd.Series, rows: pd.DataFrame) -> float:
+    return 100 * float(np.average(chosen, weights=rows[_WEIGHT])) if len(rows) >= 5 else np.nan
 
 
 def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
@@ -55,17 +56,17 @@ def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
         own = episodes[episodes["state"] == state]
         group = pd.Series(np.searchsorted(list(_AGES.values()), own["age_at_start"], side="right") - 1)
         rows += [
-            ("Age at start of partnership", label, state, _percent(group == i))
+            ("Age at start of partnership", label, state, _percent(group == i, own))
             for i, label in enumerate(_AGES)
         ]
-        rows.append(("", "Previously married", state, _percent(own["previously_married"])))
+        rows.append(("", "Previously married", state, _percent(own["previously_married"], own)))
         if state == COHABITATION.name:
-            rows.append(("", "Previously cohabited", state, _percent(own["previously_cohabited"])))
+            rows.append(("", "Previously cohabited", state, _percent(own["previously_cohabited"], own)))
         else:
             kind = own["premarital_cohabitation"] + 2 * own["previously_cohabited"]
             labels = ("No one", "Current partner", "Previous partner(s)", "Both")
             rows += [
-                ("Previously cohabited with", label, state, _percent(kind == i))
+                ("Previously cohabited with", label, state, _percent(kind == i, own))
                 for i, label in enumerate(labels)
             ]
     rows += [("", "Episodes (number)", state, n) for state, n in episodes["state"].value_counts().items()]
@@ -78,27 +79,26 @@ def partnership_sequences(episodes: pd.DataFrame) -> pd.DataFrame:
         episodes["state"] == MARRIAGE.name, np.where(episodes["premarital_cohabitation"], "M", " M"), " C"
     )
     history = pd.Series(letters, dtype=object).groupby(episodes["woman_id"].to_numpy()).sum().str.strip()
-    rows = []
+    rows, women = [], episodes.groupby("woman_id")[[_WEIGHT]].min()
     for heading, orders in _SEQUENCES.items():
         example = next(iter(orders))
         alike = history[
             (history.str.count("M") == example.count("M")) & (history.str.count("C") == example.count("C"))
         ]
-        rows += [(heading, label, "women", _percent(alike == order)) for order, label in orders.items()]
+        rows += [
+            (heading, label, "women", _percent(alike == order, women.loc[alike.index]))
+            for order, label in orders.items()
+        ]
         rows.append((heading, "Women (number)", "women", len(alike)))
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def conceptions_per_episode(episodes: pd.DataFrame) -> pd.DataFrame:
     """Percentages of episodes by their number of conceptions (Table 3)."""
+    by_state = {state: episodes[episodes["state"] == state] for state in _STATES}
     rows = [
-        (
-            "Conceptions",
-            label,
-            state,
-            _percent(episodes[CONCEPTION][episodes["state"] == state].clip(upper=3) == i),
-        )
-        for state in _STATES
+        ("Conceptions", label, state, _percent(own[CONCEPTION].clip(upper=3) == i, own))
+        for state, own in by_state.items()
         for i, label in enumerate(("0", "1", "2", "3+"))
     ]
     return pd.DataFrame(rows, columns=COLUMNS)
@@ -119,7 +119,7 @@ def children_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (30, 40)) ->
                     own[f"{kind}_current"].clip(upper=2),
                 )
                 rows += [
-                    (heading, label, column, _percent(number == i))
+                    (heading, label, column, _percent(number == i, own))
                     for i, label in enumerate(("0", "1", "2+"))
                 ]
             rows += [
@@ -127,22 +127,25 @@ def children_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (30, 40)) ->
                     "",
                     "Preschool child with previous partner",
                     column,
-                    _percent(own["preschool_previous"] > 0),
+                    _percent(own["preschool_previous"] > 0, own),
                 ),
-                ("", "Older child with previous partner", column, _percent(own["older_previous"] > 0)),
+                ("", "Older child with previous partner", column, _percent(own["older_previous"] > 0, own)),
                 (
                     "",
                     "Child with non co-resident partner",
                     column,
-                    _percent(own["children_noncoresident"] > 0),
+                    _percent(own["children_noncoresident"] > 0, own),
                 ),
                 ("", "Women (number)", column, len(own)),
             ]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def describe_partnerships(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def describe_partnerships(
+    records: pd.DataFrame, weights: np.ndarray | float = 1.0
+) -> dict[str, pd.DataFrame]:
     """All four tables by title, for records made by `expand`."""
+    records = records.assign(**{_WEIGHT: weights})
     episodes = episodes_of(records)
     return {
         "Partnership episodes (%)": episode_characteristics(episodes),
@@ -152,10 +155,10 @@ def describe_partnerships(records: pd.DataFrame) -> dict[str, pd.DataFrame]:
     }
 
 
-def describe_if_partnerships(source: Source) -> pd.DataFrame | None:
+def describe_if_partnerships(source: Source, weights: np.ndarray) -> pd.DataFrame | None:
     """The four tables in one frame, if these are records as `expand` makes them."""
     needed = [*record_columns(PARTNERSHIPS), "first_month", "age_in_months"]
     if not set(needed) <= set(source.frame.columns):
         return None
-    tables = describe_partnerships(source.covariates(needed))
+    tables = describe_partnerships(source.covariates(needed), weights)
     return pd.concat(tables, names=["table"]).reset_index(level=0).reset_index(drop=True)

@@ -11,7 +11,10 @@ def describe_origin(records: pd.DataFrame, **origin: Any) -> None:
     records.attrs[_KEY] = {**origin, "records": len(records)}
 
 
-def origin_of(records: pd.DataFrame) -> dict[str, Any]:
-    """The note, with `altered` set if rows were added or removed since; empty for a plain table."""
+def origin_of(records: pd.DataFrame, rows: int | None = None) -> dict[str, Any]:
+    """The note, with `altered` set if rows were added or removed since; empty for a plain table.
+
+    For one imputation of several, give the `rows` of all.
+    """
     origin = records.attrs.get(_KEY)
-    return {**origin, "altered": origin["records"] != len(records)} if origin else {}
+    return {**origin, "altered": origin["records"] != (rows or len(records))} if origin else {}

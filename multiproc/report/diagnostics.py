@@ -8,9 +8,15 @@ from multiproc.model.labels import term_labels
 from multiproc.model.variables import Variable
 from multiproc.render.panels import Cell, Panel, Row, decimals, frame_panel, number
 from multiproc.render.table import Table
-from multiproc.report.estimates import Fits, distrust
+from multiproc.report.estimates import Fits, distrust, footing
 from multiproc.results import contrasts
 from multiproc.results.fitted import Fitted
+from multiproc.survey.design import Survey
+
+NO_CRITERION = (
+    "Under a survey design or imputation the log-likelihood is not a true one, so AIC, likelihood-ratio "
+    "tests and leave-one-out comparison are not valid."
+)
 
 
 def grouped_rows(rows: list[tuple[str, str, list[Cell]]]) -> list[Row]:
@@ -24,9 +30,24 @@ def grouped_rows(rows: list[tuple[str, str, list[Cell]]]) -> list[Row]:
     return made
 
 
-def descriptive_panels(described: pd.DataFrame) -> list[Panel]:
-    panels = []
-    for title, table in described.groupby("table", sort=False):
+def _weighting(fit: Fitted) -> str:
+    return Survey(weight=fit.survey.weight).note()
+
+
+def missing_panel(fit: Fitted) -> Panel:
+    table, rows = fit.tables["coefficients"].set_index(["equation", "term"])["missing_information"], []
+    for name, basis in fit.bases.items():
+        for label in term_labels(fit.spec, basis):
+            rows.append(
+                (fit.spec.label_of(name), label.in_full(), [Cell(number(100 * table[name, label.term], 1))])
+            )
+    note = "The share of each estimate's variance that comes from differences between the imputations."
+    return Panel("Missing information", ["%"], grouped_rows(rows), notes=[note, footing({"": fit})])
+
+
+def descriptive_panels(fit: Fitted) -> list[Panel]:
+    panels, notes = [], [_weighting(fit) + " Numbers are not weighted." * bool(fit.survey.weight)]
+    for title, table in fit.tables["described"].groupby("table", sort=False):
         columns, rows = list(table["column"].unique()), []
         for (heading, label), each in table.groupby(["heading", "label"], sort=False):
             values = dict(zip(each["column"], each["value"], strict=True))
@@ -40,7 +61,9 @@ def descriptive_panels(described: pd.DataFrame) -> list[Panel]:
                     ],
                 )
             )
-        panels.append(Panel(str(title), [name.capitalize() for name in columns], grouped_rows(rows)))
+        panels.append(
+            Panel(str(title), [name.capitalize() for name in columns], grouped_rows(rows), notes=notes)
+        )
     return panels
 
 
@@ -59,7 +82,9 @@ def expected_table(fit: Fitted) -> Table:
             ]
             rows.append((declared.label or row.variable, declared.level_label(row.level), cells))
         note = (
-            "* Outside the range of 95% of the replicates. Groups of fewer than five subjects are not shown."
+            "* Outside the range of 95% of the replicates. Groups of fewer than five subjects are not shown. "
+            + _weighting(fit)
+            + " The range takes subjects as independent." * bool(fit.survey.cluster)
         )
         panels.append(
             Panel(
@@ -151,7 +176,10 @@ def correlation_table(fits: Fits) -> Table:
                 title,
                 columns,
                 grouped_rows(rows),
-                notes=[*distrust({name: fits[name]}), note if rows else "The model has none."],
+                notes=[
+                    *distrust({name: fits[name]}),
+                    f"{note} {footing({name: fits[name]})}" if rows else "The model has none.",
+                ],
             )
         )
     return Table(
@@ -189,7 +217,7 @@ def shift_table(fits: Fits, most: int = 15) -> Table:
                 "How far the coefficients move",
                 [first, name, "Shift in SEs"],
                 grouped_rows(rows),
-                notes=[*distrust(fits), note],
+                notes=[*distrust(fits), note, footing(fits)],
             )
         )
     return Table(frame, panels)
@@ -213,22 +241,52 @@ def _loo_verdict(frame: pd.DataFrame) -> list[str]:
     return notes
 
 
+def _p(value: float) -> Cell:
+    return Cell("<0.001" if value < 0.001 else number(value))
+
+
+def _wald_table(fits: Fits) -> Table:
+    frame = contrasts.wald_tests(fits)
+    rows = [
+        Row(
+            r.fit, [*(Cell(number(value, n)) for value, n in zip(r[2:6], (0, 2, 0, 1), strict=True)), _p(r.p)]
+        )
+        for r in frame.itertuples()
+    ]
+    note = (
+        "Where the largest model contains another, this tests that the parameters which it adds are 0. It is "
+        "only rough for a variance, since 0 is on the boundary."
+    )
+    if (frame["df"].notna() & frame["p"].isna()).any():
+        note += " No test can be made of more parameters than the design has degrees of freedom."
+    columns = ["Parameters", "F", "df", "Denominator df", "p"]
+    notes = [*distrust(fits), NO_CRITERION, note, footing(fits)]
+    return Table(frame, [Panel("Wald's test of nested fits", columns, rows, notes=notes)])
+
+
 def criteria_table(fits: Fits) -> Table:
     methods = {fit.bayesian for fit in fits.values()}
-    if len(methods) > 1:
+    if len(methods) > 1 or len({fit.survey for fit in fits.values()}) > 1:
         frame = pd.DataFrame({"fit": list(fits), "method": [fit.about.method for fit in fits.values()]})
         return Table(
             frame,
             [
                 frame_panel(
-                    "Which fits better?", frame, notes=["Fits by different methods share no criterion."]
+                    "Which fits better?",
+                    frame,
+                    notes=["Fits by different methods, or under different designs, share no criterion."],
                 )
             ],
         )
+    if not all(fit.plain for fit in fits.values()):
+        return _wald_table(fits)
     if methods == {True}:
         frame = contrasts.loo(fits)
         panel = frame_panel(
-            "Leave-one-subject-out cross-validation (PSIS)", frame, 1, [*distrust(fits), *_loo_verdict(frame)]
+            "Leave-one-subject-out cross-validation (PSIS)",
+            frame,
+            1,
+            [*distrust(fits), *_loo_verdict(frame), footing(fits)],
         )
         return Table(
             frame, [replace(panel, columns=["elpd", "SE", "p_loo", "Difference", "SE", "Unreliable"])]
@@ -237,8 +295,7 @@ def criteria_table(fits: Fits) -> Table:
     rows = [
         Row(
             r.fit,
-            [Cell(number(value, n)) for value, n in zip(r[2:7], (2, 0, 1, 2, 0), strict=True)]
-            + [Cell("<0.001" if r.p < 0.001 else number(r.p))],
+            [Cell(number(value, n)) for value, n in zip(r[2:7], (2, 0, 1, 2, 0), strict=True)] + [_p(r.p)],
         )
         for r in frame.itertuples()
     ]
@@ -248,5 +305,6 @@ def criteria_table(fits: Fits) -> Table:
     )
     columns = ["Log-likelihood", "Parameters", "AIC", "Chi-square", "df", "p"]
     return Table(
-        frame, [Panel("Likelihood-ratio test and AIC", columns, rows, notes=[*distrust(fits), note])]
+        frame,
+        [Panel("Likelihood-ratio test and AIC", columns, rows, notes=[*distrust(fits), note, footing(fits)])],
     )

@@ -10,7 +10,7 @@ from multiproc.model.labels import TermLabel, term_labels
 from multiproc.model.parameters import Parameters
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
-from multiproc.results.fitted import SUMMARY_COLUMNS, Fitted
+from multiproc.results.fitted import Fitted
 from multiproc.words import suggestion
 
 Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""
@@ -29,6 +29,18 @@ def distrust(fits: Fits) -> list[str]:
         for name, fit in fits.items()
         if not fit.converged
     ]
+
+
+def footing(fits: Fits) -> str:
+    """Whether the figures are weighted, and over how many imputations they are pooled."""
+    notes = {}
+    for name, fit in fits.items():
+        data = fit.about.data
+        pooled = f" Pooled over {data.imputations} imputations." * (data.imputations > 1)
+        notes[name] = fit.survey.note(data.degrees) + pooled
+    if len(set(notes.values())) == 1:
+        return next(iter(notes.values()))
+    return " ".join(f"{name}: {note}" for name, note in notes.items())
 
 
 def _method_note(fits: Fits) -> str:
@@ -95,7 +107,7 @@ def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None) -> P
     note = (
         f"{_method_note(having)} Coefficients are {scale} for one period of exposure. * The 95% interval "
         f"excludes zero; ** so does the 99% interval. {size['events']:,.0f} events among "
-        f"{size['subjects']:,.0f} subjects."
+        f"{size['subjects']:,.0f} subjects. {footing(having)}"
     )
     extra = [] if truth is None else ["True"]
     spans = [(name, 2) for name in having] + [("", 1)] * len(extra) if any(having) else []
@@ -124,7 +136,7 @@ def coefficient_table(
             raise ModelError(f"There is no equation '{name}'. {suggestion(name, known)}")
     tables = {name: fit.tables["coefficients"] for name, fit in fits.items()}
     frames = {
-        name: t.loc[t["equation"].isin(chosen), ["equation", "term", *SUMMARY_COLUMNS]]
+        name: t.loc[t["equation"].isin(chosen), ["equation", "term", *fits[name].summary_columns()]]
         for name, t in tables.items()
     }
     return Table(_stacked(frames), [_coefficient_panel(fits, name, truth) for name in chosen])
@@ -173,13 +185,16 @@ def _covariance_panel(name: str, fit: Fitted, truth: Parameters | None) -> Panel
         "Covariance of the random effects" + (f": {name}" if name else ""),
         [fit.spec.label_of(effect) for effect in effects],
         rows,
-        notes=[*distrust({name: fit}), note if effects else "The model has no random effects."],
+        notes=[
+            *distrust({name: fit}),
+            f"{note} {footing({name: fit})}" if effects else "The model has no random effects.",
+        ],
     )
 
 
 def covariance_table(fits: Fits, truth: Parameters | None = None) -> Table:
     frames = {
-        name: fit.tables["covariance"][["row", "column", "kind", *SUMMARY_COLUMNS]]
+        name: fit.tables["covariance"][["row", "column", "kind", *fit.summary_columns()]]
         for name, fit in fits.items()
     }
     return Table(_stacked(frames), [_covariance_panel(name, fit, truth) for name, fit in fits.items()])

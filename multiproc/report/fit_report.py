@@ -11,7 +11,7 @@ from multiproc.render.page import Page
 from multiproc.render.panels import frame_panel
 from multiproc.render.table import Table
 from multiproc.report import diagnostics, drawing
-from multiproc.report.estimates import Fits, coefficient_table, covariance_table
+from multiproc.report.estimates import Fits, coefficient_table, covariance_table, footing
 from multiproc.results.fitted import Fitted
 from multiproc.results.prior_checks import prior_against_posterior
 from multiproc.words import count
@@ -21,6 +21,28 @@ def data_notes(fit: Fitted) -> list[str]:
     """The data used and left out, in words."""
     data, origin = fit.about.data, fit.about.data.origin
     notes = [f"{count(data.subjects, 'subject')} at risk, in {count(data.records, 'record')}."]
+    if fit.spec.subset is not None:
+        notes.append(f"The fit is to the subgroup in which {fit.spec.subset}.")
+    if data.excluded:
+        reasons = ["outside that subgroup"] * (fit.spec.subset is not None)
+        reasons += ["with a weight of 0"] * (fit.survey.weight is not None)
+        notes.append(f"It leaves out {count(data.excluded, 'record')} {' or '.join(reasons)}.")
+    notes.append(footing({"": fit}))
+    if data.unused_weight:
+        notes.append(
+            f"The data have a column '{data.unused_weight}', which this fit does not use. If it holds survey "
+            "weights, the results describe the sample and not its population: give it as --weight."
+        )
+    if data.imputations > 1:
+        worst = max(
+            fit.tables[name]["missing_information"].max()
+            for name in ("coefficients", "covariance")
+            if len(fit.tables[name])
+        )
+        notes.append(
+            f"Imputation accounts for at most {worst:.0%} of an estimate's variance. Counts, descriptive "
+            "tables and checks are those of the first imputation."
+        )
     if "width" in origin:
         notes.append(
             f"Each interval of t is {count(origin['width'], 'month')}; the scheme is '{origin['scheme']}'."
@@ -45,10 +67,17 @@ def add_data(page: Page, fit: Fitted) -> None:
         page.text(note)
     sizes = fit.tables["equations"]
     page.panels(
-        frame_panel("At risk", sizes.assign(equation=sizes["equation"].map(fit.spec.label_of)), places=0)
+        frame_panel(
+            "At risk",
+            sizes.assign(equation=sizes["equation"].map(fit.spec.label_of)),
+            0,
+            ["Unweighted counts."],
+        )
     )
     if "described" in fit.tables:
-        page.panels(*diagnostics.descriptive_panels(fit.tables["described"]))
+        page.panels(*diagnostics.descriptive_panels(fit))
+    if fit.about.data.imputations > 1:
+        page.folded("Each coefficient's share of missing information", diagnostics.missing_panel(fit))
 
 
 def add_model(page: Page, fit: Fitted, name: str = "") -> None:

@@ -19,6 +19,10 @@ class DataUsed:
     records: int
     fingerprint: str
     origin: dict[str, Any]  # how the records were made, as they themselves say
+    degrees: int | None = None  # of freedom, of the survey design
+    imputations: int = 1
+    excluded: int = 0  # records outside the model's subset, or with a weight of 0
+    unused_weight: str | None = None  # a column that looks like survey weights, in an unweighted fit
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from multiproc.inference.mcmc.importance import RELIABLE_K
 from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_entries, covariance_keys
 from multiproc.results.fitted import Fitted
+from multiproc.results.wald import WaldTest, uncertainty_of, wald_test
 
 Fits = Mapping[str, Fitted]
 
@@ -28,6 +29,8 @@ def require_same_records(fits: Fits) -> None:
             raise FitError(
                 f"'{first}' and '{name}' were fitted to different records, or to different events or risk "
                 f"sets ({'; '.join(sizes)}). Fit both to the same ones to compare them."
+                + " Imputations are the same only under the same seed."
+                * (fit.about.data.imputations > 1)
             )
 
 
@@ -122,39 +125,53 @@ def _maximum(fit: Fitted) -> MaximumChecks:
     return fit.about.checks
 
 
-def _ingredients(fit: Fitted) -> tuple[object, set[object]]:
-    """What two nested models must share, and the parts of which the smaller has a subset."""
-    spec, effects = fit.spec, fit.spec.effects()
+def _ingredients(fit: Fitted) -> tuple[object, dict[object, int]]:
+    """What two nested models must share, and the parts of which the smaller has a subset. Each part comes
+    with its place among the reported quantities."""
+    spec, effects, table = fit.spec, fit.spec.effects(), fit.tables["coefficients"]
     shared = {frozenset((name, spec.equations[name].link) for name in block) for block in spec.blocks()}
-    terms = set(
-        zip(
-            *(fit.tables["coefficients"][key] for key in ("equation", "term")),
-            fit.about.columns,
-            strict=True,
-        )
-    )
-    return shared, {*terms, *(frozenset((effects[i], effects[j])) for i, j, _ in covariance_keys(spec))}
+    parts: list[object] = list(zip(table["equation"], table["term"], fit.about.columns, strict=True))
+    parts += [
+        frozenset((effects[i], effects[j])) for i, j, kind in covariance_keys(spec) if kind == "covariance"
+    ]
+    return shared, {part: place for place, part in enumerate(parts)}
+
+
+def _added(smaller: Fitted, larger: Fitted) -> list[int]:
+    """The places of the parameters that the larger fit adds; none if the other is not nested in it."""
+    (frame, parts), (own_frame, own_parts) = _ingredients(larger), _ingredients(smaller)
+    nested = own_frame == frame and own_parts.keys() < parts.keys()
+    return [place for part, place in parts.items() if nested and part not in own_parts]
+
+
+def wald_tests(fits: Fits) -> pd.DataFrame:
+    """For each fit that is nested in the largest, the test that what the largest adds is 0."""
+    sizes = {name: len(_ingredients(fit)[1]) for name, fit in fits.items()}
+    largest, rows = fits[max(sizes, key=lambda name: sizes[name])], []
+    for name, fit in fits.items():
+        row: dict[str, object] = {"fit": name, "parameters": sizes[name]}
+        if added := _added(fit, largest):
+            uncertainty = uncertainty_of(largest)
+            row |= wald_test(uncertainty.of(np.eye(len(uncertainty.within))[added]))._asdict()
+        rows.append(row)
+    return pd.DataFrame(rows, columns=["fit", "parameters", *WaldTest._fields])
 
 
 def likelihood_tests(fits: Fits) -> pd.DataFrame:
     """AIC, and a likelihood-ratio test against the largest model for each fit that is nested in it."""
     sizes = {name: _maximum(fit).parameters for name, fit in fits.items()}
     largest = fits[max(sizes, key=lambda name: sizes[name])]
-    frame, parts = _ingredients(largest)
     rows = []
     for name, fit in fits.items():
-        value, (own_frame, own_parts) = _maximum(fit).log_likelihood, _ingredients(fit)
+        value = _maximum(fit).log_likelihood
         row = {
             "fit": name,
             "log_likelihood": value,
             "parameters": sizes[name],
             "aic": 2 * (sizes[name] - value),
         }
-        if own_frame == frame and own_parts < parts:
-            ratio, df = (
-                max(0.0, 2 * (_maximum(largest).log_likelihood - value)),
-                len(parts - own_parts),
-            )
+        if df := len(_added(fit, largest)):
+            ratio = max(0.0, 2 * (_maximum(largest).log_likelihood - value))
             row |= {"chi_square": ratio, "df": df, "p": chdtrc(df, ratio)}
         rows.append(row)
     return pd.DataFrame(rows, columns=["fit", "log_likelihood", "parameters", "aic", "chi_square", "df", "p"])

@@ -1,5 +1,6 @@
 """Everything that a fit consists of, apart from the records it was fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,13 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from multiproc.inference.estimate import Estimate
+from multiproc.inference.estimate import Estimate, Uncertainty
 from multiproc.model.basis import Basis, raw_columns
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_entries, covariance_frame, covariance_keys
 from multiproc.model.spec import ModelSpec
 from multiproc.records.provenance import origin_of
 from multiproc.results.about import About, DataUsed, versions
+from multiproc.survey.design import Survey, likely_weights
 
 SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
 DURATION = "t"
@@ -27,6 +29,7 @@ class Fitted:
     Attributes:
         tables: "coefficients", "covariance", "equations", "priors", and the checks once they are computed.
         coefficient_draws, covariance_draws: By chain and draw; for "ml", from the normal approximation.
+        uncertainty: For "ml", unless the fit was saved in format 1 or 2.
     """
 
     spec: ModelSpec
@@ -36,6 +39,7 @@ class Fitted:
     covariance_draws: np.ndarray
     statistics: dict[str, np.ndarray]
     about: About
+    uncertainty: Uncertainty | None = None
 
     @property
     def bayesian(self) -> bool:
@@ -49,6 +53,18 @@ class Fitted:
     def width(self) -> int | None:
         """The months in each interval of `t`, if the records said."""
         return self.about.data.origin.get("width")
+
+    @property
+    def survey(self) -> Survey:
+        return Survey.of(self.spec.survey)
+
+    @property
+    def plain(self) -> bool:
+        """Whether its likelihood is a true one: with no design, and no imputation."""
+        return not self.survey and self.about.data.imputations == 1
+
+    def summary_columns(self) -> list[str]:
+        return SUMMARY_COLUMNS + ["missing_information"] * (self.about.data.imputations > 1)
 
     def places(self, equation: str) -> np.ndarray:
         """Which of the coefficients are this equation's."""
@@ -113,12 +129,22 @@ class Fitted:
         return f"The fit converged. {self.about.checks.passed()}"
 
 
-def _typical(values: pd.Series) -> Any:
+def _typical(values: pd.Series, weights: np.ndarray | None) -> Any:
     """The commonest value, or a rounded median of a number that takes many."""
     if pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
-        median = float(f"{values.median():.4g}")
+        middle = (
+            values.median()
+            if weights is None
+            else np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
+        )
+        median = float(f"{middle:.4g}")
         return int(median) if median.is_integer() else median
-    value = values.mode().iloc[0]
+    value = (
+        pd.Series(1.0 if weights is None else weights, values.index)
+        .groupby(values, observed=True)
+        .sum()
+        .idxmax()
+    )
     return (
         value.item()
         if isinstance(value, np.generic)
@@ -134,20 +160,39 @@ def _covariate_facts(design: Design) -> dict[str, Any]:
     longest: dict[str, float] = {}
     t = design.source.floats(design.source.column(DURATION)) if design.source.has(DURATION) else None
     for block in sorted(design.blocks, key=lambda each: -len(each.records)):
-        entering = block.records
+        entering, first = block.records, np.ones(len(block.records), bool)
         if t is not None and np.isfinite(t[entering]).all():
             last = np.sort(pd.Series(t[entering]).groupby(block.subject).max())
             longest |= {each.name: float(last[-min(LEAST_SUBJECTS, len(last))]) for each in block.equations}
-            entering = entering[t[entering] == t[entering].min()]
+            first = t[entering] == t[entering].min()
+        weights = None if design.weights is None else design.weights[block.subject[first]]
         for equation in block.equations:
             for name in raw_columns(spec, spec.equations[equation.name].parsed(equation.name).names):
                 if name not in typical:
-                    typical[name] = _typical(design.column(name).iloc[entering])
+                    typical[name] = _typical(
+                        design.column(name).iloc[entering[first]].reset_index(drop=True), weights
+                    )
     return {"typical": typical, "longest": longest, "columns": design.column_digests()}
 
 
+def _data_used(designs: Sequence[Design]) -> DataUsed:
+    design, copies = designs[0], len(designs)
+    origin = origin_of(design.source.frame, sum(len(each.included) for each in designs))
+    unused = [] if design.weights is not None else likely_weights(design.source.others(list(design.read)))
+    return DataUsed(
+        subjects=len(design.subjects),
+        records=int(design.at_risk().sum()),
+        fingerprint=design.fingerprint(),
+        origin=origin,
+        degrees=design.sample and design.sample.degrees,
+        imputations=copies,
+        excluded=int((~design.included).sum()),
+        unused_weight=next(map(str, unused), None),
+    )
+
+
 def make_fitted(
-    design: Design,
+    designs: Sequence[Design],
     estimate: Estimate,
     priors: pd.DataFrame | None,
     cautions: list[str],
@@ -156,6 +201,8 @@ def make_fitted(
     seed: int,
     seconds: float,
 ) -> Fitted:
+    """Counts and typical values are those of the first imputation."""
+    design = designs[0]
     spec, p = design.spec, len(design.terms)
     sizes = {
         equation.name: (
@@ -175,9 +222,6 @@ def make_fitted(
             columns=["equation", "subjects", "records", "exposure", "events"],
         ),
     }
-    data = DataUsed(
-        len(design.subjects), len(design.source.frame), design.fingerprint(), origin_of(design.source.frame)
-    )
     about = About(
         method=method,
         seed=seed,
@@ -185,7 +229,7 @@ def make_fitted(
         checks=estimate.checks,
         failures=estimate.failures,
         cautions=[*cautions, *estimate.cautions],
-        data=data,
+        data=_data_used(designs),
         versions=versions(),
         **_covariate_facts(design),
     )
@@ -197,4 +241,5 @@ def make_fitted(
         estimate.covariance,
         estimate.statistics,
         about,
+        estimate.uncertainty,
     )

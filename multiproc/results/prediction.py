@@ -32,6 +32,7 @@ class Question:
     duration: str
     effects: Mapping[str, float] | None  # a given subject's; None to average over them
     sample: pd.DataFrame | None  # covariates to average over
+    weights: np.ndarray | None = None  # of its rows
 
 
 def block_columns(fit: Fitted, block: tuple[str, ...]) -> list[str]:
@@ -40,10 +41,10 @@ def block_columns(fit: Fitted, block: tuple[str, ...]) -> list[str]:
     )
 
 
-def entry_covariates(
+def entrants(
     design: Design, names: tuple[str, ...], columns: list[str], duration: str
-) -> pd.DataFrame:
-    """Each subject's covariates in her earliest record at risk with the lowest duration."""
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Each subject's covariates in her earliest record at risk with the lowest duration, and her weight."""
     block = next(block for block in design.blocks if block.equations[0].name in names)
     keys = [
         design.column(name).to_numpy()[block.records]
@@ -51,17 +52,16 @@ def entry_covariates(
         if design.source.has(name)
     ]
     order = np.lexsort([*keys, block.subject])
-    first = block.records[order[np.diff(block.subject[order], prepend=-1) != 0]]
-    return pd.DataFrame(
-        {name: design.column(name).iloc[first].reset_index(drop=True) for name in columns},
-        index=range(len(first)),
-    )
+    first = order[np.diff(block.subject[order], prepend=-1) != 0]
+    values = {name: design.column(name).iloc[block.records[first]].reset_index(drop=True) for name in columns}
+    return pd.DataFrame(values, index=range(len(first))), design.counts[block.subject[first]]
 
 
-def _units(effects: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _units(effects: int, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The members of a population: each one's row of covariates, standard normal effects and weight."""
+    rows = len(shares)
     if effects == 0:
-        return np.arange(rows), np.zeros((rows, 0)), np.full(rows, 1 / rows)
+        return np.arange(rows), np.zeros((rows, 0)), shares
     if rows == 1 and effects in _NODES:
         x, w = roots_hermitenorm(_NODES[effects])
         index = np.indices((len(x),) * effects).reshape(effects, -1).T
@@ -69,7 +69,8 @@ def _units(effects: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     from scipy.stats import qmc
 
     points = qmc.Sobol(effects + 1, rng=0).random(_SOBOL_POINTS)
-    return (points[:, 0] * rows).astype(int), ndtri(points[:, 1:]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
+    row = np.searchsorted(shares.cumsum()[:-1], points[:, 0], side="right")
+    return row, ndtri(points[:, 1:]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
 
 
 def _paths(fit: Fitted, question: Question, profile: Mapping[str, Any]) -> dict[str, pd.Series]:
@@ -115,10 +116,8 @@ def predict(
     kind, example = distinct_rows([sample[name].astype(str) for name in sample.columns], len(sample))
     places = entering(spec.random_terms(), *block)
     terms, random = [spec.random_terms()[k] for k in places], places if question.effects is None else []
-    member, z, weight = _units(len(random), len(sample) if len(example) > 1 else 1)
-    row = np.sort(kind)[member]
-    if not random:  # alike subjects need following only once
-        row, weight = np.arange(len(example)), np.bincount(kind) / len(kind)
+    shares = np.bincount(kind, question.weights)  # alike subjects need following only once
+    row, z, weight = _units(len(random), shares / shares.sum())
 
     phase, first = distinct_rows(list(paths.values()), question.periods)
     size = len(first) * len(example)

@@ -1,7 +1,8 @@
 """Observed events against those that the fitted model replicates, by duration and by covariate.
 
 Each replicate keeps the observed exposure and covariates, and draws every subject's effects given her
-records. So it allows for the frailest having left first.
+records. So it allows for the frailest having left first. Under weights, a group's count is replicated as
+that of fewer periods which each count for more, so that it has the variance of the weighted sum.
 """
 
 from dataclasses import dataclass
@@ -38,8 +39,8 @@ class _Grouping:
     def of(self, records: slice = slice(None)) -> np.ndarray:
         return self.codes[self.equation.row[records]] if self.by_row else self.codes[records]
 
-    def sums(self, by_record: np.ndarray, by_row: np.ndarray) -> np.ndarray:
-        return np.bincount(self.codes, by_row if self.by_row else by_record, len(self.levels))
+    def sums(self, by_record: np.ndarray) -> np.ndarray:
+        return np.bincount(self.of(), by_record, len(self.levels))
 
     def subjects(self, block: BlockDesign) -> np.ndarray:
         seen = np.zeros((len(self.levels), block.subject.max() + 1), bool)
@@ -98,7 +99,7 @@ def _expected_events(
     effects: np.ndarray,
 ) -> dict[str, list[np.ndarray]]:
     """For each equation and grouping, an array by level and draw. `effects` is by subject, draw and term."""
-    terms = design.spec.random_terms()
+    terms, counted = design.spec.random_terms(), block.exposure * design.counts[block.subject]
     starts = {
         e.name: np.cumsum([0, *(len(each.levels) for each in groupings[e.name])]) for e in block.equations
     }
@@ -121,7 +122,7 @@ def _expected_events(
             ):
                 exposure = np.zeros((len(total), len(chances)))
                 for start, grouping in zip(starts[e.name], groupings[e.name], strict=False):
-                    exposure[start + grouping.of(own), np.arange(len(chances))] = block.exposure[own]
+                    exposure[start + grouping.of(own), np.arange(len(chances))] = counted[own]
                 total += exposure @ chances
         return sums
 
@@ -138,18 +139,18 @@ def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
     counts, curves = [], []
     for block in design.blocks:
         hazards, expected = [], _expected_events(design, block, groupings, fit.thinned(_DRAWS)[0], effects)
+        weights = design.counts[block.subject]
         for equation in block.equations:
             for k, grouping in enumerate(groupings[equation.name]):
-                exposure, observed = (
-                    grouping.sums(block.exposure, equation.row_exposure),
-                    grouping.sums(equation.events, equation.row_events),
+                exposure, observed, squares = (
+                    grouping.sums(weights * each)
+                    for each in (block.exposure, equation.events, weights * block.exposure)
                 )
-                means, periods = (
-                    expected[equation.name][k].T,
-                    np.ceil(exposure).clip(1),
-                )
-                replicas = np.concatenate(
-                    rng.binomial(periods.astype(np.int64), (means / periods).clip(0, 1), (10, *means.shape))
+                worth = np.divide(squares, exposure, out=np.ones(len(exposure)), where=exposure > 0)
+                means, periods = expected[equation.name][k].T, np.ceil(exposure / worth).clip(1)
+                chances = (means / worth / periods).clip(0, 1)
+                replicas = worth * np.concatenate(
+                    rng.binomial(periods.astype(np.int64), chances, (10, *means.shape))
                 )
                 shown = grouping.subjects(block) >= LEAST_SUBJECTS
                 table = {

@@ -12,6 +12,7 @@ import xarray as xr
 from multiproc.errors import FitError, MultiprocError
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.source import per_value
+from multiproc.inference.estimate import Uncertainty
 from multiproc.machine import require_memory
 from multiproc.model.basis import Basis
 from multiproc.model.parameters import covariance_keys
@@ -19,7 +20,7 @@ from multiproc.model.spec import ModelSpec
 from multiproc.results.about import About
 from multiproc.results.fitted import Fitted
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "fit.nc"
 _VERSION_KEY = "multiproc_format"
 
@@ -76,6 +77,10 @@ def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = N
     }
     if fitted.bayesian:
         groups["sample_stats"] = fitted.sample_stats()
+    if fitted.uncertainty is not None:
+        estimates, within, degrees = fitted.uncertainty
+        arrays = {"estimates": (("imputation", "row"), estimates), "within": (("row", "column"), within)}
+        groups["uncertainty"] = xr.Dataset(arrays, attrs={"degrees": float(degrees)})
     groups |= {f"table_{name}": _as_dataset(table) for name, table in fitted.tables.items()}
     if records is not None:
         groups["records"] = _as_dataset(records)
@@ -104,7 +109,11 @@ def _read(tree: Any) -> tuple[Fitted, pd.DataFrame | None]:
     ):
         raise KeyError("its tables do not match its draws")
     records = _as_frame(groups["records"]) if "records" in groups else None
-    return Fitted(spec, bases, tables, coefficients, covariance, statistics, about), records
+    uncertainty = None
+    if (stored := groups.get("uncertainty")) is not None:
+        arrays = stored["estimates"].to_numpy(), stored["within"].to_numpy()
+        uncertainty = Uncertainty(*arrays, float(stored.attrs["degrees"]))
+    return Fitted(spec, bases, tables, coefficients, covariance, statistics, about, uncertainty), records
 
 
 def load_fitted(path: PathLike) -> tuple[Fitted, pd.DataFrame | None]:

@@ -5,7 +5,8 @@ estimate's influence values, its variance is the sum over strata of n / (n - 1) 
 the stratum's mean, where the stratum has n clusters.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -14,10 +15,18 @@ import pandas as pd
 from scipy import sparse
 
 from multiproc.errors import DataError, MultiprocError
+from multiproc.files.near_spellings import words_of
 from multiproc.files.settings import checked
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.survey.roster import roster_of
 from multiproc.words import count, listing
+
+_WEIGHT = re.compile(r"((survey|sampl\w+|case|final|person|freq\w*) ?|[pf] ?)?(weights?|wt)( ?\d+)?|\w*wgt.*")
+
+
+def likely_weights(columns: Iterable[Any]) -> list[Any]:
+    """Those that are named like survey weights."""
+    return [name for name in columns if _WEIGHT.fullmatch(" ".join(words_of(str(name))))]
 
 
 @dataclass(frozen=True)

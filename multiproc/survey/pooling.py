@@ -3,19 +3,32 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtrit
 
 from multiproc.files.source import Source
 
 IMPUTATION = "_imputation"  # the column that numbers the copies in a stacked table, from 1
 
 
-def each_imputation(source: Source) -> list[Source]:
-    """The copies of a stacked table; any other table is its own only one."""
+def imputation_rows(source: Source) -> list[np.ndarray]:
+    """The positions of each copy in a stacked table; any other table is its own only one."""
     if IMPUTATION not in source.frame.columns:
-        return [source]
+        return [np.arange(len(source.frame))]
     numbers = source.numbers(IMPUTATION, whole=True)
-    return [source.take(np.flatnonzero(numbers == number)) for number in np.unique(numbers)]
+    return [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
+
+
+def each_imputation(source: Source) -> list[Source]:
+    copies = imputation_rows(source)
+    return [source] if len(copies) == 1 else list(map(source.take, copies))
+
+
+def t_scales(degrees: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Factors that turn normal draws into draws of Student's t. Below 3 degrees those would have no sd."""
+    if not np.isfinite(degrees):
+        return np.ones(count)
+    degrees = max(degrees, 3)
+    return np.sqrt(degrees / chdtri(degrees, (rng.permutation(count) + 0.5) / count))
 
 
 def critical(degrees: np.ndarray | float, level: float = 0.95) -> np.ndarray:

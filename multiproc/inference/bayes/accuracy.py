@@ -41,7 +41,7 @@ def spaced(draws: np.ndarray, count: int) -> np.ndarray:
     return draws[np.linspace(0, len(draws) - 1, min(count, len(draws))).astype(int)]
 
 
-def _probe_count(posterior: Posterior) -> int:
+def probe_count(posterior: Posterior) -> int:
     """At how many points to compare two rules. Their gap varies with each parameter of the covariance."""
     return max(32, 6 * (posterior.frame.size - posterior.frame.map.coefficients))
 
@@ -74,7 +74,7 @@ def calibrated(posterior: Posterior, draws: np.ndarray, reporter: Reporter) -> t
     """With the cheapest rule, from its own upwards, that is accurate at these draws; and the rule that
     checks it. Each approximation is measured by itself, and only one that is at fault is made dearer."""
     frame, likelihood = posterior.frame, posterior.rule.likelihood
-    probes = spaced(draws, max(32, _probe_count(posterior) * 2 // 3))
+    probes = spaced(draws, max(32, probe_count(posterior) * 2 // 3))
     points, centre = frame.parameters(probes).each(), frame.parameters(draws.mean(axis=0))
     few = points[:: max(1, len(points) // _SERIES_PROBES)]
     while (
@@ -100,11 +100,15 @@ def can_refine(likelihood: Likelihood) -> bool:
     return likelihood.level + 1 < FINEST
 
 
-def _error_at(
-    posterior: Posterior, checking: Corrected, draws: np.ndarray, quantities: np.ndarray, probes: np.ndarray
-) -> IntegrationError:
+def errors_at(posterior: Posterior, checking: Corrected, probes: np.ndarray) -> np.ndarray:
+    """By probe: the error in the log density, and then its gradient."""
     fine, used = replace(posterior, rule=checking).density(), posterior.density()
-    errors = np.array(in_parallel(lambda x: np.append(*fine(x)) - np.append(*used(x)), probes))
+    return np.array(in_parallel(lambda x: np.append(*fine(x)) - np.append(*used(x)), probes))
+
+
+def assessed(
+    posterior: Posterior, draws: np.ndarray, quantities: np.ndarray, probes: np.ndarray, errors: np.ndarray
+) -> IntegrationError:
     mean, p = draws.mean(axis=0), posterior.frame.map.coefficients
     slope, *bends = _regression(posterior, probes, mean) @ errors[:, 1:]
     offsets, bend = draws - mean, np.array(bends).reshape(-1, len(mean))[:, p:]
@@ -122,8 +126,9 @@ def integration_error(
     To first order a mean moves by its covariance with the error in the log density. The error's gradients at
     the probes give a quadratic that stands for it at every draw. A close call is decided by more probes.
     """
-    for count in (_probe_count(posterior), 3 * _probe_count(posterior)):
-        error = _error_at(posterior, checking, draws, quantities, spaced(draws, count))
+    for count in (probe_count(posterior), 3 * probe_count(posterior)):
+        probes = spaced(draws, count)
+        error = assessed(posterior, draws, quantities, probes, errors_at(posterior, checking, probes))
         if error.within(0.8):
             break
     return error

@@ -1,16 +1,20 @@
 """The Bayesian fit: find the mode, warm up, choose the rule, sample until converged, and check the rule."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from multiproc.inference.bayes.accuracy import IntegrationError, calibrated
+from multiproc.inference.bayes.adjustment import Adjuster
+from multiproc.inference.bayes.mixing import Adjust, Mixer, missing_information
 from multiproc.inference.bayes.sampling import Sample, Sampler
 from multiproc.inference.bayes.warm_up import adapt, warm_up
 from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT, SamplerChecks
 from multiproc.inference.correction import Corrected
-from multiproc.inference.estimate import Estimate
+from multiproc.inference.estimate import Estimate, reported
 from multiproc.inference.mcmc.chains import Chains, Transition
 from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
 from multiproc.inference.mode import find_mode, whitened
@@ -118,8 +122,18 @@ def _prior_conflicts(design: Design, priors: ResolvedPriors, draws: Point) -> li
     ]
 
 
-def fit_nuts(design: Design, priors: ResolvedPriors, settings: Sampling, reporter: Reporter) -> Estimate:
+def _adjusting(design: Design, posterior: Posterior, sample: Sample, seed: int) -> Adjust:
+    if design.sample is None:
+        return lambda _, __, positions: positions
+    return partial(Adjuster.of(posterior, sample.draws).adjusted, rng=np.random.default_rng([seed, 1]))
+
+
+def fit_nuts(
+    designs: Sequence[Design], priors: ResolvedPriors, settings: Sampling, reporter: Reporter
+) -> Estimate:
+    """With a design for each imputation."""
     reporter.say("Finding the mode")
+    design = designs[0]
     posterior, chains = _begin(design, priors, settings.chains, settings.seed)
     attempts = _attempts(settings)
     for attempt in attempts:
@@ -136,11 +150,26 @@ def fit_nuts(design: Design, priors: ResolvedPriors, settings: Sampling, reporte
         reporter.say("The posterior is far from normal: going on with more, smaller steps")
         posterior = adapt(design, sampler.target, chains, sample.draws, reporter)[0]
     assert error is not None
-    likelihood = sampler.target.rule.likelihood
+    likelihood, divergences = sampler.target.rule.likelihood, sampler.divergences
+    failures = _failures(design, sample, divergences, target_accept, error)
+    adjust = _adjusting(design, sampler.target, sample, settings.seed)
+    if len(designs) > 1:
+        careful = attempts[attempts.index(attempt) + 1 :]
+        sample, later = Mixer(sampler, sample, careful, adjust).mixed(designs)
+        target_accept = attempts[-1 - len(careful)][1]
+        error = IntegrationError(max(error.shift, later.shift), max(error.spread, later.spread))
+        divergences = max(divergences, sample.draws.divergences)
+        failures = failures or _failures(design, sample, divergences, target_accept, error)
+    elif design.sample:
+        points = sampler.target.frame.parameters(adjust(design, likelihood, sample.draws.positions)).point()
+        sample = replace(sample, points=points, quantities=reported(design.spec, points))
+    summary = _summary(sample)
+    if len(designs) > 1:
+        summary["missing_information"] = missing_information(sample, len(designs))
     checks = SamplerChecks(
         max_r_hat=float(sample.r_hat.max()),
         min_ess=float(sample.ess.min()),
-        divergences=sampler.divergences,
+        divergences=divergences,
         chains=settings.chains,
         draws=sample.length,
         tune=tuned,
@@ -152,10 +181,10 @@ def fit_nuts(design: Design, priors: ResolvedPriors, settings: Sampling, reporte
         reweighting_pareto_k=sampler.pareto_k,
     )
     return Estimate(
-        _summary(sample),
+        summary,
         *sample.points,
         checks,
-        _failures(design, sample, sampler.divergences, target_accept, error),
+        failures,
         likelihood,
         _prior_conflicts(design, priors, sample.points),
         sample.draws.statistics,

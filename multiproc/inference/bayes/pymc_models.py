@@ -112,8 +112,9 @@ def integrated_model(design: Design, posterior: Posterior) -> Any:
     start = parameters.inverse(posterior.origin().point())
     with pm.Model(model=None, coords={"subject": design.subjects}) as model:
         coefficients, sd, partial, _ = _priors(design, posterior.priors, parameters.vine, start)
-        terms = LogTerms(functools.partial(_terms, posterior.rule.likelihood, parameters), subjects)
-        observed("events", terms(pt.concatenate(Free(coefficients, sd, partial))), subjects, "subject")
+        plain = replace(posterior.rule.likelihood, weights=None)  # here they are the observed values
+        terms = LogTerms(functools.partial(_terms, plain, parameters), subjects)
+        observed("events", terms(pt.concatenate(Free(coefficients, sd, partial))), design.counts, "subject")
     return model
 
 
@@ -137,5 +138,5 @@ def sampled_model(design: Design, priors: ResolvedPriors) -> Any:
                 for e in block.equations
             ]
             logp = log_likelihood(eta, [e.events for e in block.equations], block.exposure, block.link, pt)
-            observed(f"events_{block.equations[0].name}", logp, len(block.subject))
+            observed(f"events_{block.equations[0].name}", logp, design.counts[block.subject])
     return model

@@ -30,7 +30,7 @@ def _misfit(draws: Draws) -> float:
 
 
 def mean_point(posterior: Posterior, positions: np.ndarray) -> Point:
-    return Point(*(each.mean(axis=0) for each in posterior.frame.parameters(positions).point()))
+    return posterior.frame.parameters(positions).point().mean()
 
 
 def adapt(

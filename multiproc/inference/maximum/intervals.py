@@ -1,15 +1,15 @@
 """Profile-likelihood intervals for the variances, covariances and correlations.
 
 A limit is the quantity's extreme over the valid covariance matrices whose profile log-likelihood lies within
-z²/2 of the maximum. It is found on a quadratic model, which is then rebuilt from the likelihood's value and
-score at that point, until the limit stays put (after Venzon and Moolgavkar, 1988).
+some drop of the maximum: z²/2, unless there is a design or imputation. It is found on a quadratic model,
+which is then rebuilt from the likelihood's value and score at that point, until the limit stays put (after
+Venzon and Moolgavkar, 1988).
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from multiproc.inference.maximum.cone import Quadratic, Smooth, farthest
 from multiproc.inference.maximum.normal import Normal
@@ -88,7 +88,7 @@ class _Limits:
         value, score = self._near(x)(x)
         return replace(trial, x=x, value=value, score=score)
 
-    def _solve(self, which: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, which: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries at the models' limits, and what better coefficients would add to each trial's value."""
         model = Quadratic.stacked(self.trials[k].model(self.space) for k in which)
         chord = np.array([model.at + back * (self.centre - model.at) for back in (0.03, 0.1, 0.3, 0.6, 1)])
@@ -99,16 +99,16 @@ class _Limits:
         unclimbed = model.height - [self.trials[k].value for k in which]
         return farthest(self.space.entries, quantities, feasible, start), unclimbed
 
-    def at(self, level: float, advance: Callable[[], None]) -> np.ndarray:
+    def at(self, drops: np.ndarray, advance: Callable[[], None]) -> np.ndarray:
         """The lower and upper limits, going on from the last level's. NaN where one does not settle."""
-        floor, which = self.top.value - ndtri((1 + level) / 2) ** 2 / 2, np.arange(len(self.places))
+        floor, which = self.top.value - drops[self.places], np.arange(len(self.places))
         quantities, entries = (
             _quantities(self.space, self.places, self.signs),
             np.tile(self.centre, (len(which), 1)),
         )
         estimates, limits = quantities(entries)[0], np.full(len(which), np.nan)
         for done in range(1, _MOST_ROUNDS + 1):
-            entries[which], unclimbed = self._solve(which, floor)
+            entries[which], unclimbed = self._solve(which, floor[which])
             before, limits = limits, quantities(entries)[0]
             settled = np.abs(limits - before) <= _SETTLED * np.abs(before - estimates) + 1e-3
             which = which[~settled[which] | (unclimbed > _UNCLIMBED)]
@@ -134,10 +134,12 @@ def _in_units(space: Space, limits: np.ndarray) -> np.ndarray:
     return np.hstack([covariances * np.diag(space.scale)[space.p :], correlations])
 
 
-def profile_intervals(surface: Surface, normal: Normal, reporter: Reporter) -> list[np.ndarray]:
-    """For each of LEVELS, the lower and the upper limits of the covariance's reported quantities."""
+def profile_intervals(
+    surface: Surface, normal: Normal, drops: list[np.ndarray], reporter: Reporter
+) -> list[np.ndarray]:
+    """The lower and upper limits of the covariance's reported quantities, for each array of their `drops`."""
     if not surface.space.entries.size:
-        return [np.zeros((2, 0))] * len(LEVELS)
+        return [np.zeros((2, 0))] * len(drops)
     search = _Limits(surface, normal)
     with reporter.stage("Profiling the likelihood", 4 * len(search.places), "gradients") as stage:
-        return [_in_units(surface.space, search.at(level, stage.advance)) for level in LEVELS]
+        return [_in_units(surface.space, search.at(each, stage.advance)) for each in drops]

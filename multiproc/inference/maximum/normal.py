@@ -1,12 +1,12 @@
 """Standard errors from the observed information, under rules that are fine enough for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from multiproc.inference.estimate import reported
 from multiproc.inference.maximum.surface import Space, Surface, positive
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.model.design import Design
 from multiproc.model.spec import ModelSpec
@@ -25,6 +25,7 @@ class Normal:
     vanished: np.ndarray  # the effects whose variance is zero; their entries are held there
     information: np.ndarray
     change: float = 0.0  # the share by which the last finer rule changed the standard error that changed most
+    levels: tuple[int, int] = (0, 0)  # of the rules that measured the plain and the sensitive columns
 
     @property
     def root(self) -> np.ndarray:
@@ -36,19 +37,22 @@ class Normal:
         values, vectors = np.linalg.eigh(positive(self.information[np.ix_(free, free)]))
         return np.eye(len(free))[:, free] @ (vectors / np.sqrt(np.abs(values)))
 
+    def jacobian(self, spec: ModelSpec) -> np.ndarray:
+        """Of the reported quantities, by quantity and coordinate."""
+        steps = 1e-6 * np.eye(len(self.mean))
+        with np.errstate(invalid="ignore"):
+            up, down = (reported(spec, self.space.point(self.mean + sign * steps)) for sign in (1, -1))
+        linear = np.nan_to_num(up - down).T / 2e-6
+        linear[: len(self.mean)] = self.space.scale  # exactly, for the coefficients and the entries
+        return linear
+
     def standard_errors(self, spec: ModelSpec) -> np.ndarray:
         """Of the reported quantities, by the delta method."""
-        steps = self.root.T
-        sizes = 1e-6 / np.linalg.norm(steps, axis=1, keepdims=True)
-        up, down = (reported(spec, self.space.point(self.mean + sign * sizes * steps)) for sign in (1, -1))
-        return np.linalg.norm((up - down) / (2 * sizes), axis=0)
+        return np.linalg.norm(self.jacobian(spec) @ self.root, axis=1)
 
-    def draws(self, count: int, rng: np.random.Generator) -> Point:
-        """Draws as one chain, each covariance matrix moved to the nearest valid one."""
-        root = self.root
-        found = self.space.point(self.mean + rng.standard_normal((1, count, root.shape[1])) @ root.T)
-        values, vectors = np.linalg.eigh(found.covariance)
-        return found._replace(covariance=(vectors * values.clip(0)[..., None, :]) @ vectors.swapaxes(-1, -2))
+
+def vanished_at(space: Space, x: np.ndarray) -> np.ndarray:
+    return np.diag(space.entries.matrix(x[space.p :])) < ZERO
 
 
 def _with_columns(information: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -58,36 +62,52 @@ def _with_columns(information: np.ndarray, columns: np.ndarray, values: np.ndarr
     return result
 
 
+class _Columns:
+    """A rule's error lies mostly along the covariance and the constants: those columns are `sensitive`."""
+
+    def __init__(self, design: Design, surface: Surface, x: np.ndarray) -> None:
+        self.surface, space, p = surface, surface.space, surface.space.p
+        vanished = vanished_at(space, x)
+        held = np.append(np.zeros(p, bool), vanished[space.entries.rows] | vanished[space.entries.columns])
+        self.at, self.free = space.inside(x, vanished), np.flatnonzero(~held)
+        self.constants = np.array([equation.coefficients.start for equation in design.equations])
+        self.plain, self.sensitive = self.free[:p], np.append(self.constants, self.free[p:])
+        self.unmeasured = Normal(space, np.where(held, 0.0, x), vanished, np.eye(len(x)), np.inf)
+
+    def measured(
+        self, level: int, columns: np.ndarray, onto: np.ndarray, advance: Callable[[], None] | None = None
+    ) -> np.ndarray:
+        rule = Surface(self.surface.space, replace(self.surface.likelihood, level=level))
+        return _with_columns(onto, columns, rule.information(self.at, columns, advance))
+
+
 def normal_approximation(design: Design, surface: Surface, x: np.ndarray, reporter: Reporter) -> Normal:
-    """A rule's error lies mostly along the covariance and the constants. So those columns are measured under
-    ever finer rules, and the others only if the constants show that the cheap rule is too poor for them."""
-    space, p = surface.space, surface.space.p
-    vanished = np.diag(space.entries.matrix(x[p:])) < ZERO
-    held = np.append(np.zeros(p, bool), vanished[space.entries.rows] | vanished[space.entries.columns])
-    at, free = space.inside(x, vanished), np.flatnonzero(~held)
-    constants = np.array([equation.coefficients.start for equation in design.equations])
-    sensitive, cheap = np.append(constants, free[p:]), surface.likelihood
-    normal = Normal(space, np.where(held, 0.0, x), vanished, np.eye(len(x)), np.inf)
-
-    def measured(level: int, columns: np.ndarray, onto: np.ndarray) -> np.ndarray:
-        rule = Surface(space, replace(cheap, level=level))
-        return _with_columns(onto, columns, rule.information(at, columns, stage.advance))
-
-    with reporter.stage("Computing standard errors", len(free) + 2 * len(sensitive), "gradients") as stage:
-        level, rough = (
-            min(max(cheap.level, 3), FINEST - 1),
-            measured(cheap.level, free[:p], normal.information),
-        )
-        normal = replace(normal, information=measured(level, sensitive, rough))
+    """The sensitive columns are measured under ever finer rules, and the others only if the constants show
+    that the cheap rule is too poor for them."""
+    own, p, cheap = _Columns(design, surface, x), surface.space.p, surface.likelihood.level
+    work = len(own.free) + 2 * len(own.sensitive)
+    with reporter.stage("Computing standard errors", work, "gradients") as stage:
+        level = min(max(cheap, 3), FINEST - 1)
+        rough = own.measured(cheap, own.plain, own.unmeasured.information, stage.advance)
+        normal = replace(own.unmeasured, information=own.measured(level, own.sensitive, rough, stage.advance))
         while normal.change > MOST_CHANGE and level < FINEST:
             level += 1
-            information = measured(level, sensitive, normal.information)
-            errors = np.linalg.solve(positive(information[:p, :p]), (information - rough)[:p, constants])
-            if np.abs(errors[constants]).max() > MOST_CHANGE:
-                information = rough = measured(level, free[:p], information)
+            information = own.measured(level, own.sensitive, normal.information, stage.advance)
+            errors = np.linalg.solve(positive(information[:p, :p]), (information - rough)[:p, own.constants])
+            if np.abs(errors[own.constants]).max() > MOST_CHANGE:
+                cheap = level
+                information = rough = own.measured(level, own.plain, information, stage.advance)
             finer = replace(normal, information=information)
             with np.errstate(all="ignore"):
                 ratios = finer.standard_errors(design.spec) / normal.standard_errors(design.spec)
-            normal = replace(finer, change=float(np.nanmax(np.abs(ratios[free] - 1))))
-            stage.total = stage.done + len(sensitive)
-    return normal
+            normal = replace(finer, change=float(np.nanmax(np.abs(ratios[own.free] - 1))))
+            stage.total = stage.done + len(own.sensitive)
+    return replace(normal, levels=(min(cheap, level - 1), level - 1))
+
+
+def information_like(first: Normal, design: Design, surface: Surface, x: np.ndarray) -> Normal:
+    """For another imputation, under the rules that a finer one showed to be enough for the first."""
+    own = _Columns(design, surface, x)
+    rough = own.measured(first.levels[0], own.plain, own.unmeasured.information)
+    information = own.measured(first.levels[1], own.sensitive, rough)
+    return replace(own.unmeasured, information=information, change=first.change, levels=first.levels)

@@ -118,11 +118,11 @@ def fitted_normal(positions: np.ndarray, gradients: np.ndarray) -> tuple[np.ndar
         (each - each.mean(axis=0)).T @ (each - each.mean(axis=0)) + _SHRINKAGE * size * np.eye(size)
         for each in (x, g)
     ]
-    root, inverse_root = _power(spreads[1], 0.5), _power(spreads[1], -0.5)
-    covariance = inverse_root @ _power(root @ spreads[0] @ root, 0.5) @ inverse_root
-    return x.mean(axis=0) + covariance @ g.mean(axis=0), _power(covariance, 0.5)
+    root, inverse_root = matrix_power(spreads[1], 0.5), matrix_power(spreads[1], -0.5)
+    covariance = inverse_root @ matrix_power(root @ spreads[0] @ root, 0.5) @ inverse_root
+    return x.mean(axis=0) + covariance @ g.mean(axis=0), matrix_power(covariance, 0.5)
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent @ vectors.T

@@ -33,6 +33,10 @@ class Point(NamedTuple):
     coefficients: np.ndarray
     covariance: np.ndarray
 
+    def mean(self) -> "Point":
+        """Of many, along a first axis."""
+        return Point(self.coefficients.mean(axis=0), self.covariance.mean(axis=0))
+
 
 class Quadratic(NamedTuple):
     """For each of a group's slots, the h'u - u'Wu/2 that stands for the log-likelihood in placing the nodes.

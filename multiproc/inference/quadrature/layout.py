@@ -70,6 +70,7 @@ class Layout:
     events: np.ndarray  # (slots, effects)
     columns: list[np.ndarray]  # the coefficients of each effect's equation
     event_totals: sparse.csr_array  # (subjects, coefficients): the covariates summed over the events
+    order: Sequence[int]  # of the effects in the covariance's factor
 
     @property
     def slots(self) -> int:
@@ -100,7 +101,7 @@ class Layout:
         groups = [
             replace(g, effects=np.array([k for k in order if k in g.effects], int)) for g in self.groups
         ]
-        return replace(self, groups=groups)
+        return replace(self, groups=groups, order=order)
 
 
 def _effects(design: Design, *equations: EquationDesign) -> list[int]:
@@ -273,4 +274,5 @@ def build_layout(design: Design) -> Layout:
         events,
         [np.arange(len(design.terms))[e.coefficients] for e in design.equations if _effects(design, e)],
         sparse.hstack([totals[equation.name] for equation in design.equations], format="csr"),
+        range(events.shape[1]),
     )

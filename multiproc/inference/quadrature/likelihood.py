@@ -42,9 +42,11 @@ class Likelihood:
     )
 
     @classmethod
-    def centred(cls, layout: Layout, at: Point, level: int = 0) -> "Likelihood":
+    def centred(
+        cls, layout: Layout, at: Point, level: int = 0, weights: np.ndarray | None = None
+    ) -> "Likelihood":
         """Errors of the series have one sign and so add up: the more subjects, the less each may have."""
-        return cls(layout, centre_at(layout, at), level, min(0.005, 2 / layout.subjects))
+        return cls(layout, centre_at(layout, at), level, min(0.005, 2 / layout.subjects), weights=weights)
 
     def __reduce__(self) -> tuple[Any, ...]:  # PyMC's own sampler sends the model to other processes
         return type(self), (
@@ -148,6 +150,10 @@ class Likelihood:
         """Each subject's log-likelihood."""
         with self._evaluation(VALUES) as evaluation:
             return self._terms(at, evaluation.run(at))
+
+    def value(self, at: Point) -> float:
+        terms = self.by_subject(at)
+        return float(terms.sum() if self.weights is None else self.weights @ terms)
 
     def scores(self, at: Point) -> Point:
         """Each subject's score, along a first axis.

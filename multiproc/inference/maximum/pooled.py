@@ -1,0 +1,118 @@
+"""From the maximum of each imputation to one estimate, with errors that allow for the design.
+
+Under a design, a maximum's covariance is the sandwich H⁻¹ J H⁻¹, where H is the information and J the
+design's covariance of the total score (Binder, 1983). Several imputations are pooled by Rubin's rules.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from multiproc.inference.estimate import Uncertainty, reported
+from multiproc.inference.maximum.climbing import TOLERANCE, Summit
+from multiproc.inference.maximum.normal import Normal, vanished_at
+from multiproc.inference.maximum.surface import Surface, ascend, positive
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.model.design import Design
+from multiproc.survey.pooling import critical, t_scales
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """Of one imputation."""
+
+    normal: Normal
+    root: np.ndarray  # a factor of the estimates' covariance
+    height: float
+    score: np.ndarray  # which is not 0 on the boundary
+
+    @classmethod
+    def of(cls, design: Design, summit: Summit, normal: Normal) -> "Maximum":
+        root, space = normal.root, normal.space
+        if design.sample:
+            rule = replace(summit.surface.likelihood, level=normal.levels[1])
+            scores = space.gradient(rule.scores(space.point(space.inside(normal.mean, normal.vanished))))
+            deviations = design.sample.deviations(design.sample.totals(design.counts[:, None] * scores))
+            root = root @ (np.linalg.qr(deviations, "r") @ root).T
+        return cls(normal, root, *summit.surface(summit.x))
+
+
+@dataclass(frozen=True)
+class Maxima:
+    design: Design  # of the first
+    each: Sequence[Maximum]
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.array([maximum.normal.mean for maximum in self.each])
+
+    @cached_property
+    def normal(self) -> Normal:
+        """The first's information, at the mean of the maxima."""
+        first, mean = self.each[0].normal, self._places.mean(axis=0)
+        return replace(first, mean=mean, vanished=vanished_at(first.space, mean))
+
+    @property
+    def height(self) -> float:
+        return float(np.mean([maximum.height for maximum in self.each]))
+
+    @cached_property
+    def _within(self) -> np.ndarray:
+        """A factor of the mean covariance."""
+        return np.hstack([maximum.root for maximum in self.each]) / np.sqrt(len(self.each))
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """Of the reported quantities, which are linearised at the pooled estimate."""
+        spec, normal, sample = self.design.spec, self.normal, self.design.sample
+        jacobian, estimate = normal.jacobian(spec), reported(spec, normal.space.point(normal.mean))
+        within = jacobian @ self._within
+        estimates = estimate + (self._places - normal.mean) @ jacobian.T
+        return Uncertainty(estimates, within @ within.T, sample.degrees if sample else np.inf)
+
+    def drops(self, levels: Sequence[float]) -> list[np.ndarray]:
+        """How far the profile log-likelihood of each of the covariance's quantities may fall.
+
+        Twice the fall is t² times the ratio of the quantity's real variance to the one that the information
+        implies (Rao and Scott, 1984). A variance of 0 has neither, and takes the median ratio.
+        """
+        pooled, normal = self.uncertainty.pooled(), self.normal
+        implied = [
+            replace(each.normal, mean=normal.mean).standard_errors(self.design.spec) for each in self.each
+        ]
+        with np.errstate(all="ignore"):
+            ratio = pooled.variance / np.mean(np.square(implied), axis=0)
+        known = np.isfinite(ratio) & (ratio > 0)
+        ratio = np.where(known, ratio, np.median(ratio[known]))
+        return [(critical(pooled.degrees, level) ** 2 * ratio / 2)[normal.space.p :] for level in levels]
+
+    def mean_surface(self, first: Surface) -> tuple[Surface, Normal]:
+        """The first log-likelihood, tilted to stand for the mean of all; and its maximum."""
+        normal = self.each[0].normal
+        if len(self.each) == 1:
+            return first, normal
+        mean = self.normal.mean
+        tilt = np.mean([maximum.score for maximum in self.each], axis=0) - first(mean)[1]
+        surface = replace(first, slope=first.slope + tilt)
+        information = normal.information
+        if normal.vanished.any():
+            information = surface.information(normal.space.inside(mean), np.arange(len(mean)))
+        top = ascend(surface, mean, positive(information), TOLERANCE)[0]
+        return surface, replace(
+            normal, mean=top, vanished=vanished_at(normal.space, top), information=information
+        )
+
+    def draws(self, count: int, rng: np.random.Generator) -> Point:
+        """As one chain, from Student's t on the design's degrees of freedom. Each covariance matrix is moved
+        to the nearest valid one."""
+        copies, normal = len(self.each), self.normal
+        steps = rng.standard_normal((1, count, self._within.shape[1])) @ self._within.T
+        steps *= t_scales(self.uncertainty.degrees, count, rng)[:, None]
+        if copies > 1:
+            between = (self._places - normal.mean) * np.sqrt((1 + 1 / copies) / (copies - 1))
+            steps += rng.standard_normal((count, copies)) @ between
+        found = normal.space.point(normal.mean + steps)
+        values, vectors = np.linalg.eigh(found.covariance)
+        return found._replace(covariance=(vectors * values.clip(0)[..., None, :]) @ vectors.swapaxes(-1, -2))
