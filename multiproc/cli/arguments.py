@@ -73,6 +73,21 @@ def _survey(parser: Parser) -> None:
     group.add_argument("--cluster", metavar="COL", help="her cluster, numbered within its stratum")
 
 
+def _on_problem(parser: Any) -> None:
+    parser.add_argument(
+        "--on-problem",
+        choices=["stop", "censor", "drop", "impute"],
+        default="stop",
+        help="for a history with a missing or impossible date: stop (default), keep its sound part, drop "
+        "it, or draw the dates several times",
+    )
+    parser.add_argument("--imputations", type=int, metavar="M", help="with impute: how many (default 10)")
+
+
+def _imputation_seed(parser: Parser) -> None:
+    parser.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same imputations")
+
+
 def _expansion(parser: Parser) -> None:
     _spells(parser)
     parser.add_argument(
@@ -83,13 +98,7 @@ def _expansion(parser: Parser) -> None:
     parser.add_argument(
         "--width", type=int, metavar="MONTHS", help="the months in each interval of t (default 6)"
     )
-    parser.add_argument(
-        "--on-problem",
-        choices=["stop", "censor", "drop"],
-        default="stop",
-        help="for a history with a missing or impossible date: stop (default), keep its sound part, or drop "
-        "it",
-    )
+    _on_problem(parser)
     parser.add_argument(
         "--scheme",
         choices=["exact", "coarse"],
@@ -168,6 +177,7 @@ def _data_commands(commands: Any) -> None:
     expand = _command(commands, "expand", "data.expand", "turn histories or spells into records", out="FILE")
     _data(expand, "a folder of histories, or a table or folder of spells")
     _expansion(expand)
+    _imputation_seed(expand)
     expand.add_argument(
         "--model", metavar="FILE", help="for spells: read them as this model file's [spells] says"
     )
@@ -181,8 +191,13 @@ def _data_commands(commands: Any) -> None:
     _data(init, "a folder of histories, spells, or a table of records")
     init.add_argument("--out", default="model.toml", metavar="FILE", help="default model.toml")
     init.add_argument(
-        "--on-problem", choices=["censor", "drop"], default="censor", help="as the fit will (default censor)"
+        "--on-problem",
+        choices=["censor", "drop", "impute"],
+        default="censor",
+        help="as the fit will (default censor)",
     )
+    init.add_argument("--imputations", type=int, metavar="M", help="with impute: only the first is used")
+    _imputation_seed(init)
     init.add_argument(
         "--id", default="subject", metavar="COL", help="for spells or records (default subject)"
     )
@@ -206,9 +221,7 @@ def _durations(parser: Parser, what: str = "a table of durations, or a folder of
         "--state", choices=PARTNERSHIPS.names, default=COHABITATION.name, help="default %(default)s"
     )
     group.add_argument("--first-only", action="store_true", help="only each woman's first")
-    group.add_argument(
-        "--on-problem", choices=["stop", "censor", "drop"], default="stop", help="default stop"
-    )
+    _on_problem(group)
     return parser
 
 
@@ -259,6 +272,8 @@ def _duration_commands(commands: Any) -> None:
     phasetype.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same result")
     for parser in (incidence, lifetable, phasetype):
         _survey(parser)
+    for parser in (incidence, lifetable):
+        _imputation_seed(parser)
     for parser in (lifetable, phasetype):
         parser.add_argument("--unit", choices=["months", "years"], help="of the durations (default months)")
 

@@ -2,6 +2,7 @@
 
 import secrets
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,10 +80,17 @@ def holds_histories(arguments: Namespace) -> bool:
     return arguments.mapping is not None or (data.is_dir() and not holds_spells(data))
 
 
-def histories_of(arguments: Namespace) -> Histories:
-    histories = enforce_policy(
-        parse_histories(arguments.data, arguments.mapping, read_options(arguments)), arguments.on_problem
-    )
+def refuse_idle_imputations(arguments: Namespace) -> None:
+    if given(arguments, "imputations") and arguments.on_problem != "impute":
+        raise DataError("--imputations is for --on-problem impute. Add that, or leave it out.")
+
+
+def histories_of(arguments: Namespace, covariates: Sequence[str] | None = None) -> Histories:
+    """`covariates` are the columns that the analysis uses, from whichever table."""
+    refuse_idle_imputations(arguments)
+    parsed = parse_histories(arguments.data, arguments.mapping, read_options(arguments))
+    drawing = given(arguments, "imputations", "seed")
+    histories = enforce_policy(parsed, arguments.on_problem, **drawing)
     print(describe_left_out(histories.report.summary()))
     return histories
 

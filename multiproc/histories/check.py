@@ -1,43 +1,100 @@
 """The check report: what was wrong, which ties were settled, and what was left out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from multiproc.histories.definitions import SMALL_OVERLAP
 from multiproc.histories.problems import PROBLEMS
 from multiproc.histories.timeline import TIES
 from multiproc.words import count, listing
 
 WAYS_ON = (
     "Correct these rows, or choose a way on with --on-problem (in Python, on_problem=):\n"
+    "  impute  draws missing and partly known dates several times, and censors what it cannot mend\n"
     "  censor  keeps each history up to the last month known to be sound\n"
     "  drop    leaves these women out"
 )
 _EXAMPLES = 3
+_DRAWN = {
+    "woman_birth": "woman's birth date",
+    "interview": "interview date",
+    "start": "union start",
+    "marriage": "wedding date",
+    "end": "union end",
+    "end_reason": "end reason",
+    "birth": "child's birth date",
+    "left_home": "home-leaving date",
+    "died": "child's death date",
+    "month": "change date",
+}
 
 
 def _women(n: int) -> str:
     return count(n, "woman", "women")
 
 
+def describe_mending(summary: Mapping[str, Any]) -> str:
+    """What "impute" draws and repairs, to follow "drew" or "would draw"."""
+    drawn = [count(n, _DRAWN[kind]) for kind, n in summary["imputed"].items()]
+    return listing(drawn, len(_DRAWN)) if drawn else "nothing"
+
+
+def _imputed(summary: Mapping[str, Any]) -> str:
+    """Fits that were saved before there was imputation have none of these keys."""
+    text = ""
+    if summary.get("imputations"):
+        text += (
+            f"The policy 'impute' drew {describe_mending(summary)}, in "
+            f"{count(summary['imputations'], 'imputation')} (seed {summary['seed']}). "
+        )
+    if overlaps := summary.get("repaired", {}).get("overlap"):
+        text += (
+            f"In {count(overlaps, 'overlap')} of up to {SMALL_OVERLAP} months, the earlier union was ended "
+            "when the later one began. "
+        )
+    return text
+
+
 def describe_left_out(summary: Mapping[str, Any]) -> str:
     """Say in one passage what a policy removed, from the counts that are stored with a fit."""
     lost = summary["left_out"]
-    if not summary["problems"]:
+    if not summary["problems"] and not summary.get("imputations"):
         return f"The histories of {_women(summary['women_read'])} have no problems; nothing was left out."
     text = (
         f"Of {_women(summary['women_read'])}, {summary['women_with_problems']:,} had problems in their "
-        f"histories. The policy '{summary['on_problem']}' left out {_women(lost['women_left_out'])} and cut "
+        f"histories. {_imputed(summary)}"
+    )
+    removed = (
+        f"left out {_women(lost['women_left_out'])} and cut "
         f"{lost['women_cut_short']:,} short, removing {count(lost['separations'], 'separation')}, "
         f"{count(lost['weddings'], 'wedding')}, {count(lost['conceptions'], 'conception')} and about "
         f"{count(lost['union_months'], 'month')} in unions."
     )
+    if summary["on_problem"] != "impute":
+        text += f"The policy '{summary['on_problem']}' {removed}"
+    elif left := sum(summary["censored"].values()):
+        text += f"Censoring at the {count(left, 'problem')} that could not be mended {removed}"
+    else:
+        text += "Nothing was left out."
     if lost["rows_of_unknown_women"]:
         text += f" It also left out {count(lost['rows_of_unknown_women'], 'row')} with an unknown id."
     return " ".join([text, *summary["cautions"]])
+
+
+@dataclass(frozen=True)
+class Mending:
+    """What "impute" did. The counts are by kind, and those of the first imputation."""
+
+    imputations: int = 0
+    seed: int | None = None
+    covariates: list[str] = field(default_factory=list)
+    imputed: dict[str, int] = field(default_factory=dict)
+    repaired: dict[str, int] = field(default_factory=dict)
+    censored: dict[str, int] = field(default_factory=dict)  # the problems that were left
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,6 +107,8 @@ class CheckReport:
         left_out: How many women, months and events the policy removed.
         comparison: The women with problems beside the others.
         cautions: What that comparison means for the results.
+        mending: Under "impute": the number of `imputations`, their `seed` and `covariates`, and counts by
+            kind of what was `imputed`, `repaired` and still `censored`.
     """
 
     on_problem: str
@@ -59,6 +118,7 @@ class CheckReport:
     left_out: Mapping[str, int]
     comparison: pd.DataFrame
     cautions: tuple[str, ...]
+    mending: Mending = field(default_factory=Mending)
 
     def summary(self) -> dict[str, Any]:
         """The counts alone, with nothing about any one person."""
@@ -71,6 +131,7 @@ class CheckReport:
             "ties": {str(k): int(n) for k, n in self.ties["kind"].value_counts().items()},
             "left_out": dict(self.left_out),
             "cautions": list(self.cautions),
+            **asdict(self.mending),
         }
 
     def full_list(self) -> pd.DataFrame:

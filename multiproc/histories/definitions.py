@@ -6,6 +6,8 @@ import numpy as np
 
 GESTATION = 9
 PRESCHOOL_MONTHS = 60
+LEAST_BIRTH_GAP = 7  # months, but for twins
+SMALL_OVERLAP = 12  # the most months of overlap between two unions that "impute" repairs
 NO_UNION = -1  # the father of a child who never lived with the mother
 NEVER = 10**6  # a month later than any other
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import as_text
-from multiproc.histories.definitions import GESTATION
+from multiproc.histories.definitions import GESTATION, LEAST_BIRTH_GAP
 from multiproc.histories.parsing import NO_FATHER, UNION_ORDER, Parsed
 
 PROBLEMS = {
@@ -161,7 +161,7 @@ def _births(parsed: Parsed) -> _Finder:
 
     dated = pd.DataFrame({"woman": births["woman"].to_numpy(), "birth": birth}).sort_values("birth")
     gap = dated.groupby("woman")["birth"].diff().sort_index().to_numpy()
-    find.add("births_too_close", (gap >= 2) & (gap <= 6), "birth", birth - gap - GESTATION - 1)
+    find.add("births_too_close", (gap >= 2) & (gap < LEAST_BIRTH_GAP), "birth", birth - gap - GESTATION - 1)
 
     named = births["union"].notna() & ~births["union"].isin([NO_FATHER, "0"])
     if named.any():

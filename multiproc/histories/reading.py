@@ -1,22 +1,26 @@
 """Reading a set of histories under a policy for their problems."""
 
-from collections.abc import Mapping
+import secrets
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.dates import has_date, read_months
 from multiproc.files.settings import one_of
 from multiproc.files.tables import ReadOptions, find_table, open_table, write_table
 from multiproc.histories.censoring import Sound, count_left_out, cut_months, keep_sound
-from multiproc.histories.check import WAYS_ON, CheckReport, describe_left_out
+from multiproc.histories.check import WAYS_ON, CheckReport, Mending, describe_left_out
 from multiproc.histories.definitions import GESTATION
 from multiproc.histories.episodes import join_episodes
 from multiproc.histories.extras import report_unused, with_covariates
+from multiproc.histories.imputation.completion import Imputer
 from multiproc.histories.mapping import FILE_NAME, TableMapping, read_mapping
 from multiproc.histories.parsing import Parsed, parse
 from multiproc.histories.problems import NOTHING, find_problems
@@ -26,8 +30,11 @@ from multiproc.histories.timeline import build_timeline
 from multiproc.survey.roster import Roster
 from multiproc.words import count, suggestion
 
-POLICIES = ("stop", "censor", "drop")
-TABLES = ("women", "unions", "births", "changes", SERIES)
+POLICIES = ("stop", "censor", "drop", "impute")
+IMPUTATIONS = 10
+_MOST_IMPUTATIONS = 1_000
+OWN_TABLES = ("women", "unions", "births", "changes")  # those whose rows belong to a woman
+TABLES = (*OWN_TABLES, SERIES)
 _OPTIONAL = ("changes", SERIES)
 OPTIONAL_FILES = [f"{name}.csv" for name in _OPTIONAL]
 AnyMapping = PathLike | Mapping[str, Any] | None
@@ -57,6 +64,7 @@ class Histories(Sound):
         report: The problems and ties that were found, and what was left out.
         calendar_series: `month`, and covariates that hold for everyone from then on; it may have no rows.
         roster: The women's table as it was read, from which a survey design counts its clusters.
+        imputations: If dates were drawn, every completed set of histories. The tables above are the first's.
 
     Example:
         >>> import multiproc as mp
@@ -68,13 +76,32 @@ class Histories(Sound):
     report: CheckReport
     calendar_series: pd.DataFrame = field(default_factory=_no_series)
     roster: Roster | None = None
+    imputations: tuple["Histories", ...] = ()
+
+    def __post_init__(self) -> None:
+        for first in self.imputations[:1]:
+            if not all(getattr(self, name).equals(getattr(first, name)) for name in OWN_TABLES):
+                raise DataError(
+                    "The tables of imputed histories cannot be replaced, as the other imputations would stay "
+                    "as they were. Change the data before they are read."
+                )
 
     def save(self, folder: PathLike) -> None:
         """Write the tables as CSV files that `read_histories` reads back.
 
         Args:
             folder: Where to write them. It is made if need be, and earlier tables in it are replaced.
+
+        Raises:
+            DataError: If these histories hold several imputations. Each can be saved, with a warning.
         """
+        if self.imputations:
+            raise DataError(
+                "These histories hold drawn dates, which saved tables would pass off as known. Keep the "
+                f"original data and the seed ({self.report.mending.seed}), or save each of `imputations`."
+            )
+        if self.report.mending.imputations:
+            warn(f"{folder} will hold one imputation. Analysed alone, it gives intervals that are too narrow.")
         with atomic_folder(folder, obsolete=OPTIONAL_FILES) as scratch:
             self._write(scratch)
 
@@ -153,11 +180,16 @@ def parse_histories(data: Tables, mapping: AnyMapping = None, options: ReadOptio
     )
 
 
+def _kept(parsed: Parsed, cut: np.ndarray) -> Sound:
+    sound = keep_sound(parsed, cut)
+    return replace(sound, unions=with_covariates(sound.unions, parsed, cut > NOTHING))
+
+
 def apply_policy(parsed: Reported, on_problem: str) -> Histories:
-    """Find the problems and keep what the policy allows; "stop" is treated as "censor" here."""
+    """Find the problems and keep what the policy allows; "stop" and "impute" act as "censor" here."""
     problems = find_problems(parsed)
     cut = cut_months(parsed, problems, on_problem)
-    sound = keep_sound(parsed, cut)
+    sound = _kept(parsed, cut)
     report = CheckReport(
         on_problem,
         len(parsed.women),
@@ -167,12 +199,48 @@ def apply_policy(parsed: Reported, on_problem: str) -> Histories:
         compare_women(parsed, problems),
         cautions(parsed),
     )
-    unions = with_covariates(sound.unions, parsed, cut > NOTHING)
     roster = Roster.of(parsed.sources["women"], "woman_id")
-    return Histories(sound.women, unions, sound.births, sound.changes, report, parsed.calendar_series, roster)
+    return Histories(**vars(sound), report=report, calendar_series=parsed.calendar_series, roster=roster)
 
 
-def read_histories(data: Tables, *, on_problem: str = "stop", mapping: AnyMapping = None) -> Histories:
+def impute(parsed: Reported, imputations: int, seed: int, covariates: Sequence[str] | None) -> Histories:
+    """Complete the histories several times, and censor each copy at the problems that it still has."""
+    imputer, problems = Imputer(parsed, seed, covariates), find_problems(parsed)
+    completed, drawn = imputer.complete(1)
+    first = apply_policy(replace(parsed, **vars(completed)), "impute")
+    left = first.report.summary()["problems"]
+    mending = Mending(repaired=imputer.repaired, censored=left)
+    if drawn:
+        mending = Mending(imputations, seed, list(imputer.covariates), drawn, imputer.repaired, left)
+    report = replace(
+        first.report,
+        problems=problems.drop(columns="woman"),
+        comparison=compare_women(parsed, problems),
+        cautions=(*imputer.cautions, *first.report.cautions),
+        mending=mending,
+    )
+    first = replace(first, report=report)
+    if not drawn:
+        return first
+
+    def later(number: int) -> Histories:
+        completed, _ = imputer.complete(number)
+        tables = vars(_kept(completed, cut_months(completed, find_problems(completed), "censor")))
+        own = {name: table for name, table in tables.items() if not table.equals(getattr(first, name))}
+        return replace(first, **own)
+
+    return replace(first, imputations=(first, *map(later, range(2, imputations + 1))))
+
+
+def read_histories(
+    data: Tables,
+    *,
+    on_problem: str = "stop",
+    mapping: AnyMapping = None,
+    imputations: int = IMPUTATIONS,
+    seed: int | None = None,
+    covariates: Sequence[str] | None = None,
+) -> Histories:
     """Read and check partnership and birth histories.
 
     Args:
@@ -181,8 +249,13 @@ def read_histories(data: Tables, *, on_problem: str = "stop", mapping: AnyMappin
             mapping describes.
         on_problem: For a history with a missing or impossible date: "stop" raises and lists the
             problems, "censor" keeps the history up to its last sound month, "drop" leaves the woman out.
+            "impute" draws missing and partly known dates, repairs small overlaps, and censors at the rest.
         mapping: Your own files, columns and codes: a mapping file, its settings as a dictionary, or one of
             "ncds", "bcs70" and "harmonized". By default, the folder's mapping.toml if it has one.
+        imputations: With "impute", how many times the dates are drawn.
+        seed: For those draws. By default one is chosen, and the report gives it.
+        covariates: The columns of `women` and `unions` that the draws depend on. Name all that the analysis
+            uses. By default: those of `women`, but for ids, strata, clusters and others with many levels.
 
     Returns:
         The checked histories. Their `report` has the problems, the ties and what was left out.
@@ -203,11 +276,31 @@ def read_histories(data: Tables, *, on_problem: str = "stop", mapping: AnyMappin
         [1000]
     """
     one_of(on_problem, "on_problem", POLICIES, DataError)
-    return enforce_policy(parse_histories(data, mapping), on_problem)
+    return enforce_policy(parse_histories(data, mapping), on_problem, imputations, seed, covariates)
 
 
-def enforce_policy(parsed: Reported, on_problem: str) -> Histories:
-    histories = apply_policy(parsed, on_problem)
+def _whole(value: Any, name: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise DataError(f"`{name}` must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def enforce_policy(
+    parsed: Reported,
+    on_problem: str,
+    imputations: int = IMPUTATIONS,
+    seed: int | None = None,
+    covariates: Sequence[str] | None = None,
+) -> Histories:
+    if on_problem == "impute":
+        seed = secrets.randbelow(10**9) if seed is None else _whole(seed, "seed", 0, 2**63 - 1)
+        histories = impute(parsed, _whole(imputations, "imputations", 1, _MOST_IMPUTATIONS), seed, covariates)
+        if len(histories.imputations) == 1:
+            warn("One imputation treats drawn dates as known, so intervals will be too narrow. Ask for more.")
+    elif imputations != IMPUTATIONS or covariates is not None:
+        raise DataError(f"`imputations` and `covariates` are for on_problem='impute', not '{on_problem}'.")
+    else:
+        histories = apply_policy(parsed, on_problem)
     report = histories.report
     if on_problem == "stop" and len(report.problems):
         raise DataError(f"{report.problems_text()}\n{WAYS_ON}\n`multiproc check` lists every problem.")

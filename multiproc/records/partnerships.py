@@ -1,5 +1,7 @@
 """Partnership and birth histories as spells, changes and events for the general expander."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -33,6 +35,8 @@ from multiproc.records.events import NO_EVENT
 from multiproc.records.periods import Calendar, Periods
 from multiproc.records.provenance import describe_origin
 from multiproc.records.spells import MADE_COLUMNS, cut_spells, free_names
+from multiproc.records.stacking import stacked_records
+from multiproc.survey.pooling import IMPUTATION
 from multiproc.survey.roster import attach_roster
 
 _UNION_COVARIATES = ("age_at_start", "previously_married", "previously_cohabited")
@@ -137,7 +141,8 @@ def expand(
 
     Returns:
         The records by woman and time: `woman_id`, `union`, `state`, `t`, the exposure `months`, the events
-        `separated`, `married` and `conceived`, and the covariates as the record opens.
+        `separated`, `married` and `conceived`, and the covariates as the record opens. Imputed histories
+        give one copy of the records for each imputation, numbered from 1 in a last column `_imputation`.
 
     Example:
         A union from month 1000, with a wedding in 1008 and a birth in 1012:
@@ -162,6 +167,14 @@ def expand(
     """
     if not isinstance(histories, Histories):
         raise DataError("`expand` needs the result of `read_histories` or `simulate`.")
+    of_one = partial(_records, width=width, scheme=scheme, calendar=calendar)
+    records = stacked_records(histories, of_one) if histories.imputations else of_one(histories)
+    describe_origin(records, width=int(width), scheme=scheme, histories=histories.report.summary())
+    attach_roster(records, histories.roster)
+    return records
+
+
+def _records(histories: Histories, width: int, scheme: str, calendar: Calendar) -> pd.DataFrame:
     timeline = build_timeline(histories)
     unions = timeline.unions
     if (unions["entry"] <= unions.groupby("woman")["end"].shift()).any():
@@ -181,7 +194,7 @@ def expand(
     users = [*fixed.columns, *varying.columns, *series.columns.drop("month")]
     by_union = _union_covariates(histories, users)
     leading = record_columns(PARTNERSHIPS)
-    renamed = free_names([*users, *by_union.columns], [*leading, *MADE_COLUMNS, "age_in_months"])
+    renamed = free_names([*users, *by_union.columns], [*leading, *MADE_COLUMNS, "age_in_months", IMPUTATION])
     women = pd.concat([histories.women["woman_id"], fixed.rename(columns=renamed)], axis=1)
     carried = [
         women.iloc[episodes["woman"]],
@@ -213,7 +226,4 @@ def expand(
         records[COHORT] = calendar_year(born)[records[_KEY]]
     order = [*leading, *(name for name in records.columns if name not in (*leading, _KEY))]
     absent = {name: np.zeros(len(records), np.int64) for name in order if name not in records}
-    records = pd.DataFrame({name: records.get(name, absent.get(name)) for name in order}, copy=False)
-    describe_origin(records, width=int(width), scheme=scheme, histories=histories.report.summary())
-    attach_roster(records, histories.roster)
-    return records
+    return pd.DataFrame({name: records.get(name, absent.get(name)) for name in order}, copy=False)
