@@ -71,7 +71,8 @@ class _Limits:
         self.top = _Trial(normal.mean, *surface(normal.mean), profiled, normal.mean)
         size = 2 * len(entries.rows) - entries.size
         self.places, self.signs = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
-        self.trials = [self._measured(self.top) if normal.vanished.any() else self.top] * (2 * size)
+        self._first = self._measured(self.top) if normal.vanished.any() else self.top
+        self.trials = [self._first] * (2 * size)
 
     def _near(self, x: np.ndarray) -> Surface:
         likelihood, point = self.surface.likelihood, self.space.point(x)
@@ -83,8 +84,10 @@ class _Limits:
         information = self._near(trial.x).information(self.space.inside(trial.x), np.arange(len(trial.x)))
         return replace(trial, profiled=Profiled(positive(information), self.space.p), measured_at=trial.x)
 
-    def _moved(self, trial: _Trial, entries: np.ndarray) -> _Trial:
-        x = trial.profiled.moved(trial.x, trial.score, entries)
+    def _moved(self, trial: _Trial, entries: np.ndarray, share: float) -> _Trial:
+        x = trial.profiled.moved(
+            trial.x, trial.score, share * entries + (1 - share) * trial.x[self.space.p :]
+        )
         value, score = self._near(x)(x)
         return replace(trial, x=x, value=value, score=score)
 
@@ -112,12 +115,17 @@ class _Limits:
             before, limits = limits, quantities(entries)[0]
             settled = np.abs(limits - before) <= _SETTLED * np.abs(before - estimates) + 1e-3
             which = which[~settled[which] | (unclimbed > _UNCLIMBED)]
-            moved = in_parallel(lambda k: self._moved(self.trials[k], entries[k]), which, advance)
+            share = 1.0 if done < _ROUNDS_A_MEASURE else 0.5  # a slow search is one that swings to and fro
+            moved = in_parallel(
+                lambda k, share=share: self._moved(self.trials[k], entries[k], share), which, advance
+            )  # type: ignore[misc]
             if not len(which) or not all(np.isfinite(trial.score).all() for trial in moved):
                 break
             for k, trial in zip(which, moved, strict=True):
                 self.trials[k] = trial if done % _ROUNDS_A_MEASURE else self._measured(trial)
         limits[which] = np.nan
+        for k in which:
+            self.trials[k] = self._first
         return (limits * self.signs).reshape(2, -1)
 
 

@@ -76,7 +76,8 @@ class Maxima:
         """How far the profile log-likelihood of each of the covariance's quantities may fall.
 
         Twice the fall is t² times the ratio of the quantity's real variance to the one that the information
-        implies (Rao and Scott, 1984). A variance of 0 has neither, and takes the median ratio.
+        implies (Rao and Scott, 1984). A variance of 0 has neither, and takes the median ratio. A
+        correlation takes its covariance's, since the one is 0 when the other is.
         """
         pooled, normal = self.uncertainty.pooled(), self.normal
         implied = [
@@ -85,8 +86,9 @@ class Maxima:
         with np.errstate(all="ignore"):
             ratio = pooled.variance / np.mean(np.square(implied), axis=0)
         known = np.isfinite(ratio) & (ratio > 0)
-        ratio = np.where(known, ratio, np.median(ratio[known]))
-        return [(critical(pooled.degrees, level) ** 2 * ratio / 2)[normal.space.p :] for level in levels]
+        ratio, entries = np.where(known, ratio, np.median(ratio[known])), normal.space.entries
+        own = normal.space.p + np.append(np.arange(len(entries.rows)), np.flatnonzero(entries.copies > 1))
+        return [(critical(pooled.degrees, level) ** 2 * ratio / 2)[own] for level in levels]
 
     def mean_surface(self, first: Surface) -> tuple[Surface, Normal]:
         """The first log-likelihood, tilted to stand for the mean of all; and its maximum."""
