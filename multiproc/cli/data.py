@@ -3,6 +3,7 @@
 import secrets
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,23 @@ import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
-from multiproc.files.source import Source
+from multiproc.files.source import Source, find_column
 from multiproc.files.tables import ReadOptions, open_table, write_results, write_table
-from multiproc.histories.check import WAYS_ON, describe_left_out
+from multiproc.histories.check import WAYS_ON, describe_left_out, describe_prospect
+from multiproc.histories.imputation.covariates import MOST_LEVELS, available, by_default
+from multiproc.histories.parsing import Parsed
 from multiproc.histories.reading import (
     OPTIONAL_FILES,
     TABLES,
     Histories,
     apply_policy,
     enforce_policy,
+    impute,
     parse_histories,
 )
 from multiproc.histories.states import PARTNERSHIPS
 from multiproc.model import template
+from multiproc.model.basis import raw_columns
 from multiproc.model.parameters import Parameters
 from multiproc.model.spec import ModelSpec
 from multiproc.records import partnerships, spell_files
@@ -31,6 +36,7 @@ from multiproc.records.spell_columns import guess_times, likely_outcomes
 from multiproc.records.spell_files import holds_spells, read_spells, spell_table
 from multiproc.records.spell_settings import SpellSettings
 from multiproc.records.spells import MADE_COLUMNS
+from multiproc.survey.pooling import IMPUTATION, each_imputation
 from multiproc.words import count, listing
 
 _SPELL_FLAGS = ("outcome", "start", "end", "duration", "intervals", "censored")
@@ -85,11 +91,29 @@ def refuse_idle_imputations(arguments: Namespace) -> None:
         raise DataError("--imputations is for --on-problem impute. Add that, or leave it out.")
 
 
+def _imputation_covariates(arguments: Namespace, parsed: Parsed, wanted: Sequence[str] | None) -> list[str]:
+    """Those of the analysis's columns that belong to a woman or a union. Strata count only if they are few."""
+    known = available(parsed)
+    named = [*(by_default(parsed) if wanted is None else wanted), *given(arguments, "by", "weight").values()]
+    for name in given(arguments, "strata").values():
+        named += [name] * (name in parsed.fixed and parsed.fixed[name].nunique() <= MOST_LEVELS)
+    return [found for name in named if (found := find_column(known, name)) is not None]
+
+
+def _model_columns(model: ModelSpec) -> list[str]:
+    names = [name for key, equation in model.equations.items() for name in equation.parsed(key).names]
+    for condition in [model.condition(), *(each.condition(key) for key, each in model.equations.items())]:
+        names += condition.columns if condition else []
+    return raw_columns(model, names)
+
+
 def histories_of(arguments: Namespace, covariates: Sequence[str] | None = None) -> Histories:
     """`covariates` are the columns that the analysis uses, from whichever table."""
     refuse_idle_imputations(arguments)
     parsed = parse_histories(arguments.data, arguments.mapping, read_options(arguments))
     drawing = given(arguments, "imputations", "seed")
+    if arguments.on_problem == "impute":
+        drawing["covariates"] = _imputation_covariates(arguments, parsed, covariates)
     histories = enforce_policy(parsed, arguments.on_problem, **drawing)
     print(describe_left_out(histories.report.summary()))
     return histories
@@ -112,7 +136,11 @@ def records_of(arguments: Namespace, model: ModelSpec | None) -> pd.DataFrame | 
     expansion = given(arguments, "width", "scheme", "calendar")
     if holds_histories(arguments):
         _refuse_spell_flags(arguments, "histories")
-        return partnerships.expand(histories_of(arguments), **expansion)
+        if model is None:
+            return partnerships.expand(histories_of(arguments), **expansion)
+        designed = Namespace(**{**vars(arguments), **model.survey, **given(arguments, "weight", "strata")})
+        return partnerships.expand(histories_of(designed, _model_columns(model)), **expansion)
+    refuse_idle_imputations(arguments)
     spells = model is None or model.spells is not None or Path(arguments.data).is_dir()
     if Path(arguments.data).exists() and (arguments.on_problem != "stop" or (expansion and not spells)):
         flags = "--on-problem does" if spells else "--width, --scheme, --calendar and --on-problem do"
@@ -142,7 +170,7 @@ def check(arguments: Namespace) -> int:
             timelines(parsed, histories, arguments.draw).savefig(scratch, dpi=130)
         print(f"The timelines are in {arguments.picture}.")
     if len(report.problems):
-        print(f"\n{WAYS_ON}")
+        print(f"\n{describe_prospect(impute(parsed, 1, 0, []).report.summary())}\n\n{WAYS_ON}")
     return 2 if len(report.problems) else 0
 
 
@@ -162,16 +190,26 @@ def expand(arguments: Namespace) -> None:
     assert isinstance(records, pd.DataFrame)
     write_table(records, arguments.out)
     print(f"Wrote {count(len(records), 'record')} to {arguments.out}.")
+    if IMPUTATION in records:
+        print(
+            f"They are {records[IMPUTATION].max()} copies, one for each imputation, numbered in the column "
+            f"{IMPUTATION}. `multiproc fit` pools them; in another program, analyse each copy by itself."
+        )
+
+
+def _first_imputation(table: Source) -> Source:
+    first = each_imputation(table)[0]
+    return replace(first, frame=first.frame.drop(columns=IMPUTATION, errors="ignore"))
 
 
 def init(arguments: Namespace) -> None:
+    refuse_idle_imputations(arguments)
     if Path(arguments.out).exists():
         raise DataError(f"{arguments.out} exists already. Move it, or choose another name with --out.")
     if holds_histories(arguments):
         _refuse_spell_flags(arguments, "histories")
-        text = template.for_partnerships(
-            Source.of(partnerships.expand(histories_of(arguments)), "the records")
-        )
+        records = partnerships.expand(replace(histories_of(arguments), imputations=()))
+        text = template.for_partnerships(Source.of(records, "the records"))
     else:
         text = _template_for_table(arguments)
     with atomic_file(arguments.out) as scratch:
@@ -200,7 +238,7 @@ def _spell_settings(arguments: Namespace, table: Source) -> dict[str, Any]:
 
 
 def _template_for_table(arguments: Namespace) -> str:
-    table = spell_table(arguments.data, read_options(arguments))
+    table = _first_imputation(spell_table(arguments.data, read_options(arguments)))
     if not Path(arguments.data).is_dir():
         if all(map(table.has, partnerships.record_columns(PARTNERSHIPS))):
             _refuse_spell_flags(arguments, "records")

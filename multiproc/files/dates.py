@@ -3,7 +3,8 @@
 import calendar
 import datetime
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +35,7 @@ class DateSettings:
     numbers: str | None = None
     day_first: bool | None = None
     earliest_year: int | None = None  # a two-digit year falls in the hundred years from this one
+    seasons: Mapping[str, tuple[int, int]] = field(default_factory=dict, hash=False)  # for partial dates
 
     def __post_init__(self) -> None:
         if self.numbers is not None:
@@ -49,6 +51,11 @@ def century_month(year: int, month: int, day: int = 1) -> float:
     if not (_FIRST_YEAR <= year <= _LAST_YEAR and 1 <= month <= 12):
         return UNREADABLE
     return (year - 1900) * 12.0 + month if 1 <= day <= calendar.monthrange(year, month)[1] else UNREADABLE
+
+
+def is_year(number: Any) -> Any:
+    """Whether a bare number can only be a year, being too large for a century month."""
+    return (number > _LAST_MONTH) & (number <= _LAST_YEAR)
 
 
 def month_number(text: str) -> int | None:
@@ -151,7 +158,7 @@ def _check_bare_numbers(source: Source, name: str, numbers: np.ndarray) -> None:
     real = _not_codes(numbers)
     outside = real & ((numbers < 0) | (numbers > _LAST_MONTH))
     if outside.sum() * 2 > real.sum() or len(np.unique(numbers[outside & (numbers < 0)])) > 2:
-        years = np.all((numbers[outside] > _LAST_MONTH) & (numbers[outside] <= _LAST_YEAR))
+        years = np.all(is_year(numbers[outside]))
         guess = "It looks like a year, but a month is needed too. " if years else ""
         source.refuse(
             outside,
@@ -238,23 +245,35 @@ def read_times(source: Source, name: str, settings: DateSettings, blanks: bool =
     return months
 
 
-def read_months(source: Source, name: str, settings: DateSettings) -> np.ndarray:
-    """A column of dates as century months: NaN where blank or marked as not known, UNREADABLE where it holds
-    something else."""
+def _bare(source: Source, value: Any) -> float:
+    if isinstance(value, bool | np.bool_) or re.fullmatch(r"\d\d?\.\d{4}", str(value)):
+        return np.inf  # 03.1980 is a month and a year, not a fraction
+    return source.number(value)
+
+
+def date_cells(
+    source: Source, name: str, settings: DateSettings, years: bool = False
+) -> tuple[Source, pd.Series, DateSettings]:
+    """A date's table and its cells, and the settings with what those cells prove about their own form."""
     source = _dated(source, name)
     column = _written(source, name)
     if settings.day_first is None:
-        settings = DateSettings(settings.numbers, _evident_order(column.unique()), settings.earliest_year)
+        settings = replace(settings, day_first=_evident_order(column.unique()))
+    if settings.numbers is None:
+        numbers = per_value(column, partial(_bare, source), float)
+        settings = replace(settings, numbers=packed_form(numbers[~(years & is_year(numbers))]))
+    return source, column, settings
 
-    def bare(value: Any) -> float:
-        if isinstance(value, bool | np.bool_) or re.fullmatch(r"\d\d?\.\d{4}", str(value)):
-            return np.inf  # 03.1980 is a month and a year, not a fraction
-        return source.number(value)
+
+def read_months(source: Source, name: str, settings: DateSettings, years: bool = False) -> np.ndarray:
+    """A column of dates as century months: NaN where blank or marked as not known, UNREADABLE where it holds
+    something else. With `years`, a column of bare years is not refused."""
+    source, column, settings = date_cells(source, name, settings, years)
 
     def convert(value: Any) -> float:
         if isinstance(value, datetime.date | pd.Period):
             return century_month(value.year, value.month)
-        number = bare(value)
+        number = _bare(source, value)
         if np.isnan(number):
             return np.nan
         if np.isfinite(number):
@@ -265,17 +284,17 @@ def read_months(source: Source, name: str, settings: DateSettings) -> np.ndarray
             source.refuse(column == value, name, str(reason))
             raise
 
-    numbers = per_value(column, bare, float)
-    if settings.numbers is None:
-        settings = replace(settings, numbers=packed_form(numbers))
+    numbers = per_value(column, partial(_bare, source), float)
     months = per_value(column, convert, float)
     if settings.numbers in (None, "century_month") and not np.isinf(numbers).any():
         source.doubt_listed(name, 240, _LAST_MONTH)  # 999 is March 1983
     if settings.numbers is None:
-        _check_bare_numbers(source, name, numbers)
+        stray = _not_codes(numbers) & (numbers > _LAST_YEAR)  # among which 1985 may be a count of days
+        year = years & is_year(numbers) & (stray.sum() * 10 <= is_year(numbers).sum())
+        _check_bare_numbers(source, name, np.where(year, _LAST_MONTH, numbers))
         # 97, 98 and 99 are months of 1908, but far from all other dates they are codes for "not known".
         codes = np.isin(numbers, (97, 98, 99))
         others = months[np.isfinite(months) & ~codes]
-        if len(others) and others.min() > 240:
+        if (len(others) or year.any()) and others.min(initial=np.inf) > 240:
             months[codes] = UNREADABLE
     return months

@@ -55,22 +55,28 @@ def _sound_births(parsed: Parsed, cut: np.ndarray, unions: pd.DataFrame) -> pd.D
     for column in ("left_home", "died"):
         births[column] = births[column].where(births[column].between(births["birth"], interview))
     # A father whose union was cut away has not lived with her in the months that are kept.
-    kept = set(zip(unions["woman"], unions["union"], strict=True))
     named = births["union"].notna().to_numpy()
-    pairs = zip(births["woman"][named], births["union"][named], strict=True)
-    births.loc[named, "union"] = [pair[1] if pair in kept else NO_FATHER for pair in pairs]
+    if named.any():
+        kept = set(zip(unions["woman"], unions["union"], strict=True))
+        pairs = zip(births["woman"][named], births["union"][named], strict=True)
+        births.loc[named, "union"] = [pair[1] if pair in kept else NO_FATHER for pair in pairs]
     return births
+
+
+def _whole_months(months: np.ndarray) -> pd.Series:
+    return pd.Series(pd.arrays.IntegerArray(np.nan_to_num(months).astype(np.int64), np.isnan(months)))
 
 
 def keep_sound(parsed: Parsed, cut: np.ndarray) -> Sound:
     """Keep each history up to its month in `cut`."""
     kept = cut > NOTHING
-    ids = np.zeros(len(kept), dtype=object)
-    ids[kept] = tidy_ids(parsed.women["woman_id"][kept]).to_numpy()
+    own = tidy_ids(parsed.women["woman_id"][kept])
+    ids = np.zeros(len(kept), np.int64 if own.dtype == np.int64 else object)
+    ids[kept] = own.to_numpy()
 
     def tidy(table: pd.DataFrame, dates: list[str], rest: pd.DataFrame) -> pd.DataFrame:
         columns = {"woman_id": pd.Series(ids[table["woman"]]).infer_objects()}
-        columns |= {name: pd.Series(table[name].to_numpy()).astype("Int64") for name in dates}
+        columns |= {name: _whole_months(table[name].to_numpy(float)) for name in dates}
         whole = pd.concat([pd.DataFrame(columns), rest.reset_index(drop=True)], axis=1)
         order = ["woman_id", *(UNION_ORDER if "end" in dates else dates)]
         return whole.sort_values(order, ignore_index=True)

@@ -37,10 +37,19 @@ def _women(n: int) -> str:
     return count(n, "woman", "women")
 
 
-def describe_mending(summary: Mapping[str, Any]) -> str:
-    """What "impute" draws and repairs, to follow "drew" or "would draw"."""
-    drawn = [count(n, _DRAWN[kind]) for kind, n in summary["imputed"].items()]
-    return listing(drawn, len(_DRAWN)) if drawn else "nothing"
+def _drawn(summary: Mapping[str, Any]) -> str:
+    *others, last = [count(n, _DRAWN[kind]) for kind, n in summary["imputed"].items()] or ["no date"]
+    return f"{listing(others)} and {last}" if others else last
+
+
+def describe_prospect(summary: Mapping[str, Any]) -> str:
+    """What "impute" would do, from the counts of a trial."""
+    left = [f"{n:,} {kind}" for kind, n in summary["censored"].items()]
+    return (
+        f"--on-problem impute would draw {_drawn(summary)}, and repair "
+        f"{count(summary['repaired'].get('overlap', 0), 'overlap')} of up to {SMALL_OVERLAP} months. "
+        + (f"It would still censor at: {listing(left, len(left))}." if left else "No problem would be left.")
+    )
 
 
 def _imputed(summary: Mapping[str, Any]) -> str:
@@ -48,7 +57,7 @@ def _imputed(summary: Mapping[str, Any]) -> str:
     text = ""
     if summary.get("imputations"):
         text += (
-            f"The policy 'impute' drew {describe_mending(summary)}, in "
+            f"The policy 'impute' drew {_drawn(summary)}, in "
             f"{count(summary['imputations'], 'imputation')} (seed {summary['seed']}). "
         )
     if overlaps := summary.get("repaired", {}).get("overlap"):
@@ -62,8 +71,9 @@ def _imputed(summary: Mapping[str, Any]) -> str:
 def describe_left_out(summary: Mapping[str, Any]) -> str:
     """Say in one passage what a policy removed, from the counts that are stored with a fit."""
     lost = summary["left_out"]
-    if not summary["problems"] and not summary.get("imputations"):
-        return f"The histories of {_women(summary['women_read'])} have no problems; nothing was left out."
+    if not summary["problems"]:
+        text = f"The histories of {_women(summary['women_read'])} have no problems; nothing was left out."
+        return f"{text} {_imputed(summary)}".strip()
     text = (
         f"Of {_women(summary['women_read'])}, {summary['women_with_problems']:,} had problems in their "
         f"histories. {_imputed(summary)}"

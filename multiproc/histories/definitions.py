@@ -7,6 +7,7 @@ import numpy as np
 GESTATION = 9
 PRESCHOOL_MONTHS = 60
 LEAST_BIRTH_GAP = 7  # months, but for twins
+YOUNGEST = 12 * 12  # the age in months below which a union or a birth is an oddity
 SMALL_OVERLAP = 12  # the most months of overlap between two unions that "impute" repairs
 NO_UNION = -1  # the father of a child who never lived with the mother
 NEVER = 10**6  # a month later than any other

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import warn
-from multiproc.files.dates import DateSettings, read_months
+from multiproc.files.dates import DateSettings
+from multiproc.files.partial_dates import read_dates
 from multiproc.files.source import Source, as_text
 from multiproc.histories.extras import extra_columns
 from multiproc.histories.mapping import FIELDS
@@ -37,10 +38,8 @@ def join_episodes(source: Source, dates: DateSettings) -> Source:
         "state",
         "is not cohabitation, marriage or unknown. Translate your codes in a mapping file.",
     )
-    start, end = (
-        np.nan_to_num(read_months(source, name, dates), nan=np.nan, posinf=np.nan)
-        for name in ("start", "end")
-    )
+    starts, ends = (read_dates(source, name, dates) for name in ("start", "end"))
+    start, end = (np.nan_to_num(each.month, nan=np.nan, posinf=np.nan) for each in (starts, ends))
     partner = (
         source.column("union").astype(object).fillna("").map(as_text).to_numpy()
         if source.has("union")
@@ -50,7 +49,7 @@ def join_episodes(source: Source, dates: DateSettings) -> Source:
         {
             "woman": source.ids("woman_id").to_numpy(),
             "partner": partner,
-            "when": np.fmin(start, end),
+            "when": np.fmin(starts.latest, ends.latest),
             "state": state.to_numpy(),
             "reason": reason.to_numpy(),
         }
@@ -70,7 +69,8 @@ def join_episodes(source: Source, dates: DateSettings) -> Source:
 
     cohabited, wed = (state == "cohabitation").to_numpy()[first], (reason == "marriage").to_numpy()[first]
     gap = np.where(first == last, 0, start[last] - end[first])
-    wedding = np.where(np.isnan(end[first]) & (first != last), cells("start", last), cells("end", first))
+    vaguer = np.isnan(end[first]) & (np.isfinite(start[last]) | np.isnan(ends.latest[first]))
+    wedding = np.where(vaguer & (first != last), cells("start", last), cells("end", first))
     wedding = np.where((gap < 0) | (gap > 1), np.nan, wedding)
     direct = np.where((state == "marriage").to_numpy()[first], cells("start", first), np.nan)
     dangling = (reason == "marriage").to_numpy()[last]
@@ -80,7 +80,7 @@ def join_episodes(source: Source, dates: DateSettings) -> Source:
         "marriage": np.where(cohabited, np.where(wed, wedding, np.nan), direct),
         "married": (wed | ~cohabited).astype(int),
         "end": np.where(dangling, np.nan, cells("end", last)),
-        "end_reason": np.where(dangling, "unknown", reason.to_numpy(object)[last]),
+        "end_reason": np.where(dangling, np.nan, reason.to_numpy(object)[last]),
     }
     if source.has("union"):  # a reunion with the same partner is another union
         joined = rows.loc[first]

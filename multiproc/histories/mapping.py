@@ -13,6 +13,7 @@ from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike
 from multiproc.files.dates import DATE_KEYS, DateSettings, year_and_month
 from multiproc.files.gaps import UNKNOWN_DATE
+from multiproc.files.partial_dates import checked_seasons
 from multiproc.files.settings import Kind, checked, read_toml
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions
@@ -185,7 +186,8 @@ def read_mapping(source: PathLike | Mapping[str, Any] | None, options: ReadOptio
         )
         shared = {key: settings[key] for key in _READING if key in settings}
         shared |= {key: value for key, value in vars(options).items() if value}
-        dates = DateSettings(**checked(settings.get("dates", {}), "[dates]", DataError, None, DATE_KEYS))
+        forms = checked(settings.get("dates", {}), "[dates]", DataError, None, {**DATE_KEYS, "seasons": dict})
+        dates = DateSettings(**{**forms, "seasons": checked_seasons(forms.get("seasons", {}))})
         return HistoryMapping(
             {name: _table_mapping(name, settings.get(name, {}), shared) for name in FIELDS}, dates
         )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
-from multiproc.files.dates import UNREADABLE, DateSettings, has_date, read_months, unknown_dates
+from multiproc.files.dates import UNREADABLE, DateSettings, has_date, unknown_dates
+from multiproc.files.partial_dates import read_dates
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.histories.definitions import GESTATION
 from multiproc.words import loose
@@ -23,13 +24,15 @@ END_REASONS = {
 WOMEN_COLUMNS = ("woman_id", "birth", "interview", "observed_until")
 UNION_ORDER = ["start", "end", "marriage", "end_reason"]  # in full, so that the order of rows never matters
 NO_FATHER = "none"
+LONGEST_LIFE = 120 * 12
 
 
 @dataclass(frozen=True)
 class Parsed:
     """The tables as reported, problems included. A date is NaN if blank and infinite if unreadable.
 
-    Each table has the rows of its source, in order. `woman` is a position in `women`, or -1.
+    Each table has the rows of its source, in order. `woman` is a position in `women`, or -1. A date's
+    columns `_earliest` and `_latest` are the months that it allows. A partial date is itself infinite.
     """
 
     sources: Mapping[str, Source]
@@ -40,12 +43,40 @@ class Parsed:
     fixed: pd.DataFrame  # the women's covariates
     varying: pd.DataFrame  # the values in `changes`
 
+    def life(self, table: pd.DataFrame) -> np.ndarray:
+        """The birth and the interview of each row's woman; NaN unless both are known and possible."""
+        woman = table["woman"].to_numpy()
+        born, interview = (self.women[name].to_numpy()[woman] for name in ("birth", "interview"))
+        possible = np.isfinite(born) & (born <= interview) & (interview <= born + LONGEST_LIFE)
+        return np.where((woman >= 0) & possible, [born, interview], np.nan)
+
+
+def bounds(table: pd.DataFrame, name: str) -> np.ndarray:
+    return np.array([table[f"{name}_earliest"], table[f"{name}_latest"]], float)
+
+
+def settled(table: pd.DataFrame, name: str, rows: np.ndarray, months: np.ndarray) -> pd.DataFrame:
+    """The table with these rows' dates fixed."""
+    columns = {each: table[each].to_numpy(float, copy=True) for each in _date_columns(name)}
+    for values in columns.values():
+        values[rows] = months
+    return table.assign(**columns) if len(months) else table
+
+
+def _date_columns(name: str) -> tuple[str, str, str]:
+    return name, f"{name}_earliest", f"{name}_latest"
+
+
+def last_observed(women: pd.DataFrame) -> pd.Series:
+    return np.fmin(women["observed_until"], women["interview"] - GESTATION)
+
 
 def _dates(source: Source, settings: DateSettings, names: str, optional: str = "") -> pd.DataFrame:
     table = pd.DataFrame({"woman_id": source.ids("woman_id").array})
     for name in names.split() + optional.split():
         present = name in names.split() or has_date(source, name)
-        table[name] = read_months(source, name, settings) if present else np.nan
+        dates = read_dates(source, name, settings) if present else (np.nan,) * 3
+        table = table.assign(**dict(zip(_date_columns(name), dates, strict=True)))
         if present and name in optional.split():  # here a blank would say that it never happened
             table[name] = table[name].mask(unknown_dates(source, name), UNREADABLE)
     return table
@@ -72,7 +103,8 @@ def _union_labels(source: Source) -> np.ndarray:
 def _unions(source: Source, settings: DateSettings) -> pd.DataFrame:
     unions = _dates(source, settings, "start marriage end")
     reasons = source.codes("end_reason").reset_index(drop=True)
-    reasons = reasons.where(reasons.notna() & ~reasons.isin(["na", "nan", "."]), "unknown")
+    unions["reason_blank"] = reasons.isna() | reasons.isin(["na", "nan", "."])
+    reasons = reasons.mask(unions["reason_blank"], "unknown")
     source.refuse(
         ~reasons.isin(END_REASONS),
         "end_reason",
@@ -103,7 +135,7 @@ def parse(sources: Mapping[str, Source], settings: DateSettings) -> Parsed:
             "observed_until",
             "is no date. Correct it, or leave it blank if she was observed up to her interview.",
         )
-    women["observed_until"] = np.fmin(women["observed_until"], women["interview"] - GESTATION)
+    women["observed_until"] = last_observed(women)
     women["woman"] = _link(women, women)["woman"]
 
     births = _dates(sources["births"], settings, "birth", "left_home died")

@@ -1,6 +1,5 @@
 """Finding what is missing or impossible in the histories, and up to which month each is still sound."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from multiproc.files.source import as_text
 from multiproc.histories.definitions import GESTATION, LEAST_BIRTH_GAP
-from multiproc.histories.parsing import NO_FATHER, UNION_ORDER, Parsed
+from multiproc.histories.parsing import LONGEST_LIFE, NO_FATHER, UNION_ORDER, Parsed, bounds
 
 PROBLEMS = {
     "duplicate_id": "the id stands on several rows of the women's table",
@@ -16,6 +15,7 @@ PROBLEMS = {
     "woman_undated": "her birth or interview date is missing",
     "woman_impossible": "her interview is before her birth, or over 120 years after it",
     "unreadable_date": "the cell holds no date (a code for missing, or a slip)",
+    "partial_date": "the date gives a year, season or quarter, but no month",
     "date_outside_life": "the date is before her birth or after her interview",
     "start_missing": "the union's start is missing",
     "end_missing": "the union ended, or may have, on an unknown date",
@@ -46,13 +46,16 @@ class _Finder:
         self.known = woman >= 0
         self.born = parsed.women["birth"].to_numpy()[woman]
         self.interview = parsed.women["interview"].to_numpy()[woman]
-        self.found: list[pd.DataFrame] = []
+        self.found: list[tuple[str, str, np.ndarray, np.ndarray]] = []
         self._add("unknown_id", ~self.known, "woman_id", EVERYTHING)
 
     def _add(self, kind: str, where: Any, column: str, sound_until: Any) -> None:
         rows = np.flatnonzero(np.asarray(where))
-        if not len(rows):
-            return
+        if len(rows):
+            until = np.broadcast_to(np.asarray(sound_until, float), len(self.table))[rows]
+            self.found.append((kind, column, rows, until))
+
+    def described(self, kind: str, column: str, rows: np.ndarray, sound_until: np.ndarray) -> pd.DataFrame:
         cells = [None] * len(rows)
         if self.source.has(column):
             gaps = self.source.gaps(column).iloc[rows]
@@ -65,9 +68,9 @@ class _Finder:
             "value": ["" if pd.isna(cell) else as_text(cell) for cell in cells],
             "woman_id": self.table["woman_id"].to_numpy()[rows],
             "woman": self.table["woman"].to_numpy()[rows],
-            "sound_until": np.broadcast_to(np.asarray(sound_until, float), len(self.table))[rows],
+            "sound_until": sound_until,
         }
-        self.found.append(pd.DataFrame(found))
+        return pd.DataFrame(found)
 
     def add(self, kind: str, where: Any, column: str, sound_until: Any) -> None:
         self._add(kind, np.asarray(where) & self.known, column, sound_until)
@@ -78,10 +81,26 @@ class _Finder:
         outside = (dates < self.born) | (dates > self.interview)
         return np.where(np.isfinite(dates) & ~outside, dates, np.nan)
 
-    def add_unusable(self, column: str, sound_until: Any, where: Any = True) -> None:
-        dates = self.table[column].to_numpy()
-        self.add("unreadable_date", np.isinf(dates) & where, column, sound_until)
-        outside = np.isfinite(dates) & np.isnan(self.usable(column))
+    def earliest(self, column: str, after: Any = np.nan, before: Any = np.nan) -> np.ndarray:
+        """The first month of each partial date that fits her life and these neighbours; else NaN."""
+        earliest, latest = bounds(self.table, column)
+        fits = np.fmax(earliest, np.fmax(self.born, after)) <= np.fmin(
+            latest, np.fmin(self.interview, before)
+        )
+        return np.where((earliest < latest) & fits, earliest, np.nan)
+
+    def add_inexact(self, column: str, sound_until: Any, partly_until: Any, where: Any = True) -> None:
+        """`partly_until` is the last month that a partial date leaves sound, if it says more."""
+        earliest, latest = bounds(self.table, column)
+        self.add(
+            "unreadable_date", np.isinf(self.table[column]) & np.isnan(earliest) & where, column, sound_until
+        )
+        self.add("partial_date", (earliest < latest) & where, column, np.fmax(sound_until, partly_until))
+
+    def add_unusable(self, column: str, sound_until: Any, partly_until: Any, where: Any = True) -> None:
+        earliest, latest = bounds(self.table, column)
+        outside = (latest < self.born) | (earliest > self.interview)
+        self.add_inexact(column, sound_until, partly_until, ~outside & where)
         self.add("date_outside_life", outside & where, column, sound_until)
 
 
@@ -90,9 +109,9 @@ def _women(parsed: Parsed) -> _Finder:
     find.add("duplicate_id", women["woman_id"].duplicated(keep=False), "woman_id", NOTHING)
     for column in ("birth", "interview"):
         find.add("woman_undated", women[column].isna(), column, NOTHING)
-        find.add("unreadable_date", np.isinf(women[column]), column, NOTHING)
+        find.add_inexact(column, NOTHING, NOTHING)
     age = women["interview"] - women["birth"]
-    find.add("woman_impossible", np.isfinite(age) & ~age.between(0, 120 * 12), "interview", NOTHING)
+    find.add("woman_impossible", np.isfinite(age) & ~age.between(0, LONGEST_LIFE), "interview", NOTHING)
     return find
 
 
@@ -115,21 +134,28 @@ def _unions(parsed: Parsed) -> _Finder:
     anchor = np.where(ongoing & np.isnan(marriage), np.inf, np.fmin(marriage, end))
     before = np.where(np.isnan(start), _last_end_before(woman, anchor, end), start - 1)
     find.add("start_missing", unions["start"].isna(), "start", before)
-    find.add_unusable("start", before)
+    find.add_unusable("start", before, find.earliest("start", before=np.fmin(marriage, end)) - 1)
 
     claimed = (unions["married"] == 1) | (unions["divorced"] & ~denied)
     find.add("marriage_missing", claimed & unions["marriage"].isna(), "marriage", before)
-    find.add_unusable("marriage", np.where(denied, EVERYTHING, before))
-    find.add(
-        "marriage_contradicted", denied & (np.isfinite(marriage) | unions["divorced"]), "married", before
+    wed_from, ended_from = (
+        find.earliest("marriage", start, end),
+        find.earliest("end", np.fmax(start, marriage)),
     )
+    find.add_unusable("marriage", np.where(denied, EVERYTHING, before), wed_from - 1)
+    dated = np.isfinite(marriage) | np.isfinite(wed_from)
+    find.add("marriage_contradicted", denied & (dated | unions["divorced"]), "married", before)
 
     # With no end, the union is known to have lasted only up to the wedding.
-    lasted = np.where(marriage > start, marriage, before)
+    lasted = np.fmax(np.where(marriage > start, marriage, before), wed_from - 1)
+    lasted = np.fmax(lasted, find.earliest("start") - 1)
     find.add("end_missing", ~ongoing & unions["end"].isna(), "end", lasted)
-    find.add_unusable("end", lasted, ~ongoing)
-    find.add("unreadable_date", ongoing & np.isinf(unions["end"]), "end", EVERYTHING)
-    find.add("ongoing_with_end", ongoing & (unions["end"] < find.interview), "end", np.fmax(end - 1, before))
+    find.add_unusable("end", lasted, ended_from - 1, ~ongoing)
+    find.add(
+        "unreadable_date", ongoing & np.isinf(unions["end"]) & unions["end_latest"].isna(), "end", EVERYTHING
+    )
+    early = ongoing & (unions["end_latest"] < find.interview)
+    find.add("ongoing_with_end", early, "end", np.fmax(np.fmin(end, ended_from) - 1, before))
 
     earliest = np.fmin(start, np.fmin(marriage, end)) - 1
     find.add("dates_out_of_order", end < start, "end", earliest)
@@ -138,7 +164,8 @@ def _unions(parsed: Parsed) -> _Finder:
     )
 
     spans = pd.DataFrame({"woman": woman, "start": start, "end": np.where(ongoing, np.inf, end)})
-    spans["end"] = spans["end"].fillna(pd.Series(np.fmax(start, marriage + 1)))  # it outlasted the wedding
+    least = np.fmax.reduce([start, marriage + 1, wed_from, ended_from])  # it outlasted the wedding
+    spans["end"] = spans["end"].fillna(pd.Series(least))
     spans = spans.dropna().sort_values(["woman", "start", "end"])
     reach = spans.groupby("woman")["end"].cummax().groupby(spans["woman"]).shift()
     find.add(
@@ -153,10 +180,10 @@ def _births(parsed: Parsed) -> _Finder:
     find, births = _Finder(parsed, "births"), parsed.births
     birth = find.usable("birth")
     find.add("birth_missing", births["birth"].isna(), "birth", NOTHING)
-    find.add_unusable("birth", NOTHING)
-    born = np.where(np.isnan(birth), NOTHING, birth)  # a child counts only from the month after this
+    find.add_unusable("birth", NOTHING, find.earliest("birth") - GESTATION - 1)
+    born = np.fmax(np.fmax(birth, find.earliest("birth")), NOTHING)  # a child counts from the month after
     for column in ("left_home", "died"):
-        find.add_unusable(column, born)
+        find.add_unusable(column, born, find.earliest(column, birth))
         find.add("gone_before_birth", find.usable(column) < birth, column, born)
 
     dated = pd.DataFrame({"woman": births["woman"].to_numpy(), "birth": birth}).sort_values("birth")
@@ -181,7 +208,7 @@ def union_labels(unions: pd.DataFrame) -> pd.Series:
 def _changes(parsed: Parsed) -> _Finder:
     find, changes = _Finder(parsed, "changes"), parsed.changes
     find.add("change_undated", changes["month"].isna(), "month", NOTHING)
-    find.add("unreadable_date", np.isinf(changes["month"]), "month", NOTHING)
+    find.add_inexact("month", NOTHING, changes["month_earliest"] - 1)
     keys = [changes["woman"].to_numpy(), changes["month"].to_numpy()]
     for column, values in parsed.varying.items():
         conflict = values.groupby(keys).transform("nunique") > 1
@@ -189,14 +216,23 @@ def _changes(parsed: Parsed) -> _Finder:
     return find
 
 
+def _finders(parsed: Parsed) -> list[_Finder]:
+    return [check(parsed) for check in (_women, _unions, _births, _changes)]
+
+
+def find_limits(parsed: Parsed) -> pd.DataFrame:
+    """The columns `woman` and `sound_until` of `find_problems`, which are quicker found than the others."""
+    woman, until = [np.empty(0, np.int64)], [np.empty(0)]
+    for find in _finders(parsed):
+        for _, _, rows, sound_until in find.found:
+            woman.append(find.table["woman"].to_numpy()[rows])
+            until.append(sound_until)
+    return pd.DataFrame({"woman": np.concatenate(woman), "sound_until": np.concatenate(until)})
+
+
 def find_problems(parsed: Parsed) -> pd.DataFrame:
     """One row for each problem: its kind, its place, and the last month that it leaves sound."""
-
-    def pieces() -> Iterator[pd.DataFrame]:
-        for check in (_women, _unions, _births, _changes):
-            yield from check(parsed).found
-
-    found = list(pieces())
+    found = [find.described(*each) for find in _finders(parsed) for each in find.found]
     if not found:
         columns = ["kind", "file", "row", "column", "value", "woman_id", "woman", "sound_until"]
         return pd.DataFrame(columns=columns).astype({"woman": int, "sound_until": float})

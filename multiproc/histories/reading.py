@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import pandas as pd
 from multiproc.errors import DataError, warn
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.dates import has_date, read_months
-from multiproc.files.settings import one_of
+from multiproc.files.settings import one_of, whole_number
 from multiproc.files.tables import ReadOptions, find_table, open_table, write_table
 from multiproc.histories.censoring import Sound, count_left_out, cut_months, keep_sound
 from multiproc.histories.check import WAYS_ON, CheckReport, Mending, describe_left_out
@@ -23,7 +22,7 @@ from multiproc.histories.extras import report_unused, with_covariates
 from multiproc.histories.imputation.completion import Imputer
 from multiproc.histories.mapping import FILE_NAME, TableMapping, read_mapping
 from multiproc.histories.parsing import Parsed, parse
-from multiproc.histories.problems import NOTHING, find_problems
+from multiproc.histories.problems import NOTHING, find_limits, find_problems
 from multiproc.histories.selection import cautions, compare_women
 from multiproc.histories.series import SERIES, read_series, split_series
 from multiproc.histories.timeline import build_timeline
@@ -32,7 +31,6 @@ from multiproc.words import count, suggestion
 
 POLICIES = ("stop", "censor", "drop", "impute")
 IMPUTATIONS = 10
-_MOST_IMPUTATIONS = 1_000
 OWN_TABLES = ("women", "unions", "births", "changes")  # those whose rows belong to a woman
 TABLES = (*OWN_TABLES, SERIES)
 _OPTIONAL = ("changes", SERIES)
@@ -101,7 +99,9 @@ class Histories(Sound):
                 f"original data and the seed ({self.report.mending.seed}), or save each of `imputations`."
             )
         if self.report.mending.imputations:
-            warn(f"{folder} will hold one imputation. Analysed alone, it gives intervals that are too narrow.")
+            warn(
+                f"{folder} will hold one imputation. Analysed alone, it gives intervals that are too narrow."
+            )
         with atomic_folder(folder, obsolete=OPTIONAL_FILES) as scratch:
             self._write(scratch)
 
@@ -206,17 +206,17 @@ def apply_policy(parsed: Reported, on_problem: str) -> Histories:
 def impute(parsed: Reported, imputations: int, seed: int, covariates: Sequence[str] | None) -> Histories:
     """Complete the histories several times, and censor each copy at the problems that it still has."""
     imputer, problems = Imputer(parsed, seed, covariates), find_problems(parsed)
-    completed, drawn = imputer.complete(1)
+    completed, drawn, repaired = imputer.complete(1)
     first = apply_policy(replace(parsed, **vars(completed)), "impute")
     left = first.report.summary()["problems"]
-    mending = Mending(repaired=imputer.repaired, censored=left)
+    mending = Mending(repaired=repaired, censored=left)
     if drawn:
-        mending = Mending(imputations, seed, list(imputer.covariates), drawn, imputer.repaired, left)
+        mending = Mending(imputations, seed, imputer.covariates, drawn, repaired, left)
     report = replace(
         first.report,
         problems=problems.drop(columns="woman"),
         comparison=compare_women(parsed, problems),
-        cautions=(*imputer.cautions, *first.report.cautions),
+        cautions=(*imputer.cautions(completed), *first.report.cautions),
         mending=mending,
     )
     first = replace(first, report=report)
@@ -224,8 +224,8 @@ def impute(parsed: Reported, imputations: int, seed: int, covariates: Sequence[s
         return first
 
     def later(number: int) -> Histories:
-        completed, _ = imputer.complete(number)
-        tables = vars(_kept(completed, cut_months(completed, find_problems(completed), "censor")))
+        completed = imputer.complete(number)[0]
+        tables = vars(_kept(completed, cut_months(completed, find_limits(completed), "censor")))
         own = {name: table for name, table in tables.items() if not table.equals(getattr(first, name))}
         return replace(first, **own)
 
@@ -279,12 +279,6 @@ def read_histories(
     return enforce_policy(parse_histories(data, mapping), on_problem, imputations, seed, covariates)
 
 
-def _whole(value: Any, name: str, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise DataError(f"`{name}` must be a whole number from {least} to {most:,}, not {value!r}.")
-    return int(value)
-
-
 def enforce_policy(
     parsed: Reported,
     on_problem: str,
@@ -293,8 +287,8 @@ def enforce_policy(
     covariates: Sequence[str] | None = None,
 ) -> Histories:
     if on_problem == "impute":
-        seed = secrets.randbelow(10**9) if seed is None else _whole(seed, "seed", 0, 2**63 - 1)
-        histories = impute(parsed, _whole(imputations, "imputations", 1, _MOST_IMPUTATIONS), seed, covariates)
+        seed = secrets.randbelow(10**9) if seed is None else whole_number(seed, "seed", 0, DataError)
+        histories = impute(parsed, whole_number(imputations, "imputations", 1, DataError), seed, covariates)
         if len(histories.imputations) == 1:
             warn("One imputation treats drawn dates as known, so intervals will be too narrow. Ask for more.")
     elif imputations != IMPUTATIONS or covariates is not None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from multiproc.files.source import as_text
 from multiproc.histories.censoring import Sound
-from multiproc.histories.definitions import GESTATION, NEVER, NO_UNION, completed_years, father_of
+from multiproc.histories.definitions import GESTATION, NEVER, NO_UNION, YOUNGEST, completed_years, father_of
 from multiproc.histories.parsing import UNION_ORDER
 
 TIES = {
@@ -81,7 +81,7 @@ def _unions(table: pd.DataFrame, born: np.ndarray) -> tuple[pd.DataFrame, dict[s
         "no_month_left": entry > end,
         "no_month_to_cohabit": squeezed,
         "unknown_reason": (table["end_reason"] == "unknown").to_numpy(bool),
-        "very_young": age < 12,
+        "very_young": age < YOUNGEST // 12,
     }
     return pd.DataFrame(unions), ties
 
@@ -123,7 +123,7 @@ def _children(
     ties = {
         "twins_across_months": birth - earlier == 1,
         "close_births": ~twin & (birth - earlier <= GESTATION),
-        "very_young": completed_years(birth, born[woman]) < 12,
+        "very_young": birth - born[woman] < YOUNGEST,
     }
     return pd.DataFrame(children), ties
 
