@@ -159,17 +159,50 @@ def life_table(fit: Fit, equation: str, ax: Any = None) -> Any:
     return ax
 
 
+def _group_axes(groups: Sequence[str]) -> list[Any]:
+    """A titled panel for each group, on shared scales."""
+    columns = 2 if len(groups) == 4 else min(len(groups), 3)
+    rows = -(-len(groups) // columns)
+    size = (max(3.2 * columns, 6.4), 2.6 * rows + 0.6)
+    axes = list(style.grid(rows, columns, size, on_screen=True, sharex=True, sharey=True).flat)
+    for ax, group in zip(axes, groups, strict=False):
+        ax.set_title(style.plain(group), fontsize=10)
+        ax.tick_params(labelbottom=True)
+    for spare in axes[len(groups) :]:
+        spare.remove()
+    return axes[: len(groups)]
+
+
+def _join(axes: Sequence[Any]) -> Any:
+    """Give drawn panels room for all their curves, and one legend above them. Returns the first."""
+    figure = axes[0].figure
+    figure.supxlabel(axes[0].get_xlabel(), fontsize=10)
+    figure.supylabel(axes[0].get_ylabel(), fontsize=10)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    right, top = (1.04 * max(ax.dataLim.max[axis] for ax in axes) for axis in (0, 1))
+    for ax in axes:
+        ax.get_legend().remove()
+        ax.set(xlabel="", ylabel="", xlim=(0, right or 1), ylim=(0, top or 1))
+    return axes[0]
+
+
 def incidence(found: Incidence, ax: Any = None) -> Any:
     """Aalen-Johansen curves with their pointwise bands.
 
     Args:
         found: The result of `multiproc.incidence`.
-        ax: The matplotlib axes to draw on; by default new ones.
+        ax: The matplotlib axes to draw on. By default new ones, with a panel for each group.
 
     Returns:
-        The axes.
+        The axes; of panels, the first.
     """
-    curve_plots.incidence(found.to_frame(), "Duration", ax := style.styled(ax))
+    frame, unit = found.to_frame(), style.plain((found._unit or "duration").capitalize())
+    if ax is None and "group" in frame:
+        axes = _group_axes(groups := list(frame["group"].unique()))
+        for group, panel in zip(groups, axes, strict=True):
+            curve_plots.incidence(frame[frame["group"] == group].drop(columns="group"), unit, panel)
+        return _join(axes)
+    curve_plots.incidence(frame, unit, ax := style.styled(ax))
     return ax
 
 
@@ -192,11 +225,15 @@ def decrements(table: LifeTable, ax: Any = None) -> Any:
 
     Args:
         table: The result of `multiproc.life_table` or `life_table_from_aggregates`.
-        ax: The matplotlib axes to draw on; by default new ones.
+        ax: The matplotlib axes to draw on. By default new ones, with a panel for each group.
 
     Returns:
-        The axes.
+        The axes; of panels, the first.
     """
+    if table.groups:
+        if ax is not None:
+            raise FitError("Groups get a panel each. Leave out `ax`, or draw one of the table's `groups`.")
+        return _join(list(map(decrements, table.groups.values(), _group_axes(list(table.groups)))))
     ax = style.styled(ax)
     for number, (cause, rows) in enumerate(table.to_frame().groupby("cause", sort=False)):
         ax.stairs(rows["rate"], table.edges, baseline=None, label=style.plain(cause), **style.line(number))

@@ -235,13 +235,21 @@ def _duration_commands(commands: Any) -> None:
             out="FILE",
         )
     )
-    incidence.add_argument("--by", metavar="COL", help="estimate for each group")
+    incidence.add_argument("--by", metavar="COL", help="estimate for each group, with Gray's test")
+    incidence.add_argument("--unit", help="of the durations, for the notes (default: from the column's name)")
+    incidence.add_argument(
+        "--table",
+        action="append",
+        metavar="FILE",
+        help="write the printed table too, as .docx, .tex, .xlsx, .html or .md; repeatable",
+    )
 
     lifetable = _command(
         commands, "lifetable", "durations.lifetable", "make a multiple-decrement life table", out=None
     )
     _durations(lifetable, "a table of durations, a folder of histories, or a .toml file of aggregates")
     lifetable.add_argument("--out", metavar="DIR", help="a folder for the tables")
+    lifetable.add_argument("--by", metavar="COL", help="a table for each group")
     lifetable.add_argument("--method", choices=["exact", "midpoint"], help="default exact")
     lifetable.add_argument(
         "--breaks",
@@ -271,6 +279,14 @@ def _duration_commands(commands: Any) -> None:
     phasetype.add_argument("--starts", type=int, metavar="N", help="starting points (default 24)")
     phasetype.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same result")
     for parser in (incidence, lifetable, phasetype):
+        parser.add_argument(
+            "--id",
+            "--subject",
+            dest="subject",
+            metavar="COL",
+            help="whose spell a row is, to cluster the errors (default woman_id, if it is there); or none",
+        )
+        parser.add_argument("--subset", metavar="CONDITION", help="a subgroup, as in \"race == 'black'\"")
         _survey(parser)
     for parser in (incidence, lifetable):
         _imputation_seed(parser)

@@ -3,6 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
+import pandas as pd
+
 from multiproc.cli.data import given, histories_of, holds_histories, read_options, refuse_overwriting
 from multiproc.errors import DataError, warn
 from multiproc.files.atomic import atomic_folder, check_writable
@@ -14,8 +16,10 @@ from multiproc.lifetable.durations import episodes
 from multiproc.lifetable.from_aggregates import life_table_from_aggregates
 from multiproc.lifetable.from_durations import life_table
 from multiproc.phasetype.fitting import fit_phasetype
+from multiproc.render.table import Table
 
-_COLUMNS = ("duration", "outcome", "censored", "entry")
+_COLUMNS = ("duration", "outcome", "censored", "entry", "weight", "strata", "cluster", "subject", "subset")
+_DOCUMENTS = (".docx", ".tex", ".html", ".md")
 
 
 def _report_unused(arguments: Namespace, kind: str, *flags: str) -> None:
@@ -35,18 +39,28 @@ def _durations(arguments: Namespace) -> Source:
     return source
 
 
+def _frame(table: Table, by: str | None) -> pd.DataFrame:
+    """With the groups under the user's own name too."""
+    frame = table.to_frame()
+    return frame.assign(**{by: frame["group"]}) if by and by not in frame else frame
+
+
 def incidence(arguments: Namespace) -> None:
-    refuse_overwriting(arguments, arguments.data)
-    result = aalen_johansen.incidence(_durations(arguments), **given(arguments, *_COLUMNS, "weight", "by"))
-    frame = result.to_frame()
-    if arguments.by and arguments.by not in frame:  # under the user's own name too
-        frame[arguments.by] = frame["group"]
-    write_results(frame, arguments.out)
-    print(f"{result}\n\nEvery time is in {arguments.out}.")
+    for path in [arguments.out, *(arguments.table or ())]:
+        refuse_overwriting(Namespace(**vars(arguments) | {"out": path}), arguments.data)
+    result = aalen_johansen.incidence(_durations(arguments), **given(arguments, *_COLUMNS, "by", "unit"))
+    for path in arguments.table or ():
+        result.save(path)
+    if Path(arguments.out).suffix.lower() in _DOCUMENTS:
+        result.save(arguments.out)
+        print(f"{result}\n\nThis table is in {arguments.out}.")
+    else:
+        write_results(_frame(result, arguments.by), arguments.out)
+        print(f"{result}\n\nEvery time is in {arguments.out}.")
 
 
 def lifetable(arguments: Namespace) -> None:
-    options = given(arguments, *_COLUMNS, "weight", "breaks", "unit")
+    options = given(arguments, *_COLUMNS, "by", "breaks", "unit")
     if Path(arguments.data).suffix.lower() == ".toml":
         if options:
             raise DataError(f"--{next(iter(options))} does not apply to a file of aggregates. Leave it out.")
@@ -54,18 +68,15 @@ def lifetable(arguments: Namespace) -> None:
         table = life_table_from_aggregates(arguments.data, method=arguments.method)
     else:
         table = life_table(_durations(arguments), **options, **given(arguments, "method"))
-    eventual, quantiles = table.eventual(arguments.tail), table.quantiles(tail=arguments.tail)
-    table._panels[1:] = [*eventual._panels, *quantiles._panels]
+    table._print_with(arguments.tail)
     print(table)
     if arguments.out:
+        eventual, quantiles = table.eventual(arguments.tail), table.quantiles(tail=arguments.tail)
         with atomic_folder(arguments.out) as scratch:
-            for name, each in {
-                "lifetable.csv": table,
-                "lifetable.html": table,
-                "eventual.csv": eventual,
-                "quantiles.csv": quantiles,
-            }.items():
-                each.save(scratch / name)
+            for name, each in {"lifetable": table, "eventual": eventual, "quantiles": quantiles}.items():
+                write_results(_frame(each, arguments.by), scratch / f"{name}.csv")
+            for suffix in ("html", "docx", "tex", "xlsx"):
+                table.save(scratch / f"lifetable.{suffix}")
 
 
 def phasetype(arguments: Namespace) -> None:

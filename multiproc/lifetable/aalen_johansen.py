@@ -1,130 +1,128 @@
 """Cumulative incidence under competing risks, with infinitesimal-jackknife standard errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError, warn
 from multiproc.files.tables import AnyTable
+from multiproc.lifetable import intervals
 from multiproc.lifetable.durations import Durations, read_durations
-from multiproc.lifetable.groups import read_groups
+from multiproc.lifetable.gray import gray_test
+from multiproc.lifetable.risk_sets import RiskSets
 from multiproc.lifetable.ties import moved_onto
+from multiproc.lifetable.unused import named_unit
 from multiproc.render.panels import Cell, Panel, Row, number
 from multiproc.render.table import Table
-from multiproc.words import count
+from multiproc.survey.design import Survey
+from multiproc.survey.pooling import pool
 
 
 def _estimate(data: Durations) -> pd.DataFrame:
-    times, last = np.unique(data.time, return_inverse=True)
-    size, w = len(times), data.weight
-    first = np.zeros(len(w), int) if data.entry is None else np.searchsorted(times, data.entry, side="right")
-
-    def left_by(values: np.ndarray) -> np.ndarray:
-        return np.bincount(last, values, size).cumsum()
-
-    def still_in(values: np.ndarray) -> np.ndarray:
-        """The sum over those who have entered by each time, and are there after it."""
-        return (np.bincount(first, values, size) - np.bincount(last, values, size)).cumsum()
-
-    ending = np.bincount(last, w, size)
-    at_risk = ending + np.where(still_in(np.ones(len(w))) > 0, still_in(w), 0)
-    failed = data.outcome >= 0
-    hazard = np.bincount(last, w * failed, size) / at_risk
-    survival = np.cumprod(1 - hazard)
-    before = np.append(1.0, survival[:-1])
-    if (survival[:-1] == 0).any():
+    times, tables = np.unique(data.time), []
+    copies = [RiskSets.of(each, times) for each in data.imputations()]
+    for ended in [each for each in copies if each.at_risk[each.before == 0].any()][:1]:
         warn(
-            f"Everyone at risk at time {times[survival.argmin()]:g} had an event, so the curves end there "
-            "and ignore later entrants. Start the clock later, where more are at risk."
+            f"Everyone at risk at time {times[ended.survival.argmin()]:g} had an event, so the curves end "
+            "there and ignore later entrants. Start the clock later, where more are at risk."
         )
-    per_survivor = np.divide(1, at_risk * (1 - hazard), out=np.zeros(size), where=hazard < 1)
-
-    # A subject's influence on the incidence F at time t is a - F b: a jump at her exit, less a running sum
-    # over her time at risk. Squares of it are summed apart for those who have left and those still in.
-    running_b = np.append(0, (hazard * per_survivor).cumsum())
-    b_entry, squares = running_b[first], w**2
-    b = failed * per_survivor[last] - running_b[last + 1] + b_entry
-    tables = []
     for k, name in enumerate(data.outcomes):
-        own = data.outcome == k
-        rise = before * np.bincount(last, w * own, size) / at_risk
-        f = rise.cumsum()
-        running_a = np.append(0, (rise / at_risk + f * hazard * per_survivor).cumsum())
-        a_entry = running_a[first]
-        a = own * (before / at_risk)[last] + failed * (f * per_survivor)[last] - running_a[last + 1] + a_entry
-        now = running_a[1:] - f * running_b[1:]
-        variance = (
-            left_by(squares * a * a) - 2 * f * left_by(squares * a * b) + f * f * left_by(squares * b * b)
+        pooled = pool(
+            np.array([each.rise(k).cumsum() for each in copies]),
+            np.array([each.variance(k) for each in copies]),
+            data.sampling.degrees,
         )
-        variance += now**2 * still_in(squares)
-        if data.entry is not None:
-            sa, sb = squares * a_entry, squares * b_entry
-            variance += (
-                still_in(sa * a_entry) - 2 * f * still_in(sa * b_entry) + f * f * still_in(sb * b_entry)
-            )
-            variance -= 2 * now * (still_in(sa) - f * still_in(sb))
-        se = np.sqrt(variance.clip(0))
-        with np.errstate(all="ignore"):  # on the log(-log) scale, which keeps the band between 0 and 1
-            power = np.where((f > 0) & (f < 1 - 1e-12), np.exp(-1.959964 * se / (f * np.log(f))), 1)
+        lower, upper = intervals.of_incidence(pooled)
+        counts = [each.events(k, weighted=False) for each in copies]
         columns = {
-            "estimate": f,
-            "se": se,
-            "lower": f**power,
-            "upper": f ** (1 / power),
-            "at_risk": at_risk,
-            "survival": survival,
-            "events": (events := np.bincount(last[own], minlength=size)),
+            "estimate": pooled.estimate,
+            "se": np.sqrt(pooled.variance),
+            "lower": lower,
+            "upper": upper,
+            "at_risk": np.mean([each.at_risk for each in copies], axis=0),
+            "survival": np.mean([each.survival for each in copies], axis=0),
+            "events": (events := np.mean(counts, axis=0) if len(copies) > 1 else counts[0]),
             "cumulative_events": events.cumsum(),
         }
+        if len(copies) > 1:
+            columns["missing_information"] = pooled.missing_information
         tables.append(pd.DataFrame({"time": times, "outcome": name, **columns}))
     return pd.concat(tables, ignore_index=True)
 
 
-def _panel(curves: pd.DataFrame, shown: pd.DataFrame) -> Panel:
+def _panel(curves: pd.DataFrame, shown: pd.DataFrame, note: str) -> Panel:
+    pooled = "missing_information" in curves
+    columns = ["Estimate", "(SE)", "Events", *["FMI"] * pooled]
+
+    def cells(r: Any) -> list[str]:
+        texts = [number(r.estimate), f"({number(r.se)})", number(r.cumulative_events, 0)]
+        return [*texts, number(r.missing_information, 2)] if pooled else texts
+
     body = [
-        Row(
-            f"{time:g}",
-            [
-                Cell(text)
-                for r in each.itertuples()
-                for text in (number(r.estimate), f"({number(r.se)})", number(r.cumulative_events, 0))
-            ],
-        )
+        Row(f"{time:g}", [Cell(text) for r in each.itertuples() for text in cells(r)])
         for time, each in shown.groupby("time")
     ]
-    spans = [(name, 3) for name in curves["outcome"].unique()]
-    columns = ["Estimate", "(SE)", "Events"] * len(spans)
-    return Panel("Cumulative incidence (Aalen-Johansen)", columns, body, spans)
+    spans = [(name, len(columns)) for name in curves["outcome"].unique()]
+    notes = [note, *[intervals.MISSING_INFORMATION] * pooled]
+    return Panel("Cumulative incidence (Aalen-Johansen)", columns * len(spans), body, spans, notes)
 
 
-def _group_panel(group: str, curves: pd.DataFrame, shown: pd.DataFrame) -> Panel:
-    panel, totals = _panel(curves, shown), curves.groupby("outcome", sort=False)["events"].sum()
-    events = ", ".join(f"{name}: {n:,}" for name, n in totals.items())
-    return replace(panel, title=f"{panel.title}: {group}", notes=[f"Events in this group: {events}."])
+def _group_panel(group: str, curves: pd.DataFrame, shown: pd.DataFrame, note: str) -> Panel:
+    panel, totals = _panel(curves, shown, note), curves.groupby("outcome", sort=False)["events"].sum()
+    events = ", ".join(f"{name}: {n:,.0f}" for name, n in totals.items())
+    notes = [f"Events in this group: {events}.", *panel.notes]
+    return replace(panel, title=f"{panel.title}: {group}", notes=notes)
 
 
 class Incidence(Table):
     """Aalen-Johansen estimates at every observed time, with pointwise 95% bands. It prints a few of them.
 
-    `events` and `cumulative_events` count rows, whatever their weights.
+    `events` and `cumulative_events` count rows, whatever their weights; under imputation they are means.
     """
 
-    def __init__(self, frame: pd.DataFrame, notes: Sequence[str] = (), tolerance: float = 0.0) -> None:
-        self._frame, self._tolerance = frame, tolerance
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        notes: Sequence[str] = (),
+        tolerance: float = 0.0,
+        *,
+        designs: Mapping[str, str] | None = None,
+        unit: str | None = None,
+        test: Table | None = None,
+    ) -> None:
+        self._frame, self._tolerance, self._unit, self._test = frame, tolerance, unit, test
         last = frame["time"].max()
         step = next((size for size in (1, 12, 24, 60) if 1 <= last / size <= 16), last / 10 or 1)
         shown = self.at(np.unique(np.minimum(step * np.arange(1, max(last // step, 1) + 1), last))).dropna()
+
+        def note(group: str) -> str:
+            time = f"Time is in {unit or 'the unit of the durations'}."
+            return f"{time} {(designs or {}).get(group, '')}".strip()
+
         if "group" in frame:
             panels = [
-                _group_panel(str(group), curves, shown[shown["group"] == group])
+                _group_panel(str(group), curves, shown[shown["group"] == group], note(str(group)))
                 for group, curves in frame.groupby("group", sort=False)
             ]
         else:
-            panels = [_panel(frame, shown)]
+            panels = [_panel(frame, shown, note(""))]
         panels[-1] = replace(panels[-1], notes=[*panels[-1].notes, *notes])
-        super().__init__(frame, panels)
+        super().__init__(frame, [*panels, *(test._panels if test else ())])
+
+    def test(self) -> Table:
+        """Gray's test that each outcome's incidence is the same in all groups.
+
+        Under a design, repeated spells or late entry, it is a Wald test of Gray's scores.
+
+        Returns:
+            A table with a row for each outcome, with `statistic`, `df` and `p`.
+        """
+        if self._test is None:
+            raise DataError("There are no groups to compare. Give `by` a column with two or more.")
+        return self._test
 
     def at(self, times: Sequence[float] | np.ndarray) -> pd.DataFrame:
         """The step functions at these times.
@@ -145,7 +143,7 @@ class Incidence(Table):
             place = np.searchsorted(curve["time"], meant, side="right") - 1
             rows = curve.iloc[place].assign(time=wanted).reset_index(drop=True)
             rows = rows.drop(columns=["at_risk", "events"])
-            rows.loc[place < 0, "cumulative_events"] = 0
+            rows.loc[place < 0, rows.columns.intersection(["cumulative_events", "missing_information"])] = 0
             numbers = ["estimate", "se", "lower", "upper", "survival"]
             rows.loc[place < 0, numbers] = [0.0, 0.0, 0.0, 0.0, 1.0]
             rows.loc[(meant > curve["time"].iloc[-1]) & (curve["survival"].iloc[-1] > 0), numbers] = np.nan
@@ -153,21 +151,20 @@ class Incidence(Table):
         return pd.concat(tables, ignore_index=True)
 
 
-def incidence_of(data: Durations, by: str | None = None) -> Incidence:
-    counted = data.weight > 0
-    if not counted.any():
-        raise DataError(f"{data.source.name}: every weight is 0.")
-    notes = list(data.notes)
-    if not counted.all():
-        notes.append(f"Left out for a weight of 0: {count((~counted).sum(), 'row')}.")
-    if by is None:
-        return Incidence(_estimate(data if counted.all() else data.take(counted)), notes, data.tolerance)
+def incidence_of(data: Durations, by: str | None = None, unit: str | None = None) -> Incidence:
+    groups = {"": data} if by is None else data.groups(by)
     tables = [
-        _estimate(data.take(rows & counted)).assign(group=level)
-        for level, rows in read_groups(data.source, by).items()
-        if (rows & counted).any()
+        _estimate(each) if by is None else _estimate(each).assign(group=level)
+        for level, each in groups.items()
     ]
-    return Incidence(pd.concat(tables, ignore_index=True), notes, data.tolerance)
+    return Incidence(
+        pd.concat(tables, ignore_index=True),
+        data.notes,
+        data.tolerance,
+        designs={level: each.sampling.note() for level, each in groups.items()},
+        unit=unit,
+        test=gray_test(data, list(groups.values())) if len(groups) > 1 else None,
+    )
 
 
 def incidence(
@@ -179,19 +176,31 @@ def incidence(
     weight: str | None = None,
     by: str | None = None,
     censored: object | None = None,
+    strata: str | None = None,
+    cluster: str | None = None,
+    subject: str | None = None,
+    subset: str | None = None,
+    unit: str | None = None,
 ) -> Incidence:
     """The Aalen-Johansen estimate of each outcome's cumulative incidence.
 
     Args:
-        data: A DataFrame or file with a row for each subject; `episodes` makes one from histories.
+        data: A DataFrame or file with a row for each spell; `episodes` makes one from histories. Copies
+            that are numbered in `_imputation` are pooled by Rubin's rules.
         duration: The column of durations. Times that differ only by floating-point error are one time.
         outcome: The column of outcomes. Those censored at a time are at risk of the events at that time.
         entry: For late entry, the duration after which she is observed. "none" says that there is no late
             entry, whatever the columns are called.
-        weight: Survey weights. The standard errors allow for them, but not for clusters or strata.
-        by: A column of groups, which the result calls `group`.
+        weight: The column of survey weights. A weight of 0 leaves a row out, and keeps the design whole.
+        by: A column of groups, which the result calls `group`. Its `test()` compares them.
         censored: The outcome that means no event, or a list of them, by code or label; "nobody" if there is
             none. By default, "censored" in its usual spellings, 0 and a logical false.
+        strata: The column of the design's strata.
+        cluster: The column of its clusters, which are numbered within strata.
+        subject: The column that says whose spell a row is, so that errors allow for her having several. By
+            default `woman_id`, if there is one; "none" takes the rows as independent.
+        subset: A condition, such as "race == 'black'". The other rows still count in the design.
+        unit: The unit of time, for notes and axes. By default the one in the name of `duration`.
 
     Returns:
         The estimates at every observed time, with pointwise 95% bands.
@@ -203,4 +212,6 @@ def incidence(
         >>> mp.incidence(data).at([3, 9])["estimate"].round(3).tolist()
         [0.25, 0.625]
     """
-    return incidence_of(read_durations(data, duration, outcome, entry, weight, censored), by)
+    survey = Survey(weight, strata, cluster)
+    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
+    return incidence_of(found, by, unit or named_unit(duration))

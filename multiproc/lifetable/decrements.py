@@ -1,16 +1,16 @@
 """A multiple-decrement life table, from rates that are constant within intervals."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.settings import checked, one_of
-from multiproc.render.panels import Cell, Panel, Row, frame_panel, number
+from multiproc.lifetable import intervals, printing
+from multiproc.lifetable.linearised import Linearised
 from multiproc.render.table import Table
+from multiproc.survey.pooling import Pooled
 
 METHODS = ("exact", "midpoint")
 RADIX = 1000.0
@@ -39,7 +39,10 @@ class LifeTable(Table):
         edges: The bounds of the intervals.
         causes: The ways out.
         rates: By interval and cause.
+        groups: With `by`, each group's own table; `rates` then has the groups as its first axis.
     """
+
+    groups: Mapping[str, "LifeTable"] = {}
 
     def __init__(
         self,
@@ -51,7 +54,11 @@ class LifeTable(Table):
         per_year: float,
         draws: np.ndarray | None,
         notes: Sequence[str],
+        errors: Linearised | None = None,
+        design: Sequence[str] = (),
     ) -> None:
+        """`draws` are random rates, or else those that `errors` reads. `design` goes under every table."""
+        self._errors, self._design, self._unit = errors, design, "months" if per_year == 12 else "years"
         self.edges, self.causes, self.rates = edges, list(causes), rates
         self._method, self._per_year, self._years = method, per_year, np.diff(edges) / per_year
         # The estimate first.
@@ -69,66 +76,57 @@ class LifeTable(Table):
         tables = []
         for k, cause in enumerate(self.causes):
             alone = follow(self._years, self._all[..., k : k + 1], method)[0]
+            alive, gone = self._estimate(survivors)[:-1], self._estimate(exits[..., k])
             columns = {
                 "start": edges[:-1],
                 "end": edges[1:],
                 "cause": cause,
-                "survivors": RADIX * survivors[0, :-1],
-                "years_at_risk": RADIX * at_risk[0],
-                "decrements": RADIX * exits[0, :, k],
-                "probability": np.divide(
-                    exits[0, :, k],
-                    survivors[0, :-1],
-                    out=np.full(len(rates), np.nan),
-                    where=survivors[0, :-1] > 0,
-                ),
+                "survivors": RADIX * alive,
+                "years_at_risk": RADIX * self._estimate(at_risk),
+                "decrements": RADIX * gone,
+                "probability": np.divide(gone, alive, out=np.full(len(rates), np.nan), where=alive > 0),
+                **self._banded("rate", self._all[..., k], intervals.of_positive),
+                **self._banded("cumulative", exits[..., k].cumsum(axis=1)),
+                **self._banded("single_decrement_survival", alone[:, 1:]),
             }
-            columns |= self._banded("rate", self._all[..., k]) | self._banded(
-                "cumulative", exits[..., k].cumsum(axis=1)
-            )
-            tables.append(pd.DataFrame(columns | self._banded("single_decrement_survival", alone[:, 1:])))
+            if errors:
+                columns["rate_upper"] = np.where(rates[:, k] > 0, columns["rate_upper"], errors.unseen)
+            tables.append(pd.DataFrame(columns))
         frame = pd.concat(tables, ignore_index=True)
-        panels = [
-            self._panel(frame, RADIX * survivors[0, -1], notes),
-            *self.eventual()._panels,
-            *self.quantiles()._panels,
-        ]
-        super().__init__(frame, panels)
+        frame = frame.rename(columns={"rate_missing_information": "missing_information"})
+        remaining = RADIX * self._estimate(survivors)[-1]
+        self._main = printing.decrements(frame, remaining, method, self._unit, [*design, *notes])
+        super().__init__(frame, [])
+        self._print_with("constant")
 
-    def _banded(self, name: str, values: np.ndarray) -> dict[str, np.ndarray]:
-        if len(values) == 1:
-            return {name: values[0]}
-        lower, upper = np.quantile(values[1:], [0.025, 0.975], axis=0, method="inverted_cdf")
-        return {name: values[0], f"{name}_lower": lower, f"{name}_upper": upper}
+    def _print_with(self, tail: str) -> None:
+        self._panels = [self._main, *self.eventual(tail)._panels, *self.quantiles(tail=tail)._panels]
 
-    def _panel(self, frame: pd.DataFrame, remaining: float, notes: Sequence[str]) -> Panel:
-        rows = []
-        for (start, end), each in frame.groupby(["start", "end"]):
-            cells = [Cell(number(each[name].iloc[0], 1)) for name in ("survivors", "years_at_risk")]
-            cells += [
-                Cell(number(value, n))
-                for r in each.itertuples()
-                for value, n in ((r.decrements, 1), (r.probability, 4), (r.rate, 4))
-            ]
-            rows.append(Row(f"{start:g} to {end:g}", cells))
-        rows.append(Row(f"{self.edges[-1]:g}", [Cell(number(remaining, 1))]))
-        method = (
-            "constant rates within intervals"
-            if self._method == "exact"
-            else "years at risk by the midpoint rule"
-        )
-        columns, spans = (
-            ["Survivors", "Years at risk", *["Exits", "Probability", "Rate"] * len(self.causes)],
-            [("", 2), *((name, 3) for name in self.causes)],
-        )
-        unit = "months" if self._per_year == 12 else "years"
-        return Panel(
-            f"Life table, by {unit}: {method}", columns, rows, spans, ["Rates are per year.", *notes]
-        )
+    def _estimate(self, values: np.ndarray) -> np.ndarray:
+        return self._errors.pooled(values[1:]).estimate if self._errors else values[0]
+
+    def _banded(
+        self,
+        name: str,
+        values: np.ndarray,
+        interval: Callable[[Pooled], tuple[np.ndarray, np.ndarray]] = intervals.of_share,
+    ) -> dict[str, np.ndarray]:
+        columns = {}
+        if self._errors:
+            pooled = self._errors.pooled(values[1:])
+            columns["lower"], columns["upper"] = interval(pooled)
+            columns["se"] = np.sqrt(pooled.variance)
+            if self._errors.copies > 1:
+                columns["missing_information"] = pooled.missing_information
+        elif len(values) > 1:
+            limits = np.quantile(values[1:], [0.025, 0.975], axis=0, method="inverted_cdf")
+            columns["lower"], columns["upper"] = limits
+        prefix = "" if name == "estimate" else f"{name}_"
+        return {name: self._estimate(values), **{prefix + key: each for key, each in columns.items()}}
 
     def _tail(self, tail: str | Mapping[str, float]) -> tuple[np.ndarray, str]:
         """The rates after the last interval, and that assumption in words."""
-        after = f"After {self.edges[-1]:g}"
+        after = f"After {self.edges[-1]:g} {self._unit}"
         if isinstance(tail, Mapping):
             given = checked(tail, "`tail`", DataError, dict.fromkeys(self.causes, float))
             if min(given.values()) < 0:
@@ -141,17 +139,6 @@ class LifeTable(Table):
             return 0 * self._all[:, -1], f"{after}, nobody leaves."
         return self._all[:, -1], f"{after}, the last interval's rates hold for ever."
 
-    def _table(
-        self, title: str, key: str, labels: Sequence[object], values: np.ndarray, note: str, places: int
-    ) -> Table:
-        frame = pd.DataFrame({key: labels, **self._banded("estimate", values)}).rename(
-            columns=lambda name: name.removeprefix("estimate_")
-        )
-        panel = frame_panel(title, frame, places, [note])
-        return Table(
-            frame, [replace(panel, columns=["Estimate", "Lower 95%", "Upper 95%"][: len(panel.columns)])]
-        )
-
     def eventual(self, tail: str | Mapping[str, float] = "constant") -> Table:
         """The chance of ending in each state, with the rates taken as constant within intervals.
 
@@ -160,7 +147,9 @@ class LifeTable(Table):
                 dictionary gives each cause's rate per year.
 
         Returns:
-            A table with a row for each cause, and one for never leaving.
+            A table with a row for each cause, and one for never leaving. `observed` is the chance by the end
+            of the last interval. `estimate` adds the tail, and `assumed` marks a 0 or 1 that only the tail
+            gives.
         """
         (after, words), (survivors, at_risk) = self._tail(tail), follow(self._years, self._all, "exact")
         total = after.sum(axis=1, keepdims=True)
@@ -168,9 +157,19 @@ class LifeTable(Table):
         chances = np.hstack(
             [(self._all * at_risk[..., None]).sum(axis=1) + later, survivors[:, -1:] * (total == 0)]
         )
-        return self._table(
-            "Chance of ending in each state", "state", [*self.causes, "never leaves"], chances, words, 4
+        survivors, at_risk = follow(self._years, self._all, self._method)
+        observed = np.hstack([(self._all * at_risk[..., None]).sum(axis=1), survivors[:, -1:]])
+        frame = pd.DataFrame(
+            {
+                "state": [*self.causes, "never leaves"],
+                **self._banded("estimate", chances),
+                **self._banded("observed", observed),
+            }
         )
+        certain = frame["estimate"].round(9).isin([0, 1])
+        frame["assumed"] = certain & (frame["estimate"].round(9) != frame["observed"].round(9))
+        end = f"{self.edges[-1]:g} {self._unit}"
+        return Table(frame, [printing.eventual(frame, end, [words, *self._design])])
 
     def quantiles(
         self, shares: Sequence[float] = (0.25, 0.5, 0.75), tail: str | Mapping[str, float] = "constant"
@@ -182,7 +181,7 @@ class LifeTable(Table):
             tail: The rates after the last interval, as for `eventual`.
 
         Returns:
-            A table with a row for each share.
+            A table with a row for each share. `extrapolated` marks a time after the last interval.
         """
         if not all(0 < share < 1 for share in shares):
             raise DataError("`shares` must lie between 0 and 1.")
@@ -196,9 +195,10 @@ class LifeTable(Table):
                 times.append(
                     self.edges[place] + self._per_year * (target - summed[every, place]) / rates[every, place]
                 )
-        return self._table(
-            "Time by which a share has left", "share", list(shares), np.array(times).T, words, 2
-        )
+        columns = self._banded("estimate", np.array(times).T, intervals.of_positive)
+        frame = pd.DataFrame({"share": list(shares), **columns})
+        frame["extrapolated"] = frame["estimate"] > self.edges[-1]
+        return Table(frame, [printing.quantiles(frame, self.edges[-1], self._unit, [words, *self._design])])
 
     def single_decrement(self, cause: str) -> "LifeTable":
         """The table if this cause acted alone, which assumes that the causes are independent.
@@ -211,15 +211,14 @@ class LifeTable(Table):
         """
         one_of(cause, "cause", self.causes, DataError)
         own = self._all[..., [self.causes.index(cause)]]
-        options: dict[str, Any] = {
-            "method": self._method,
-            "per_year": self._per_year,
-            "draws": own[1:] if len(own) > 1 else None,
-        }
         return LifeTable(
             self.edges,
             [cause],
             own[0],
+            method=self._method,
+            per_year=self._per_year,
+            draws=own[1:] if len(own) > 1 else None,
             notes=["The other causes are removed, as if they were independent."],
-            **options,
-        )  # type: ignore[arg-type]
+            errors=self._errors,
+            design=self._design,
+        )

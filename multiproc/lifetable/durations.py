@@ -13,8 +13,14 @@ from multiproc.files.tables import AnyTable, open_table
 from multiproc.histories.reading import Histories
 from multiproc.histories.states import COHABITATION, PARTNERSHIPS
 from multiproc.lifetable import ties
+from multiproc.lifetable.groups import read_groups, read_subset
+from multiproc.lifetable.sampling import Sampling, read_sampling
 from multiproc.lifetable.unused import NO_ENTRY, report_unused_entry, unused_weights
 from multiproc.records.partnerships import expand
+from multiproc.survey.design import Survey
+from multiproc.survey.pooling import IMPUTATION
+from multiproc.survey.roster import attach_roster
+from multiproc.words import count
 
 PER_YEAR = {"months": 12.0, "years": 1.0}
 # The key under which a table made here lists its causes, in `attrs`. Such a table may well censor nobody.
@@ -33,15 +39,39 @@ class Durations:
     entry: np.ndarray | None
     outcome: np.ndarray
     outcomes: list[str]
-    weight: np.ndarray
+    sampling: Sampling
     tolerance: float = 0.0
     notes: tuple[str, ...] = ()
 
-    def take(self, rows: np.ndarray) -> "Durations":
-        entry = None if self.entry is None else self.entry[rows]
+    @property
+    def weight(self) -> np.ndarray:
+        return self.sampling.sample.weights
+
+    def take(self, chosen: np.ndarray) -> "Durations":
+        """The rows where `chosen` is true, in the whole design."""
+        if chosen.all():
+            return self
+        rows = np.flatnonzero(chosen)
         return replace(
-            self, time=self.time[rows], entry=entry, outcome=self.outcome[rows], weight=self.weight[rows]
+            self,
+            source=self.source.take(rows),
+            time=self.time[rows],
+            entry=None if self.entry is None else self.entry[rows],
+            outcome=self.outcome[rows],
+            sampling=self.sampling.take(rows),
         )
+
+    def imputations(self) -> list["Durations"]:
+        copies = [self.take(self.sampling.copy == number) for number in range(self.sampling.copies)]
+        if not all(len(each.time) for each in copies):
+            raise DataError(
+                f"{self.source.name}: a group or subset is empty in some imputations, so it cannot be "
+                "pooled. Merge it with another."
+            )
+        return copies
+
+    def groups(self, by: str) -> dict[str, "Durations"]:
+        return {level: self.take(rows) for level, rows in read_groups(self.source, by).items() if rows.any()}
 
 
 def per_year(unit: str) -> float:
@@ -78,27 +108,43 @@ def read_durations(
     duration: str,
     outcome: str,
     entry: str | None = None,
-    weight: str | None = None,
     censored: object | None = None,
+    survey: Survey | None = None,
+    subject: str | None = None,
+    subset: str | None = None,
 ) -> Durations:
-    source = open_table(data, "the durations")
+    """The rows in the subset that have a weight above 0."""
+    source, survey = open_table(data, "the durations"), survey or Survey()
     if source.frame.empty:
         raise DataError(f"{source.name} has no rows.")
+    sampling = read_sampling(source, survey, subject)
+    if subset is not None:
+        rows = read_subset(source, subset)
+        source, sampling = source.take(rows), sampling.take(rows)
     no_entry = entry == NO_ENTRY and not source.has(NO_ENTRY)
     time, entered, tolerance = _times(source, duration, None if no_entry else entry)
-    weights = np.ones(len(time)) if weight is None else source.numbers(weight)
-    if weight is not None:
-        source.refuse(weights < 0, weight, "is negative. Correct it.")
     known = source.frame.attrs.get(KNOWN_CAUSES)
     ours = known is not None and source.column(outcome).isin(known).all()
     found = read_outcomes(source, outcome, censored, expect_censored=not ours)
     if not found.names:
         raise DataError(f"{source.name}: every '{outcome}' is censored, so there is nothing to estimate.")
-    unused = source.others([duration, outcome, entry, weight])
+    unused = source.others([duration, outcome, entry, survey.weight])
     if entry is None:
         report_unused_entry(source, unused, duration, time)
-    notes = (found.describe(), *(unused_weights(unused) if weight is None else ()))
-    return Durations(source, time, entered, found.codes, found.names, weights, tolerance, notes)
+    counted = sampling.sample.weights > 0
+    if not counted.any():
+        raise DataError(f"{source.name}: every weight is 0 where `{subset}`. Check the condition.")
+    notes = [found.describe()]
+    if not counted.all():
+        notes.append(f"Left out for a weight of 0: {count((~counted).sum(), 'row')}.")
+    if sampling.copies > 1:
+        notes[-1] += " These counts are sums over the imputations."
+    if subset is not None:
+        notes.append(f"Only where {subset}.")
+    if survey.weight is None:
+        notes += unused_weights(unused)
+    whole = Durations(source, time, entered, found.codes, found.names, sampling, tolerance, tuple(notes))
+    return whole.take(counted)
 
 
 def episodes(
@@ -115,7 +161,8 @@ def episodes(
 
     Returns:
         A table of durations for `incidence`, `life_table` and `fit_phasetype`. Its `outcome` is
-        "separation", "marriage" or "censored".
+        "separation", "marriage" or "censored". Imputed histories give a copy for each imputation, one below
+        the other and numbered in `_imputation`; those three functions pool them.
 
     Example:
         >>> import multiproc as mp
@@ -127,7 +174,8 @@ def episodes(
     exits = PARTNERSHIPS.state(state).exits
     records = expand(histories, width=1200)
     records = records[records["state"] == state]
-    keys = ["woman_id", "union"]
+    woman = [name for name in (IMPUTATION, "woman_id") if name in records]
+    keys = [*woman, "union"]
     totals = records.groupby(keys, sort=False)[["months", *PARTNERSHIPS.events]].sum().reset_index(drop=True)
     table = records.drop_duplicates(keys).drop(columns=["t", *PARTNERSHIPS.events]).reset_index(drop=True)
     if "outcome" in table:
@@ -141,4 +189,5 @@ def episodes(
         np.select([totals[way.event] > 0 for way in exits], [way.outcome for way in exits], "censored"),
     )
     table.attrs = {KNOWN_CAUSES: sorted(way.outcome for way in PARTNERSHIPS.transitions)}
-    return table.drop_duplicates("woman_id", ignore_index=True) if first_only else table
+    attach_roster(table, histories.roster)
+    return table.drop_duplicates(woman, ignore_index=True) if first_only else table

@@ -1,22 +1,117 @@
 """A life table from individual durations."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from multiproc.errors import DataError
 from multiproc.files.settings import one_of
 from multiproc.files.tables import AnyTable
+from multiproc.lifetable.by_group import GroupedLifeTable
 from multiproc.lifetable.decrements import METHODS, LifeTable
-from multiproc.lifetable.durations import per_year, read_durations
+from multiproc.lifetable.durations import Durations, per_year, read_durations
+from multiproc.lifetable.linearised import Linearised, nudged
 from multiproc.lifetable.ties import moved_onto, tied
 from multiproc.lifetable.unused import report_other_unit
+from multiproc.survey.design import Survey
 from multiproc.words import count
 
 _DRAWS = 4000
 _MOST_INTERVALS = 500
+
+
+def _years_observed(data: Durations, year: float) -> int:
+    """How many years begin with ten or more at risk, in every imputation."""
+    tenth = min(np.sort(each.time)[-min(10, len(each.time))] for each in data.imputations())
+    return int(np.clip(np.ceil(tenth / year), 1, _MOST_INTERVALS))
+
+
+def _edges(breaks: Sequence[float], tolerance: float) -> np.ndarray:
+    ends = tied(np.array(list(breaks), float), tolerance)
+    edges = np.array([0.0, *(each for i, each in enumerate(ends) if i or each)])
+    if (
+        not 1 < len(edges) <= _MOST_INTERVALS + 1
+        or not (np.diff(edges) > 0).all()
+        or not np.isfinite(edges).all()
+    ):
+        raise DataError(f"`breaks` must be 1 to {_MOST_INTERVALS} positive numbers in rising order.")
+    return edges
+
+
+def _intervals(
+    data: Durations, edges: np.ndarray, method: str, year: float, where: str
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each interval, each row's years at risk, and her events by cause."""
+    entered = np.zeros(len(data.time)) if data.entry is None else data.entry
+    place, own = np.searchsorted(edges[1:], data.time), data.outcome[:, None] == np.arange(len(data.outcomes))
+    for i, (low, high) in enumerate(itertools.pairwise(edges)):
+        if method == "exact":
+            lived = (np.minimum(data.time, high) - np.maximum(entered, low)).clip(0)
+        else:  # one who is censored at the very end has lived the whole interval
+            leaves = (place == i) & ((data.outcome >= 0) | (data.time < high))
+            lived = (high - low) * ((place >= i) & (entered < high)) * 0.5 ** (1 * leaves + (entered > low))
+        if not lived.any():
+            raise DataError(f"Nobody{where} is at risk from {low:g} to {high:g}. Choose other `breaks`.")
+        yield lived / year, own & (place == i)[:, None]
+
+
+def _jeffreys(rows: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The rates, and draws that give Jeffreys' interval for a Poisson count."""
+    at_risk, events = map(
+        np.array, zip(*(([lived.sum()], ended.sum(axis=0)) for lived, ended in rows), strict=True)
+    )
+    return events / at_risk, np.random.default_rng(0).gamma(
+        events + 0.5, 1 / at_risk, (_DRAWS, *events.shape)
+    )
+
+
+def _linearised(
+    data: Durations, rows: Iterable[tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `nudged` rates; and for a rate with no events, Jeffreys' upper limit on the effective exposure.
+
+    A rate is a ratio of totals, on which a row's influence is w (events - rate * years) / sum(w years).
+    """
+    sample, w, rates, deviations, effective = data.sampling.sample, data.weight, [], [], []
+    for lived, ended in rows:
+        exposure = w @ lived
+        rates.append(w @ ended / exposure)
+        influence = (w / exposure)[:, None] * (ended - np.outer(lived, rates[-1]))
+        deviations.append(sample.deviations(sample.totals(influence)))
+        effective.append(exposure**2 / (w**2 @ lived))
+    return nudged(np.array(rates), np.stack(deviations, axis=1)), gammaincinv(0.5, 0.975) / np.array(
+        effective
+    )
+
+
+def _table(data: Durations, edges: np.ndarray, method: str, year: float, where: str = "") -> LifeTable:
+    sampling, errors = data.sampling, None
+    if sampling.designed or sampling.copies > 1:
+        copies = [
+            _linearised(each, _intervals(each, edges, method, year, where)) for each in data.imputations()
+        ]
+        stacks, unseen = zip(*copies, strict=True)
+        rates, draws = np.mean([each[0] for each in stacks], axis=0), np.concatenate(stacks)
+        errors = Linearised(sampling.copies, sampling.degrees, np.mean(unseen, axis=0))
+    else:
+        rates, draws = _jeffreys(_intervals(data, edges, method, year, where))
+    size = f"From {count(len(data.time) / sampling.copies, 'duration')}."
+    if later := round(((data.time > edges[-1]) & (data.outcome >= 0)).sum() / sampling.copies):
+        size += f" {count(later, 'event')} after {edges[-1]:g} lie beyond the table."
+    return LifeTable(
+        edges,
+        data.outcomes,
+        rates,
+        method=method,
+        per_year=year,
+        draws=draws,
+        notes=[size, *data.notes],
+        errors=errors,
+        design=[sampling.note()],
+    )
 
 
 def life_table(
@@ -30,11 +125,16 @@ def life_table(
     weight: str | None = None,
     unit: str = "months",
     censored: object | None = None,
+    by: str | None = None,
+    strata: str | None = None,
+    cluster: str | None = None,
+    subject: str | None = None,
+    subset: str | None = None,
 ) -> LifeTable:
     """A multiple-decrement life table, with 95% intervals.
 
     Args:
-        data: A DataFrame or file with a row for each subject, as for `incidence`.
+        data: A DataFrame or file with a row for each spell, as for `incidence`.
         duration: The column of durations.
         outcome: The column of outcomes.
         breaks: The ends of the intervals, which start from 0; an interval includes its end. By default, each
@@ -45,6 +145,12 @@ def life_table(
         weight: A column of survey weights, as for `incidence`.
         unit: Of the durations and breaks: "months" or "years".
         censored: The outcome that means no event, as for `incidence`.
+        by: A column of groups, which the result calls `group`. Each group's table ends where its own
+            durations do, and is in the result's `groups`.
+        strata: The column of the design's strata.
+        cluster: The column of its clusters, which are numbered within strata.
+        subject: The column that says whose spell a row is, as for `incidence`.
+        subset: A condition on the rows, as for `incidence`.
 
     Returns:
         The life table, with rates per year.
@@ -57,51 +163,18 @@ def life_table(
         [[0.8]]
     """
     one_of(method, "method", METHODS, DataError)
-    found, year = read_durations(data, duration, outcome, entry, weight, censored), per_year(unit)
+    survey, year = Survey(weight, strata, cluster), per_year(unit)
+    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
     report_other_unit(found.source, duration, unit)
-    if breaks is None:
-        years = max(1.0, np.ceil(np.sort(found.time)[-min(10, len(found.time))] / year))
-        breaks = list(year * np.arange(1, min(years, _MOST_INTERVALS) + 1))
-    ends = tied(np.array(list(breaks), float), found.tolerance)
-    edges = np.array([0.0, *(each for i, each in enumerate(ends) if i or each)])
-    if (
-        not 1 < len(edges) <= _MOST_INTERVALS + 1
-        or not (np.diff(edges) > 0).all()
-        or not np.isfinite(edges).all()
-    ):
-        raise DataError(f"`breaks` must be 1 to {_MOST_INTERVALS} positive numbers in rising order.")
-    found = replace(found, time=moved_onto(found.time, edges, found.tolerance))
-    entered = (
-        np.zeros(len(found.time)) if found.entry is None else moved_onto(found.entry, edges, found.tolerance)
-    )
-    place = np.searchsorted(edges[1:], found.time)
-    exposure, events, squares = [], [], []
-    for i, (low, high) in enumerate(itertools.pairwise(edges)):
-        if method == "exact":
-            lived = (np.minimum(found.time, high) - np.maximum(entered, low)).clip(0)
-        else:  # one who is censored at the very end has lived the whole interval
-            leaves = (place == i) & ((found.outcome >= 0) | (found.time < high))
-            lived = (high - low) * ((place >= i) & (entered < high)) * 0.5 ** (1 * leaves + (entered > low))
-        exposure.append(found.weight @ lived / year)
-        if not exposure[-1]:
-            raise DataError(f"Nobody is at risk from {low:g} to {high:g}. Choose other `breaks`.")
-        ended = (place == i) & (found.outcome >= 0)
-        events.append(np.bincount(found.outcome[ended], found.weight[ended], len(found.outcomes)))
-        squares.append(found.weight**2 @ lived / (found.weight @ lived))
-    # Jeffreys' interval for a Poisson count, on the effective number of events where there are weights.
-    typical, at_risk = np.array(squares)[:, None], np.array(exposure)[:, None]
-    draws = np.random.default_rng(0).gamma(
-        np.array(events) / typical + 0.5, typical / at_risk, (_DRAWS, *np.shape(events))
-    )
-    notes = [f"From {count(len(found.time), 'duration')}."]
-    if later := int(((found.time > edges[-1]) & (found.outcome >= 0)).sum()):
-        notes[0] += f" {count(later, 'event')} after {edges[-1]:g} lie beyond the table."
-    return LifeTable(
-        edges,
-        found.outcomes,
-        np.array(events) / at_risk,
-        method=method,
-        per_year=year,
-        draws=draws,
-        notes=[*notes, *found.notes],
-    )
+    yearly = list(year * np.arange(1, _years_observed(found, year) + 1))
+    edges = _edges(yearly if breaks is None else breaks, found.tolerance)
+    entered = None if found.entry is None else moved_onto(found.entry, edges, found.tolerance)
+    found = replace(found, time=moved_onto(found.time, edges, found.tolerance), entry=entered)
+    if by is None:
+        return _table(found, edges, method, year)
+    tables = {}
+    for level, group in found.groups(by).items():
+        reached = np.searchsorted(edges, min(each.time.max() for each in group.imputations()))
+        size = _years_observed(group, year) if breaks is None else max(int(reached), 1)
+        tables[level] = _table(group, edges[: size + 1], method, year, f" in the group '{level}'")
+    return GroupedLifeTable(tables)

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
 from multiproc.files.source import Source, as_text
+from multiproc.model.expressions import Expression
 from multiproc.model.variables import natural_levels
 
 _MOST_GROUPS = 100
@@ -22,3 +23,19 @@ def read_groups(source: Source, by: str) -> dict[str, np.ndarray]:
     # Two values may share a spelling, as 1 and "1" do, or "degree" and "degree ".
     spellings = np.array([as_text(value) for value in values], object)
     return {level: (spellings == level)[codes] for level in natural_levels(groups)}
+
+
+def read_subset(source: Source, condition: str) -> np.ndarray:
+    """The positions of the rows that meet a condition."""
+    expression = Expression(condition, "The subset")
+    columns = {name: source.covariate(name).reset_index(drop=True) for name in expression.columns}
+    for name, column in columns.items():
+        source.refuse(column.isna(), name, "leaves it open whether the row is in the subset. Fill it in.")
+    chosen, unmatched = expression.evaluate(columns, len(source.frame)), expression.unmatched(columns)
+    if chosen.dtype.kind not in "bif" or not np.isin(chosen, (0, 1)).all():
+        raise DataError(f"The subset `{condition}` is not true or false. Make it a comparison.")
+    if not chosen.any():
+        raise DataError(" ".join([f"{source.name}: no row meets `{condition}`. Check it.", *unmatched]))
+    for complaint in unmatched:
+        warn(complaint)
+    return np.flatnonzero(chosen)

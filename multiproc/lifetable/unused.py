@@ -8,6 +8,7 @@ import numpy as np
 from multiproc.errors import warn
 from multiproc.files.near_spellings import words_of
 from multiproc.files.source import Source
+from multiproc.survey.design import likely_weights
 from multiproc.words import count
 
 NO_ENTRY = "none"  # as `entry`, says that everyone was observed from 0
@@ -15,7 +16,7 @@ NO_ENTRY = "none"  # as `entry`, says that everyone was observed from 0
 _ENTRY = re.compile(r"\b(entry|enter|entered|entrytime|trunc\w*|ltrunc|t ?start)\b|^(t|time) 0$")
 _START = re.compile(r"\b(start|begin|from)\b|^time( 1)?$")
 _STOP = re.compile(r"\b(t?stop|end|exit|to)\b|^time 2$")
-_WEIGHT = re.compile(r"((survey|sampl\w+|case|freq\w*) ?|[pf] ?)?(weights?|wgt|wt)|freq(uency)?|count")
+_FREQUENCY = re.compile(r"freq(uency)?|count")
 _UNIT = re.compile(r"\b(day|week|month|year|yr)s?\b")
 
 
@@ -42,14 +43,19 @@ def report_unused_entry(source: Source, unused: Sequence[str], duration: str, ti
 
 def unused_weights(unused: Sequence[str]) -> list[str]:
     """A note on a column of weights. Leaving them out is an ordinary choice, so it is no warning."""
-    names = [name for name in unused if _WEIGHT.fullmatch(_words(name))]
+    names = [*likely_weights(unused), *(name for name in unused if _FREQUENCY.fullmatch(_words(name)))]
     return [f"Each row counts once: the column '{name}' was not used as a weight." for name in names[:1]]
+
+
+def named_unit(duration: str) -> str | None:
+    """The unit of time that a column's name gives, if it gives one."""
+    named = {f"{each}s".replace("yrs", "years") for each in _UNIT.findall(_words(duration))}
+    return named.pop() if len(named) == 1 else None
 
 
 def report_other_unit(source: Source, duration: str, unit: str) -> None:
     """Warn if the name of the durations gives another unit than the one that the rates rest on."""
-    named = {f"{each}s".replace("yrs", "years") for each in _UNIT.findall(_words(duration))}
-    if len(named) == 1 and (other := named.pop()) != unit:
+    if (other := named_unit(duration)) not in (None, unit):
         remedy = (
             f"say --unit {other} (`unit` in Python)"
             if other in ("months", "years")

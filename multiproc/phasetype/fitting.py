@@ -21,9 +21,11 @@ from multiproc.lifetable.unused import report_other_unit
 from multiproc.phasetype import coxian, optima, reporting
 from multiproc.phasetype.distribution import PhaseType, curves_of
 from multiproc.phasetype.likelihood import Likelihood
+from multiproc.phasetype.uncertainty import Solution
 from multiproc.progress import Reporter
 from multiproc.render.curves import Curves
 from multiproc.render.table import Table
+from multiproc.survey.design import Survey
 from multiproc.words import count
 
 MOST_PHASES = 6
@@ -38,6 +40,7 @@ class PhaseTypeFit:
     _unit: str
     _likelihood: Likelihood
     _optima: list[optima.Optimum]
+    _best: Solution
     _one_phase: tuple[Likelihood, optima.Optimum]
     _posterior: np.ndarray | None
     _checks: dict[str, Any]
@@ -59,24 +62,15 @@ class PhaseTypeFit:
     def __repr__(self) -> str:
         return "\n\n".join([str(self.rates()), str(self.solutions()), str(self.against_one_phase())])
 
-    def _parameters(self, solution: int | None) -> tuple[np.ndarray, bool]:
-        """Draws, and whether the first of them is the estimate."""
-        if solution is None and self._posterior is not None:
-            return self._posterior.reshape(-1, self._likelihood.size), False
-        if (
-            not 1
-            <= whole_number(1 if solution is None else solution, "solution", 1, FitError)
-            <= len(self._optima)
-        ):
+    def _solution(self, number: int | None) -> Solution | None:
+        """None stands for the posterior."""
+        if number is None:
+            return self._best if self._posterior is None else None
+        if whole_number(number, "solution", 1, FitError) > len(self._optima):
             raise FitError(f"The fit has solutions 1 to {len(self._optima)}.")
-        optimum = self._optima[(solution or 1) - 1]
-        factor, flat = optima.covariance_factor(self._likelihood, optimum)
-        noise = np.random.default_rng(0).standard_normal((0 if flat else _DRAWS, len(factor))) @ factor.T
-        # At a rate of 0 the likelihood is far from normal, and draws of that rate would be wild.
-        noise[:, np.flatnonzero(optima.at_boundary(self._likelihood, optimum)[0])] = 0
-        return optima.natural(
-            self._likelihood, optimum.position + np.vstack([0 * optimum.position, noise])
-        ), True
+        if number == 1:
+            return self._best
+        return Solution.of(self._likelihood, self._data.sampling, self._optima[number - 1])
 
     def rates(self) -> Table:
         """The rates and coefficients with 95% intervals: the posterior's, or the best solution's.
@@ -85,7 +79,7 @@ class PhaseTypeFit:
             A table with a row for each rate and coefficient.
         """
         if self._posterior is None:
-            frame = reporting.wald_summary(self._likelihood, self._optima[0])
+            frame = self._best.summary()
         else:
             frame = reporting.posterior_summary(self._likelihood, self._posterior, self._checks)
         return reporting.rates_table(
@@ -98,20 +92,28 @@ class PhaseTypeFit:
         Returns:
             A table of the solutions, the best first.
         """
-        return reporting.solutions_table(self._likelihood, self._optima)
+        return reporting.solutions_table(self._likelihood, self._optima, self._data.sampling)
 
     def against_one_phase(self) -> Table:
         """The log-likelihood, AIC and BIC, beside those of constant rates.
 
+        Under a survey design or imputation the criteria are not valid, and are left blank.
+
         Returns:
             A table of the two models.
         """
-        return reporting.comparison_table([self._one_phase, (self._likelihood, self._optima[0])])
+        fits = [self._one_phase, (self._likelihood, self._optima[0])]
+        return reporting.comparison_table(fits, self._data.sampling)
 
-    def _rates(self, profile: Mapping[str, Any] | None, solution: int | None) -> tuple[np.ndarray, bool]:
-        parameters, plug_in = self._parameters(solution)
+    def _rates(self, profile: Mapping[str, Any] | None, solution: Solution | None) -> np.ndarray:
+        """By draw. A solution's first draw is its estimate."""
+        if solution is None:
+            assert self._posterior is not None
+            parameters = self._posterior.reshape(-1, self._likelihood.size)
+        else:
+            parameters = solution.draws(_DRAWS)
         x = self._likelihood.covariates.columns(profile or {})[None]
-        return self._likelihood.rates(parameters[:: 1 + len(parameters) // (_DRAWS + 2)], x)[:, 0], plug_in
+        return self._likelihood.rates(parameters[:: 1 + len(parameters) // (_DRAWS + 2)], x)[:, 0]
 
     def distribution(
         self, profile: Mapping[str, Any] | None = None, *, solution: int | None = None
@@ -125,8 +127,8 @@ class PhaseTypeFit:
         Returns:
             The distribution at the estimated rates, or at their posterior means.
         """
-        rates, plug_in = self._rates(profile, solution)
-        return PhaseType._of(rates[0] if plug_in else rates.mean(axis=0), self._data.outcomes)
+        rates = self._rates(profile, chosen := self._solution(solution))
+        return PhaseType._of(rates[0] if chosen else rates.mean(axis=0), self._data.outcomes)
 
     def curves(
         self,
@@ -145,16 +147,17 @@ class PhaseTypeFit:
         Returns:
             The curves at those times.
         """
-        rates, plug_in = self._rates(profile, solution)
-        notes = ["The likelihood is flat here, so there are no bands."] * (len(rates) == 1)
-        if plug_in and optima.at_boundary(self._likelihood, self._optima[(solution or 1) - 1])[0].any():
+        rates = self._rates(profile, chosen := self._solution(solution))
+        notes = [self._data.sampling.note()]
+        notes += ["The likelihood is flat here, so there are no bands."] * (len(rates) == 1)
+        if chosen and chosen.zero().any():
             notes.append("The bands leave out the uncertainty of the rates that are estimated at 0.")
         return curves_of(
             rates,
             self._data.outcomes,
             list(self._times()) if times is None else times,
             self._unit,
-            plug_in,
+            chosen is not None,
             notes,
         )
 
@@ -186,8 +189,11 @@ class PhaseTypeFit:
                 optima.natural(self._one_phase[0], self._one_phase[1].position),
             ),
         ]:
-            x = np.repeat(likelihood.x, likelihood.count.astype(int), axis=0)
-            rates = likelihood.rates(parameters, x[:: 1 + len(x) // 2000])
+            total = round(likelihood.count.sum())
+            cases = np.searchsorted(
+                likelihood.count.cumsum(), np.arange(0, total, 1 + total // 2000), "right"
+            )
+            rates = likelihood.rates(parameters, likelihood.x[cases])
             found[name] = coxian.curves(
                 *coxian.split(rates, likelihood.phases), self._times() / per_year(self._unit)
             )["incidence"].mean(axis=0)
@@ -217,6 +223,11 @@ class PhaseTypeFit:
         """
         from multiproc.phasetype.posterior import build_model
 
+        if self._data.sampling.survey or self._data.sampling.copies > 1:
+            raise FitError(
+                "A PyMC model would know nothing of the survey design or the imputations, so its intervals "
+                "would be too narrow. Use `idata` for the draws, or fit without them."
+            )
         return build_model(self._likelihood)
 
     def write(self, folder: PathLike) -> None:
@@ -279,11 +290,16 @@ def fit_phasetype(
     seed: int | None = None,
     progress: bool = True,
     censored: object | None = None,
+    weight: str | None = None,
+    strata: str | None = None,
+    cluster: str | None = None,
+    subject: str | None = None,
+    subset: str | None = None,
 ) -> PhaseTypeFit:
     """Fit a Coxian phase-type model with competing exits. Either method also reports every maximum it finds.
 
     Args:
-        data: A DataFrame or file with a row for each subject, as for `incidence`.
+        data: A DataFrame or file with a row for each spell, as for `incidence`.
         duration: The column of durations.
         outcome: The column of outcomes.
         method: "ml" or "nuts".
@@ -298,6 +314,11 @@ def fit_phasetype(
         seed: For the starting points and the draws. By default 0 for "ml"; for "nuts" one is chosen.
         progress: Whether to show progress.
         censored: The outcome that means no event, as for `incidence`.
+        weight: The column of survey weights, each of which multiplies a row's log-likelihood.
+        strata: The column of the design's strata.
+        cluster: The column of its clusters, which are numbered within strata.
+        subject: The column that says whose spell a row is, as for `incidence`.
+        subset: A condition on the rows, as for `incidence`.
 
     Returns:
         The fit, with its rates, solutions and curves.
@@ -316,7 +337,9 @@ def fit_phasetype(
     seed = whole_number(
         (0 if method == "ml" else secrets.randbelow(10**9)) if seed is None else seed, "seed", 0, FitError
     )
-    found = read_durations(data, duration, outcome, entry, censored=censored)
+    survey = Survey(weight, strata, cluster)
+    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
+    found.imputations()  # refuses an empty one
     _check(found, duration, timing == "exact")
     rng = np.random.default_rng(seed)
     likelihood = Likelihood.of(found, phases, formulas, per_year(unit), timing == "exact")
@@ -337,26 +360,27 @@ def fit_phasetype(
     solutions, collapsed = optima.apart_from(one_phase[1], solutions)
     notes = [f"{count(collapsed, 'start')} ended at the one-phase model, not listed as a solution."]
 
+    best = Solution.of(likelihood, found.sampling, solutions[0])
     draws, checks = None, dict[str, Any]()
     about: dict[str, Any] = {
         "method": method,
         "seed": seed,
-        "notes": [*found.notes, *(notes if collapsed else [])],
+        "notes": [*found.notes, found.sampling.note(), *(notes if collapsed else [])],
         "cautions": reporting.cautions(likelihood, solutions, method),
     }
     if method == "ml":
         about["failures"] = (
             []
-            if solutions[0].converged
+            if all(each.converged for each in best.maxima)
             else ["Do not trust this fit: no start reached a maximum. Use fewer phases or covariates."]
         )
         about["log_likelihood"] = solutions[0].log_likelihood
     else:
         from multiproc.phasetype import posterior
 
-        draws, checks = posterior.sample(likelihood, solutions, seed, Reporter(progress))
+        draws, checks = posterior.sample(likelihood, found.sampling, solutions, seed, Reporter(progress))
         about["failures"] = reporting.sampling_failures(checks)
-        about["notes"].append(posterior.PRIORS)
+        about["notes"] += [posterior.PRIORS, *[posterior.ADJUSTED] * found.sampling.designed]
     for message in [*about["failures"], *about["cautions"]]:
         warn(message)
     about = {
@@ -365,4 +389,4 @@ def fit_phasetype(
         "solutions": len(solutions),
         **about,
     }
-    return PhaseTypeFit(found, unit, likelihood, solutions, one_phase, draws, checks, about)
+    return PhaseTypeFit(found, unit, likelihood, solutions, best, one_phase, draws, checks, about)

@@ -101,7 +101,8 @@ class Likelihood:
     """Distinct cases with their counts, in years. An event fell after `since` and by `until`; equal if it is
     exact.
 
-    The parameters are the rates at the covariates' means, then the standardised coefficients.
+    The parameters are the rates at the covariates' means, then the standardised coefficients. `case` is by
+    row of the data. A count sums weights that average 1, and is the mean over the imputations.
     """
 
     phases: int
@@ -114,6 +115,7 @@ class Likelihood:
     outcome: np.ndarray
     count: np.ndarray
     exact: bool
+    case: np.ndarray
 
     @classmethod
     def of(
@@ -132,22 +134,23 @@ class Likelihood:
             data.time / per_year,
             entry / per_year,
             data.outcome,
-            np.ones(len(x)),
+            data.sampling.sample.scaled().weights / data.sampling.copies,
             exact,
+            np.arange(len(x)),
         )
         return whole._merged()
 
     def _merged(self) -> "Likelihood":
         case, first = distinct_rows([self.until, self.entry, self.outcome, *self.x.T], len(self.count))
         kept = {name: getattr(self, name)[first] for name in ("x", "since", "until", "entry", "outcome")}
-        return replace(self, count=np.bincount(case, self.count), **kept)
+        return replace(self, count=np.bincount(case, self.count), case=case[self.case], **kept)
 
     def coarse(self) -> "Likelihood":
         """With exact times rounded to a few values: nearly the same optima, for far less work."""
         if not self.exact or self.entry.any() or len(np.unique(self.until)) <= _COARSE_TIMES:
             return self
         group = np.searchsorted(np.quantile(self.until, np.linspace(0, 1, _COARSE_TIMES) ** 1.5), self.until)
-        times = (np.bincount(group, self.until * self.count) / np.bincount(group, self.count).clip(1))[group]
+        times = np.bincount(group, self.until * self.count)[group] / np.bincount(group, self.count)[group]
         return replace(self, since=times, until=times)._merged()
 
     @property
@@ -165,7 +168,7 @@ class Likelihood:
         acts_on = np.eye(n)[[rate for rate, _ in self.covariates.terms]]
         return parameters[..., None, :n] * np.exp(x @ (parameters[..., n:, None] * acts_on))
 
-    def value(self, parameters: np.ndarray) -> np.ndarray:
+    def by_case(self, parameters: np.ndarray) -> np.ndarray:
         exits, progress = coxian.split(self.rates(parameters, self.x), self.phases)
         inside = coxian.occupancy(exits, progress, self.until)
         if self.exact:
@@ -179,7 +182,15 @@ class Likelihood:
         chance = np.where(self.outcome >= 0, (flow * own).sum(axis=-1), inside.sum(axis=-1))
         if self.entry.any():
             chance = chance / coxian.occupancy(exits, progress, self.entry).sum(axis=-1)
-        return np.log(np.where(chance.real > 1e-250, chance, 1e-250)) @ self.count
+        return np.log(np.where(chance.real > 1e-250, chance, 1e-250))
+
+    def value(self, parameters: np.ndarray) -> np.ndarray:
+        return self.by_case(parameters) @ self.count
+
+    def scores(self, parameters: np.ndarray) -> np.ndarray:
+        """The gradient of each row's own log-likelihood: (rows, size)."""
+        with np.errstate(all="ignore"):
+            return self.by_case(parameters + 1j * _STEP * np.eye(self.size)).imag.T[self.case] / _STEP
 
     def value_and_gradient(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):

@@ -97,6 +97,17 @@ def find_optima(likelihood: Likelihood, starts: int, rng: np.random.Generator) -
     return sorted(kept, key=order)
 
 
+def nearest(likelihood: Likelihood, start: Optimum) -> Optimum:
+    """The maximum that continues one of a similar likelihood. Of twins it is the nearer, so that a phase
+    means the same in both."""
+    found = _climb(likelihood, start.position, 1e-8)
+    if likelihood.phases == 2 and likelihood.size == len(likelihood.names):
+        rates = coxian.twin(found.position**2)
+        options = [found] if rates is None else [found, replace(found, position=np.sqrt(rates))]
+        return min(options, key=lambda each: float(np.linalg.norm(each.position - start.position)))
+    return found
+
+
 def apart_from(one_phase: Optimum, found: list[Optimum]) -> tuple[list[Optimum], int]:
     """The optima less the lower ones that are the one-phase model in disguise, and how many starts those had.
 

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from multiproc.lifetable.aalen_johansen import Incidence
+from multiproc.lifetable.intervals import MISSING_INFORMATION
+from multiproc.lifetable.sampling import Sampling
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import SAME_HEIGHT, Optimum, at_boundary, covariance_factor, natural
 from multiproc.render import curve_plots, style
@@ -83,24 +85,6 @@ def sampling_failures(checks: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def wald_summary(likelihood: Likelihood, optimum: Optimum) -> pd.DataFrame:
-    """Intervals are on the log of a rate. A rate on the boundary has none, nor has anything where the
-    likelihood is flat."""
-    (factor, flat), n = covariance_factor(likelihood, optimum), len(likelihood.names)
-    estimate = likelihood.reported(natural(likelihood, optimum.position))
-    se = np.linalg.norm(
-        likelihood.reported(natural(likelihood, optimum.position + 1e-30j * factor.T)).imag / 1e-30, axis=0
-    )
-    zero, instant = at_boundary(likelihood, optimum)
-    estimate[:n][zero], se[:n][zero | instant] = 0, np.nan
-    se, z = se * (np.nan if flat else 1), np.array([[-1.959964], [1.959964]])
-    with np.errstate(all="ignore"):
-        lower, upper = np.where(
-            np.arange(len(se)) < n, estimate * np.exp(z * se / estimate), estimate + z * se
-        )
-    return likelihood.labels().assign(estimate=estimate, sd=se, lower=lower, upper=upper)
-
-
 def posterior_summary(
     likelihood: Likelihood, parameters: np.ndarray, checks: Mapping[str, Any]
 ) -> pd.DataFrame:
@@ -112,7 +96,8 @@ def posterior_summary(
         "lower": lower,
         "upper": upper,
     }
-    return likelihood.labels().assign(**columns, ess=checks["ess"], r_hat=checks["r_hat"])
+    columns |= {name: checks[name] for name in ("ess", "r_hat", "missing_information") if name in checks}
+    return likelihood.labels().assign(**columns)
 
 
 def _label(rate: str, term: str) -> str:
@@ -120,6 +105,7 @@ def _label(rate: str, term: str) -> str:
 
 
 def rates_table(frame: pd.DataFrame, notes: list[str]) -> Table:
+    pooled = "missing_information" in frame
     rows = [
         Row(
             _label(r.rate, r.term),
@@ -127,6 +113,7 @@ def rates_table(frame: pd.DataFrame, notes: list[str]) -> Table:
                 Cell(number(r.estimate, 4)),
                 Cell(f"({number(r.sd, 4)})"),
                 Cell(f"({number(r.lower, 4)}, {number(r.upper, 4)})"),
+                *([Cell(number(r.missing_information, 2))] if pooled else []),
             ],
         )
         for r in frame.itertuples()
@@ -139,15 +126,23 @@ def rates_table(frame: pd.DataFrame, notes: list[str]) -> Table:
         [
             Panel(
                 "Rates per year, by exit and phase",
-                ["Estimate", "(SE)", "95% interval"],
+                ["Estimate", "(SE)", "95% interval", *["FMI"] * pooled],
                 rows,
-                notes=[*notes, *scale],
+                notes=[*notes, *scale, *[MISSING_INFORMATION] * pooled],
             )
         ],
     )
 
 
-def solutions_table(likelihood: Likelihood, found: list[Optimum]) -> Table:
+def _likelihood_notes(sampling: Sampling) -> list[str]:
+    return [
+        sampling.note(),
+        *["The log-likelihood is weighted, with weights that average 1."] * bool(sampling.survey.weight),
+        *["These are maxima of the imputations' mean log-likelihood."] * (sampling.copies > 1),
+    ]
+
+
+def solutions_table(likelihood: Likelihood, found: list[Optimum], sampling: Sampling) -> Table:
     kinds, labels = _kinds(likelihood, found), [_label(*each) for each in likelihood.labels().to_numpy()]
     values = np.array([likelihood.reported(natural(likelihood, each.position)) for each in found])
     frame = pd.DataFrame(
@@ -172,12 +167,11 @@ def solutions_table(likelihood: Likelihood, found: list[Optimum]) -> Table:
         Row(label, [Cell(number(value, 4)) for value in column])
         for label, column in zip(labels, values.T, strict=True)
     ]
-    return Table(
-        frame, [Panel("Maxima of the likelihood", [f"Solution {i}" for i in frame["solution"]], rows)]
-    )
+    columns, notes = [f"Solution {i}" for i in frame["solution"]], _likelihood_notes(sampling)
+    return Table(frame, [Panel("Maxima of the likelihood", columns, rows, notes=notes)])
 
 
-def comparison_table(fits: list[tuple[Likelihood, Optimum]]) -> Table:
+def comparison_table(fits: list[tuple[Likelihood, Optimum]], sampling: Sampling) -> Table:
     rows = [
         (
             count(each.phases, "phase"),
@@ -193,6 +187,14 @@ def comparison_table(fits: list[tuple[Likelihood, Optimum]]) -> Table:
         "Lower AIC and BIC are better. The usual chi-square test does not apply, since one phase leaves the "
         "other rates undefined."
     )
+    if sampling.survey or sampling.copies > 1:
+        frame[["aic", "bic"]] = np.nan
+        note = (
+            "There is no AIC, BIC or likelihood-ratio test, since they need the likelihood of a simple "
+            "random sample with known dates. Compare the fitted curves with the Aalen-Johansen band instead."
+        )
+    elif sampling.repeated:
+        note += " Both criteria take a subject's spells as independent, so small differences mean little."
     return Table(
         frame,
         [
@@ -200,7 +202,7 @@ def comparison_table(fits: list[tuple[Likelihood, Optimum]]) -> Table:
                 "Against one phase",
                 frame.set_axis(["", "Log-likelihood", "Parameters", "AIC", "BIC"], axis=1),
                 2,
-                [note],
+                [note, *_likelihood_notes(sampling)],
             )
         ],
     )

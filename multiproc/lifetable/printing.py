@@ -1,0 +1,71 @@
+"""A life table, and the tables that follow from it, as they print."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from multiproc.lifetable.intervals import MISSING_INFORMATION
+from multiproc.render.panels import Cell, Panel, Row, number
+
+_HEADINGS = {"estimate": "Estimate", "lower": "Lower 95%", "upper": "Upper 95%", "missing_information": "FMI"}
+
+
+def _notes(frame: pd.DataFrame, notes: Sequence[str]) -> list[str]:
+    return [*notes, *[MISSING_INFORMATION] * ("missing_information" in frame)]
+
+
+def _cells(row: pd.Series, names: Sequence[str], places: int) -> list[Cell]:
+    return [Cell(number(row[name], 2 if name.endswith("missing_information") else places)) for name in names]
+
+
+def decrements(frame: pd.DataFrame, remaining: float, method: str, unit: str, notes: Sequence[str]) -> Panel:
+    shared = ["survivors", "years_at_risk"]
+    pooled = "missing_information" in frame
+    own, rows = ["probability", "rate", *["missing_information"] * pooled], []
+    for (start, end), each in frame.groupby(["start", "end"]):
+        cells = _cells(each.iloc[0], shared, 1)
+        for _, row in each.iterrows():
+            cells += [*_cells(row, ["decrements"], 1), *_cells(row, own, 4)]
+        rows.append(Row(f"{start:g} to {end:g}", cells))
+    rows.append(Row(f"{frame['end'].max():g}", [Cell(number(remaining, 1))]))
+    causes, headings = frame["cause"].unique(), ["Exits", "Probability", "Rate", *["FMI"] * pooled]
+    how = "constant rates within intervals" if method == "exact" else "years at risk by the midpoint rule"
+    return Panel(
+        f"Life table, by {unit}: {how}",
+        ["Survivors", "Years at risk", *headings * len(causes)],
+        rows,
+        [("", len(shared)), *((name, len(headings)) for name in causes)],
+        _notes(frame, [f"Intervals are in {unit}. Rates are per year.", *notes]),
+    )
+
+
+def eventual(frame: pd.DataFrame, end: str, notes: Sequence[str]) -> Panel:
+    names, rows = [name for name in _HEADINGS if name in frame], []
+    observed = ["observed", *(f"observed_{name}" for name in names[1:])]
+    for _, row in frame.iterrows():
+        later = [Cell(f"{row['estimate']:.0f}, assumed")] if row["assumed"] else _cells(row, names, 4)
+        rows.append(Row(row["state"], [*_cells(row, observed, 4), *later]))
+    rows[-1] = Row("has not left", rows[-1].cells)
+    return Panel(
+        "Chance of ending in each state",
+        [_HEADINGS[name] for name in names] * 2,
+        rows,
+        [(f"Observed, by {end}", len(names)), ("Extrapolated, in the end", len(names))],
+        _notes(
+            frame, [f"The extrapolation is no finding, and rests on this assumption. {notes[0]}", *notes[1:]]
+        ),
+    )
+
+
+def quantiles(frame: pd.DataFrame, end: float, unit: str, notes: Sequence[str]) -> Panel:
+    names, rows = [name for name in _HEADINGS if name in frame], []
+    for _, row in frame.iterrows():
+        basis = "upper limit extrapolated" if row.get("upper", 0) > end else "observed"
+        basis = "extrapolated" if row["extrapolated"] else basis
+        rows.append(Row(f"{row['share']:g}", [*_cells(row, names, 2), Cell(basis, numeric=False)]))
+    return Panel(
+        "Time by which a share has left",
+        [*(_HEADINGS[name] for name in names), "Basis"],
+        rows,
+        notes=_notes(frame, [f"Times are in {unit}.", *notes]),
+    )
