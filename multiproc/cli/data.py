@@ -37,9 +37,10 @@ from multiproc.records.spell_files import holds_spells, read_spells, spell_table
 from multiproc.records.spell_settings import SpellSettings
 from multiproc.records.spells import MADE_COLUMNS
 from multiproc.survey.pooling import IMPUTATION, each_imputation
-from multiproc.words import count, listing
+from multiproc.words import count, listing, loose
 
 _SPELL_FLAGS = ("outcome", "start", "end", "duration", "intervals", "censored")
+_DESIGN_COLUMNS = ("stratum", "strata", "cluster", "psu")
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -92,7 +93,7 @@ def refuse_idle_imputations(arguments: Namespace) -> None:
 
 
 def _imputation_covariates(arguments: Namespace, parsed: Parsed, wanted: Sequence[str] | None) -> list[str]:
-    """Those of the analysis's columns that belong to a woman or a union. Strata count only if they are few."""
+    """The analysis's columns that belong to a woman or a union. Strata count only if they are few."""
     known = available(parsed)
     named = [*(by_default(parsed) if wanted is None else wanted), *given(arguments, "by", "weight").values()]
     for name in given(arguments, "strata").values():
@@ -202,6 +203,13 @@ def _first_imputation(table: Source) -> Source:
     return replace(first, frame=first.frame.drop(columns=IMPUTATION, errors="ignore"))
 
 
+def _template_for_partnerships(records: Source) -> str:
+    design = [name for name in records.frame.columns if loose(name) in _DESIGN_COLUMNS]
+    if design:
+        print(f"Left out of the formulas: {listing(design)}. Name a survey's design under [survey].")
+    return template.for_partnerships(replace(records, frame=records.frame.drop(columns=design)))
+
+
 def init(arguments: Namespace) -> None:
     refuse_idle_imputations(arguments)
     if Path(arguments.out).exists():
@@ -209,7 +217,7 @@ def init(arguments: Namespace) -> None:
     if holds_histories(arguments):
         _refuse_spell_flags(arguments, "histories")
         records = partnerships.expand(replace(histories_of(arguments), imputations=()))
-        text = template.for_partnerships(Source.of(records, "the records"))
+        text = _template_for_partnerships(Source.of(records, "the records"))
     else:
         text = _template_for_table(arguments)
     with atomic_file(arguments.out) as scratch:
@@ -242,7 +250,7 @@ def _template_for_table(arguments: Namespace) -> str:
     if not Path(arguments.data).is_dir():
         if all(map(table.has, partnerships.record_columns(PARTNERSHIPS))):
             _refuse_spell_flags(arguments, "records")
-            return template.for_partnerships(table)
+            return _template_for_partnerships(table)
         if arguments.event:
             _refuse_spell_flags(arguments, "records, because of --event")
             return template.for_events(table, arguments.id, arguments.event, arguments.exposure, None)

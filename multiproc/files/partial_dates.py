@@ -14,6 +14,7 @@ from multiproc.words import count, loose
 
 Span = tuple[int, int]  # a first and a last month, counted from the January of the year that is named
 _YEAR: Span = (1, 12)
+_UNKNOWN = (np.nan, np.nan)
 _SEASONS: dict[str, Span] = {
     "winter": (0, 2),
     "spring": (3, 5),
@@ -26,6 +27,7 @@ _SEASONS: dict[str, Span] = {
 _NO_MONTH = re.compile(r"\?*|x+|dk|0+|-\d+|77|88|9[6-9]|99+\d")
 _YEAR_FIRST = re.compile(r"(\d{4})[ /.-]*(\?+|\w*)(?:[/.-](?:\?+|xx|00|9[6-9]))?")
 _YEAR_LAST = re.compile(r"(?:(?:\?+|xx|00|9[6-9])[/.-])?(.+?)(?: of)?[ /.-]+(\d{4})")
+_JOINED = re.compile(r"(\d{1,3}|[^/\d]+)/\d{4}")  # two columns: the year stands, whatever the month's code
 _PACKED = {"yyyymm": re.compile(r"(\d{4})(\d\d)"), "yyyymmdd": re.compile(r"(\d{4})(\d\d)(?:00|9[6-9])")}
 
 
@@ -65,19 +67,18 @@ def _year_and_rest(text: str, form: str | None) -> tuple[str, str] | None:
     return (found[1], found[2]) if found else None
 
 
-def _bounds(text: str, settings: DateSettings, any_code: bool) -> tuple[float, float] | None:
-    """With `any_code`, the year has a column of its own, and stands whatever the month's cell holds."""
+def _bounds(text: str, settings: DateSettings) -> tuple[float, float]:
     parts = _year_and_rest(text.lower(), settings.numbers)
     if parts is None or not is_year(int(parts[0])):
-        return None
+        return _UNKNOWN
     rest = loose(parts[1])
     span = {**_SEASONS, **settings.seasons}.get(rest)
     if span is None and rest.isdigit() and 1 <= int(rest) <= 12:  # only the day is not known
         span = (int(rest), int(rest))
-    if span is None and (any_code or _NO_MONTH.fullmatch(rest)):
+    if span is None and (_JOINED.fullmatch(text) or _NO_MONTH.fullmatch(rest)):
         span = _YEAR
     before = century_month(int(parts[0]), 1) - 1
-    return None if span is None else (before + span[0], before + span[1])
+    return _UNKNOWN if span is None else (before + span[0], before + span[1])
 
 
 def _doubt_winters(source: Source, name: str, cells: pd.Series, partial: np.ndarray) -> None:
@@ -91,30 +92,27 @@ def _doubt_winters(source: Source, name: str, cells: pd.Series, partial: np.ndar
         )
 
 
+def _cell_bounds(source: Source, value: Any, settings: DateSettings) -> tuple[float, float]:
+    if isinstance(value, pd.Period):
+        first, last = (century_month(day.year, day.month) for day in (value.start_time, value.end_time))
+        return first, last
+    number = source.number(value)
+    if np.isfinite(number):
+        return _UNKNOWN if number % 1 else _bounds(as_text(number), settings)
+    return _bounds(as_text(value), settings)
+
+
 def read_dates(source: Source, name: str, settings: DateSettings) -> Dates:
     """A column of dates, of which some may be partly known."""
     month = read_months(source, name, settings, years=True)
-    source, cells, settings = date_cells(source, name, settings, years=True)
-    joined = " and " in str(source.places(name, slice(1))[:, 1])
-
-    def bounds(value: Any) -> tuple[float, float] | None:
-        if isinstance(value, pd.Period):
-            first, last = (century_month(day.year, day.month) for day in (value.start_time, value.end_time))
-            return first, last
-        number = source.number(value)
-        plain = np.isfinite(number) and number % 1 == 0 and number >= 1_000
-        return _bounds(as_text(number if plain else value), settings, joined)
-
     earliest, latest = np.where(np.isinf(month), np.nan, [month, month])
-    periods = per_value(cells, lambda value: isinstance(value, pd.Period), float) == 1
-    rows = np.flatnonzero(np.isinf(month) | periods)
-    for row, found in zip(
-        rows, per_value(cells.iloc[rows], lambda value: {"span": bounds(value)}), strict=True
-    ):
-        earliest[row], latest[row] = found["span"] or (np.nan, np.nan)
+    source, cells, settings = date_cells(source, name, settings, years=True)
+    rows = np.isinf(month) | (per_value(cells, lambda value: isinstance(value, pd.Period), float) == 1)
+    codes, values = pd.factorize(cells[rows])
+    found = np.reshape([_cell_bounds(source, value, settings) for value in values], (-1, 2))
+    earliest[rows], latest[rows] = found[codes].T
     partial = earliest < latest
     if partial.any() and "winter" not in settings.seasons:
         _doubt_winters(source, name, cells, partial)
-    return Dates(
-        np.where(partial, UNREADABLE, np.where(earliest == latest, earliest, month)), earliest, latest
-    )
+    month = np.where(earliest == latest, earliest, np.where(partial, UNREADABLE, month))
+    return Dates(month, earliest, latest)

@@ -88,14 +88,14 @@ class Imputer:
             uniform += (was[f"{name}_earliest"].isna() & np.isfinite(now[name])).sum()
         if uniform:
             notes.append(
-                f"For {count(uniform, 'wholly unknown date')}, fewer than {FEWEST_CASES} of the same kind are "
-                "known, too few for a model. The draws were uniform, which may bias durations."
+                f"For {count(uniform, 'wholly unknown date')}, fewer than {FEWEST_CASES} of the same kind "
+                "are known, too few for a model. The draws were uniform, which may bias durations."
             )
         last = completed.unions["start"] == completed.unions.groupby("woman")["start"].transform("max")
         undated = unions["end_earliest"].isna() & np.isfinite(completed.unions["end"])
         if n := (last & undated & (unions["end_reason"] == "unknown")).sum():
             notes.append(
-                f"In {count(n, 'last union')} with no end date, the reason 'unknown' was taken to mean that it "
-                "did end. Leave the reason blank if a union may be ongoing."
+                f"In {count(n, 'last union')} with no end date, the reason 'unknown' was taken to mean that "
+                "it did end. Leave the reason blank if a union may be ongoing."
             )
         return tuple(notes)

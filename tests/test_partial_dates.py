@@ -1,0 +1,77 @@
+"""Dates that give a year, a season or a quarter."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from generators import tables
+
+import multiproc as mp
+from multiproc.files.dates import DateSettings
+from multiproc.files.partial_dates import checked_seasons, read_dates
+from multiproc.files.source import Source
+
+YEAR = (1021, 1032)  # 1985
+
+
+def spans(columns, **settings):
+    dates = read_dates(Source.of(pd.DataFrame(columns), "unions"), "start", DateSettings(**settings))
+    return [None if np.isnan(first) else (first, last) for first, last in zip(*dates[1:], strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("cell", "span"),
+    [
+        *((cell, YEAR) for cell in (1985, 1985.0, "1985", "1985-00", "1985-99-99", "??/1985", "98/1985")),
+        *((cell, (1024, 1026)) for cell in ("1985-Q2", "1985q2", "Q2 1985", pd.Period("1985Q2"))),
+        ("Spring 1985", (1023, 1025)),
+        ("fall of 1985", (1029, 1031)),
+        ("1985-03-00", (1023, 1023)),
+        ("1985-03", (1023, 1023)),
+        (1799, (1799, 1799)),
+        *((cell, None) for cell in ("1985-86", "before 1985", 9999, 1985.5, "soon", None)),
+    ],
+)
+def test_a_date_is_read_as_the_months_that_it_allows(cell, span):
+    assert spans({"start": [cell, 1000, 1001]})[0] == span
+
+
+def test_years_stand_among_codes_and_packed_dates():
+    assert spans({"start": [1985, 1985, 98]}) == [YEAR, YEAR, None]
+    assert spans({"start": [198599, 198503, 198504, 1985]}) == [YEAR, (1023, 1023), (1024, 1024), YEAR]
+    assert spans({"start": [1985]}, numbers="stata_daily") == [(786, 786)]
+    with pytest.raises(mp.DataError, match="not a century month"):
+        spans({"start": [1985, 2100, 7305, 9132]})
+
+
+def test_a_month_column_may_hold_codes_and_seasons():
+    columns = {"start_year": [1985] * 5 + [None], "start_month": [3, 98, None, 21, 22, 98]}
+    seasons = checked_seasons({"21": [12, 2], 22: "spring"})
+    assert spans(columns, seasons=seasons) == [(1023, 1023), YEAR, YEAR, (1020, 1022), (1023, 1025), None]
+    for wrong in ({"21": [0, 2]}, {"21": "wet"}, {"3": "spring"}):
+        with pytest.raises(mp.DataError, match=r"dates\.seasons"):
+            checked_seasons(wrong)
+
+
+def test_winter_is_doubted_until_it_is_declared():
+    with pytest.warns(mp.MultiprocWarning, match="row 1, column 'start': winter"):
+        assert spans({"start": ["Winter 1985"]}) == [(1020, 1022)]
+    data = tables([("Winter 1985", None, None, "ongoing")], interview=1100)
+    mapping = {"dates": {"seasons": {"winter": [11, 12]}}}
+    histories = mp.read_histories(data, on_problem="censor", mapping=mapping)
+    assert histories.women["observed_until"].tolist() == [1030]
+
+
+@pytest.mark.parametrize(
+    ("union", "births", "last_month"),
+    [
+        (("1985", None, None, "ongoing"), [], 1020),
+        ((1000, "1985", None, "ongoing"), [], 1020),
+        ((1000, None, "1985", "separation"), [], 1020),
+        ((1000, None, None, "ongoing"), ["1985"], 1011),
+        ((1000, "1985", 1010, "separation"), [], 999),  # the year contradicts the end, so it is not trusted
+    ],
+)
+def test_censoring_keeps_the_months_before_the_interval(union, births, last_month):
+    histories = mp.read_histories(tables([union], births, interview=1100), on_problem="censor")
+    assert histories.report.problems["kind"].tolist() == ["partial_date"]
+    assert histories.women["observed_until"].tolist() == [last_month]
