@@ -1,6 +1,7 @@
 """The commands for tables of durations: incidence, life tables and the phase-type model."""
 
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +16,8 @@ from multiproc.lifetable import aalen_johansen
 from multiproc.lifetable.durations import episodes
 from multiproc.lifetable.from_aggregates import life_table_from_aggregates
 from multiproc.lifetable.from_durations import life_table
+from multiproc.model.expressions import Expression
+from multiproc.model.spec import Equation
 from multiproc.phasetype.fitting import fit_phasetype
 from multiproc.render.table import Table
 
@@ -26,13 +29,17 @@ def _report_unused(arguments: Namespace, kind: str, *flags: str) -> None:
     """Warn of any of these flags, and of those for histories, that was given for data of another kind."""
     for_histories = {"state": COHABITATION.name, "first_only": False, "on_problem": "stop"}
     changed = [name for name, default in for_histories.items() if getattr(arguments, name) != default]
-    for name in [*given(arguments, *flags), *changed]:
+    for name in [*given(arguments, *flags, "imputations"), *changed]:
         warn(f"--{name.replace('_', '-')} does not apply to {kind}, and was not used. Leave it out.")
 
 
-def _durations(arguments: Namespace) -> Source:
+def _durations(arguments: Namespace, formulas: Sequence[str] = ()) -> Source:
     if holds_histories(arguments):
-        table = episodes(histories_of(arguments), arguments.state, first_only=arguments.first_only)
+        used = [name for each in formulas for name in Equation("", each).parsed("--covariates").names]
+        used += Expression(arguments.subset, "The subset").columns if arguments.subset else []
+        table = episodes(
+            histories_of(arguments, used or None), arguments.state, first_only=arguments.first_only
+        )
         return Source.of(table, f"the {arguments.state}s")
     source = open_table(arguments.data, "the durations", read_options(arguments))
     _report_unused(arguments, "a table of durations")
@@ -85,8 +92,7 @@ def phasetype(arguments: Namespace) -> None:
     if not all(formula for _, _, formula in pairs):
         raise DataError("Give --covariates as RATE=FORMULA, as in marriage_1=education or all=education.")
     options = given(arguments, *_COLUMNS, "method", "phases", "timing", "unit", "starts", "seed")
-    fit = fit_phasetype(
-        _durations(arguments), covariates={rate.strip(): formula for rate, _, formula in pairs}, **options
-    )
+    formulas = {rate.strip(): formula for rate, _, formula in pairs}
+    fit = fit_phasetype(_durations(arguments, list(formulas.values())), covariates=formulas, **options)
     fit.write(arguments.out)
     print(f"{fit}\n\nThe report is {Path(arguments.out) / 'report.html'}")
