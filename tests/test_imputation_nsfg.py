@@ -63,6 +63,7 @@ def test_hidden_ends_give_the_same_incidence(data, complete, seed):
         assert np.abs(difference).max() < 0.015
 
 
+@pytest.mark.filterwarnings("ignore:The estimated covariance matrix is singular")  # also with no date hidden
 def test_hidden_ends_give_the_same_coefficients_with_wider_intervals(data, complete):
     model = mp.Model.load(Path(__file__).parents[1] / "models" / "nsfg.toml")
     full, less = (

@@ -65,6 +65,7 @@ def test_winter_is_doubted_until_it_is_declared():
     ("union", "births", "last_month"),
     [
         (("1985", None, None, "ongoing"), [], 1020),
+        (("1985", 1010, None, "ongoing"), [], 1009),
         ((1000, "1985", None, "ongoing"), [], 1020),
         ((1000, None, "1985", "separation"), [], 1020),
         ((1000, None, None, "ongoing"), ["1985"], 1011),

@@ -133,8 +133,10 @@ def _unions(parsed: Parsed) -> _Finder:
     # A union with no start cannot have begun before the end of any union that precedes its known dates.
     anchor = np.where(ongoing & np.isnan(marriage), np.inf, np.fmin(marriage, end))
     before = np.where(np.isnan(start), _last_end_before(woman, anchor, end), start - 1)
+    partly = find.earliest("start")
+    before = np.fmax(before, np.minimum(partly, np.fmin(partly, np.fmin(marriage, end))) - 1)
     find.add("start_missing", unions["start"].isna(), "start", before)
-    find.add_unusable("start", before, find.earliest("start", before=np.fmin(marriage, end)) - 1)
+    find.add_unusable("start", before, before)
 
     claimed = (unions["married"] == 1) | (unions["divorced"] & ~denied)
     find.add("marriage_missing", claimed & unions["marriage"].isna(), "marriage", before)
@@ -148,7 +150,6 @@ def _unions(parsed: Parsed) -> _Finder:
 
     # With no end, the union is known to have lasted only up to the wedding.
     lasted = np.fmax(np.where(marriage > start, marriage, before), wed_from - 1)
-    lasted = np.fmax(lasted, find.earliest("start") - 1)
     find.add("end_missing", ~ongoing & unions["end"].isna(), "end", lasted)
     find.add_unusable("end", lasted, ended_from - 1, ~ongoing)
     find.add(

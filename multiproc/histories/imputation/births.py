@@ -40,7 +40,7 @@ def _spacing(siblings: np.ndarray, case: np.ndarray, month: np.ndarray) -> np.nd
     """Rule out a month that leaves a sibling no room. `siblings` has their two bounds, by case."""
     earliest, latest = siblings[:, case]
     room = np.maximum(month[:, None] - earliest, latest - month[:, None])
-    twin = (earliest <= month[:, None]) & (month[:, None] <= latest)
+    twin = (earliest - 1 <= month[:, None]) & (month[:, None] <= latest + 1)
     tight = np.where(twin, 2 * _UNLIKELY, -np.inf)
     return np.where(room < LEAST_BIRTH_GAP, tight, np.where(room <= GESTATION, _UNLIKELY, 0)).sum(axis=1)
 

@@ -71,7 +71,7 @@ class _Unions:
         before = np.minimum(before, first)
         opens = np.searchsorted(chain.woman, woman)
         starts = np.concatenate([[0], np.cumsum(chain.kind == START)])
-        earlier = starts[at + 1] - starts[opens] - 1
+        earlier = np.maximum(starts[at + 1] - starts[opens] - 1, 0)
         later = starts[np.searchsorted(chain.woman, woman, side="right")] - starts[at + 1]
         wed = chain.beside(chain.kind, at, 1 if kind == START else -1) == WEDDING
         origin = np.fmin(before, np.where(wed & (kind == END), chain.beside(chain.month, at, -2), np.nan))
