@@ -169,7 +169,7 @@ class LifeTable(Table):
         certain = frame["estimate"].round(9).isin([0, 1])
         frame["assumed"] = certain & (frame["estimate"].round(9) != frame["observed"].round(9))
         end = f"{self.edges[-1]:g} {self._unit}"
-        return Table(frame, [printing.eventual(frame, end, [words, *self._design])])
+        return Table(frame, [printing.eventual(frame, end, words, self._design)])
 
     def quantiles(
         self, shares: Sequence[float] = (0.25, 0.5, 0.75), tail: str | Mapping[str, float] = "constant"

@@ -39,21 +39,26 @@ def decrements(frame: pd.DataFrame, remaining: float, method: str, unit: str, no
     )
 
 
-def eventual(frame: pd.DataFrame, end: str, notes: Sequence[str]) -> Panel:
-    names, rows = [name for name in _HEADINGS if name in frame], []
-    observed = ["observed", *(f"observed_{name}" for name in names[1:])]
-    for _, row in frame.iterrows():
-        later = [Cell(f"{row['estimate']:.0f}, assumed")] if row["assumed"] else _cells(row, names, 4)
-        rows.append(Row(row["state"], [*_cells(row, observed, 4), *later]))
-    rows[-1] = Row("has not left", rows[-1].cells)
+def _chance(row: pd.Series, name: str, prefix: str) -> Cell:
+    text = number(row[name], 4)
+    if f"{prefix}lower" in row:
+        text += f" ({number(row[f'{prefix}lower'], 4)}, {number(row[f'{prefix}upper'], 4)})"
+    if f"{prefix}missing_information" in row:
+        text += f", FMI {number(row[f'{prefix}missing_information'], 2)}"
+    return Cell(text)
+
+
+def eventual(frame: pd.DataFrame, end: str, tail: str, design: Sequence[str]) -> Panel:
+    rows = []
+    for label, (_, row) in zip([*frame["state"][:-1], "has not left"], frame.iterrows(), strict=True):
+        later = Cell(f"{row['estimate']:.0f}, assumed") if row["assumed"] else _chance(row, "estimate", "")
+        rows.append(Row(label, [_chance(row, "observed", "observed_"), later]))
+    notes = [f"The extrapolation rests on this assumption: {tail[0].lower()}{tail[1:]}", *design]
     return Panel(
         "Chance of ending in each state",
-        [_HEADINGS[name] for name in names] * 2,
+        [f"Observed, by {end}", "Extrapolated, in the end"],
         rows,
-        [(f"Observed, by {end}", len(names)), ("Extrapolated, in the end", len(names))],
-        _notes(
-            frame, [f"The extrapolation is no finding, and rests on this assumption. {notes[0]}", *notes[1:]]
-        ),
+        notes=_notes(frame, [*["95% intervals are in brackets."] * ("lower" in frame), *notes]),
     )
 
 
