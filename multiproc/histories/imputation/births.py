@@ -41,7 +41,7 @@ def _spacing(siblings: np.ndarray, case: np.ndarray, month: np.ndarray) -> np.nd
     earliest, latest = siblings[:, case]
     room = np.maximum(month[:, None] - earliest, latest - month[:, None])
     twin = (earliest - 1 <= month[:, None]) & (month[:, None] <= latest + 1)
-    tight = np.where(twin, 2 * _UNLIKELY, -np.inf)
+    tight = np.where(twin, 4 * _UNLIKELY, -np.inf)
     return np.where(room < LEAST_BIRTH_GAP, tight, np.where(room <= GESTATION, _UNLIKELY, 0)).sum(axis=1)
 
 
