@@ -59,7 +59,6 @@ def test_hidden_ends_give_the_same_incidence(data, complete, seed):
     histories = imputed(hidden(data, seed), seed)
     for state in ("marriage", "cohabitation"):
         difference = separated(histories, state) - separated(complete, state)
-        print(state, difference.round(3))
         assert np.abs(difference).max() < 0.015
 
 
@@ -67,12 +66,10 @@ def test_hidden_ends_give_the_same_incidence(data, complete, seed):
 def test_hidden_ends_give_the_same_coefficients_with_wider_intervals(data, complete):
     model = mp.Model.load(Path(__file__).parents[1] / "models" / "nsfg.toml")
     full, less = (
-        model.fit(mp.expand(each), method="ml", seed=1, progress=False).coefficients()
+        model.fit(mp.expand(each), method="ml", seed=1, progress=False).coefficients().to_frame()
         for each in (complete, imputed(hidden(data, 1), 1))
     )
-    print(pd.concat([full, less], axis=1).to_string())
-    shift, wider = ((less["estimate"] - full["estimate"]) / less["se"]).abs(), less["se"] / full["se"]
-    print(shift.describe(), (shift > 1).sum(), wider.groupby(full["equation"]).mean())
+    shift, wider = ((less["estimate"] - full["estimate"]) / less["sd"]).abs(), less["sd"] / full["sd"]
     assert shift.max() < 1.96
     assert wider[full["equation"].str.endswith("separation")].mean() > 1.02
 
@@ -80,7 +77,6 @@ def test_hidden_ends_give_the_same_coefficients_with_wider_intervals(data, compl
 @pytest.mark.parametrize(("cycle", "published"), [("2002", 0.364), ("2011", 0.368)])
 def test_ten_year_breakdown_is_near_that_of_nchs(reference, cycle, published):
     curve = separated(imputed(reference(f"nsfg-{cycle}"), 1), "marriage")
-    print(curve.round(3))
     assert curve[MONTHS.index(120)] == pytest.approx(published, abs=0.025)
 
 
