@@ -10,7 +10,8 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from multiproc.api.predicting import life_courses, predicted_curves, sample_design
+from multiproc.api.life_courses import life_courses
+from multiproc.api.predicting import predicted_curves, sample_design
 from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import whole_number
