@@ -8,11 +8,11 @@ import pandas as pd
 
 import multiproc as mp
 from multiproc.files.source import Source
-from multiproc.inference.mode import overall_rates
 from multiproc.inference.parameter_map import square
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.layout import build_layout
 from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.inference.unknowns import overall_rates
 from multiproc.inference.vine import Vine
 from multiproc.model.design import build_design
 

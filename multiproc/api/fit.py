@@ -27,6 +27,7 @@ from multiproc.render.table import Table
 from multiproc.report import diagnostics
 from multiproc.report.estimates import coefficient_table, covariance_table
 from multiproc.report.fit_report import data_notes, fit_page, write_journal_tables
+from multiproc.report.richer import instrument_strength, loading_table
 from multiproc.results.fitted import Fitted
 from multiproc.results.leave_one_out import anonymous, by_subject, log_likelihood_group
 from multiproc.results.predictive_checks import predictive_checks
@@ -85,7 +86,7 @@ class Fit(Generic[_Model]):
         self._require_posterior()
         groups = {"posterior": self._fitted.posterior(), "sample_stats": self._fitted.sample_stats()}
         if self._source is not None and self._fitted.plain:
-            groups["log_likelihood"] = log_likelihood_group(self._fitted, self._engine(None))
+            groups["log_likelihood"] = log_likelihood_group(self._fitted.predictive, self._engine(None))
         return inference_data(groups)
 
     def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
@@ -115,6 +116,27 @@ class Fit(Generic[_Model]):
         """
         return diagnostics.correlation_table({"": self._fitted})
 
+    def loadings(self) -> Table:
+        """The loadings of a model with common factors, rotated to principal axes.
+
+        Returns:
+            A table with a row for each effect and factor.
+        """
+        if not self.model.factors:
+            raise FitError("The model has no common factors. Give it some with `factors`.")
+        return loading_table(self._fitted)
+
+    def instruments(self) -> Table:
+        """The strength of each structural effect's instruments, and a 95% set that holds if they are weak.
+
+        Returns:
+            A table with `f`, and the set's `lower`, `upper` and `shape`. That is "between" for an interval,
+            "outside" for all but the values between the limits, "unbounded" or "empty".
+        """
+        if not self.model.links():
+            raise FitError("The model has no term `hazard(...)`, and so no instruments.")
+        return instrument_strength(self._fitted)
+
     def predict(
         self,
         equation: str,
@@ -125,6 +147,8 @@ class Fit(Generic[_Model]):
         effects: Mapping[str, float] | None = None,
         width: int | None = None,
         duration: str = "t",
+        area: object = None,
+        records: pd.DataFrame | None = None,
     ) -> Curves:
         """Hazards, cumulative incidence and survival for an equation and its competitors.
 
@@ -138,13 +162,22 @@ class Fit(Generic[_Model]):
                 averaged over the effects, so the frailest leave first.
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
             duration: The column that counts the intervals.
+            area: One area to predict for. By default the curves are averaged over the areas' effects too.
+            records: For `area`, the records that it was fitted to, if the fit does not hold them.
 
         Returns:
             The curves of each profile, with 95% bands.
         """
-        design = None if sample is None else sample_design(self._fitted, Source.of(sample, "the sample"))
+        fitted = self._fitted.predictive
+        design = None if sample is None else sample_design(fitted, Source.of(sample, "the sample"))
+        if area is not None and self._level(True) and fitted.about.data.imputations > 1:
+            raise FitError(
+                "After imputation, take an area's effects from `effects(areas=True)` and give them as "
+                "`effects`."
+            )
+        one = None if area is None else (area, self._engine(records))
         return predicted_curves(
-            self._fitted, equation, profiles, design, effects, months, self._width(width), duration
+            fitted, equation, profiles, design, effects, months, self._width(width), duration, one
         )
 
     def what_if(
@@ -174,7 +207,13 @@ class Fit(Generic[_Model]):
             The curves of each scenario, with 95% bands.
         """
         return life_courses(
-            self._fitted, self.parameters(width=width), scenarios, profile or {}, start, months, women
+            self._fitted.predictive,
+            self.parameters(width=width),
+            scenarios,
+            profile or {},
+            start,
+            months,
+            women,
         )
 
     def expected_events(self) -> Table:
@@ -196,6 +235,11 @@ class Fit(Generic[_Model]):
             A table of those hazards. Only a Bayesian fit has one.
         """
         self._require_posterior()
+        if self.model.links():
+            raise FitError(
+                "With one hazard in another, the priors' hazards are not computed. Look at the model "
+                "without it."
+            )
         return diagnostics.prior_hazard_table(self._checked())
 
     def prior_against_posterior(self) -> Table:
@@ -221,24 +265,32 @@ class Fit(Generic[_Model]):
             raise FitError(f"{diagnostics.NO_CRITERION} Use `compare`, which tests nested fits.")
         problem = self._engine(records)
         return (
-            by_subject(self._fitted, problem)
+            by_subject(self._fitted.predictive, problem)
             .set_axis(problem.design.subjects.rename(self._fitted.spec.id))
             .reset_index()
         )
 
-    def effects(self, records: pd.DataFrame | None = None, *, draws: int = 400) -> pd.DataFrame:
+    def effects(
+        self, records: pd.DataFrame | None = None, *, draws: int = 400, areas: bool = False
+    ) -> pd.DataFrame:
         """Each subject's own effects, with sds and 95% intervals. A loaded fit needs its records again.
 
         Args:
             records: The records that it was fitted to, if the fit does not hold them.
             draws: How many draws of the effects to summarise; at least 10.
+            areas: Whether to give each area's effects instead.
 
         Returns:
             A row for each subject and `equation`, with `estimate`, `sd`, `lower` and `upper`.
         """
         draws, imputed = whole_number(draws, "draws", 10, FitError), self._fitted.about.data.imputations > 1
         problems = resume(self._fitted, self._records(records)) if imputed else [self._engine(records)]
-        return effects_table(self._fitted, problems, draws)
+        return effects_table(self._fitted.predictive, problems, draws, self._level(areas))
+
+    def _level(self, areas: bool) -> str:
+        if areas and self.model.area() is None:
+            raise FitError("The model has no effects for areas. Add a term such as (1 | area).")
+        return str(self.model.area()) if areas else self.model.id
 
     def _require_posterior(self) -> None:
         if not self._fitted.bayesian:
@@ -273,8 +325,8 @@ class Fit(Generic[_Model]):
         fitted = self._fitted
         if self._problem is not None and not self._has_checks:
             with threadpool_limits(1):
-                fitted.tables.update(predictive_checks(fitted, self._problem))
-            if fitted.bayesian:
+                fitted.tables.update(predictive_checks(fitted.predictive, self._problem))
+            if fitted.bayesian and fitted.reduced is None:
                 fitted.tables["prior_hazards"] = prior_hazards(self._problem.design)
             described = describe_if_partnerships(*self._problem.design.modelled())
             fitted.tables.update({} if described is None else {"described": described})
@@ -284,7 +336,7 @@ class Fit(Generic[_Model]):
     def _with_loo(self) -> None:
         if "loo" not in self._fitted.tables:
             problem = self._engine(None)
-            self._fitted.tables["loo"] = anonymous(by_subject(self._fitted, problem), problem)
+            self._fitted.tables["loo"] = anonymous(by_subject(self._fitted.predictive, problem), problem)
 
     def parameters(self, draw: int | None = None, *, width: int | None = None) -> Parameters:
         """Values for `simulate`: the estimates, or one of the draws, counted through the chains.
@@ -294,9 +346,9 @@ class Fit(Generic[_Model]):
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
 
         Returns:
-            The model with those values.
+            The model with those values; for one with structural effects, its reduced form.
         """
-        fitted = self._fitted
+        fitted = self._fitted.predictive
         width = self._width(width)
         coefficients, covariance = fitted.thinned(10**9)
         if draw is None:
@@ -305,7 +357,7 @@ class Fit(Generic[_Model]):
             values = coefficients[draw], covariance[draw]
         else:
             raise FitError(f"The fit has draws 0 to {len(coefficients) - 1}, not {draw}.")
-        return Parameters._of(self.model, fitted.bases, *values, width)
+        return Parameters._of(type(self.model).from_dict(fitted.spec.to_dict()), fitted.bases, *values, width)
 
     def save(self, path: PathLike, *, include_records: bool = False) -> None:
         """Write the fit as one NetCDF file, which holds nobody's records unless `include_records`.
@@ -331,7 +383,7 @@ class Fit(Generic[_Model]):
             folder: The folder to write to.
             include_records: Whether to store the records in the saved fit.
         """
-        with atomic_folder(folder) as scratch:
+        with atomic_folder(folder, obsolete=["loadings.csv", "instruments.csv"]) as scratch:
             # The first is mostly the kernel's work, and the second the interpreter's.
             in_parallel(lambda work: work(), [self._complete, lambda: self._write_tables(scratch)])
             self.save(scratch / FILE_NAME, include_records=include_records)
@@ -340,6 +392,9 @@ class Fit(Generic[_Model]):
     def _write_tables(self, folder: Path) -> None:
         self.coefficients().save(folder / "coefficients.csv")
         self.covariance().save(folder / "covariance.csv")
+        for name, wanted in (("loadings", self.model.factors), ("instruments", self.model.links())):
+            if wanted:
+                getattr(self, name)().save(folder / f"{name}.csv")
         (folder / "summary.json").write_text(json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8")
         write_journal_tables({"": self._fitted}, folder)
         import_module("matplotlib.figure")  # for the report

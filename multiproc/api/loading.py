@@ -1,5 +1,7 @@
 """Opening a saved fit."""
 
+from dataclasses import fields
+
 from multiproc.api.fit import Fit
 from multiproc.api.model import Model
 from multiproc.errors import warn
@@ -21,7 +23,7 @@ def load_fit(path: PathLike) -> Fit[Model]:
     if not fitted.converged:
         warn(fitted.verdict())
     return Fit(
-        Model(**vars(fitted.spec)),
+        Model(**{each.name: getattr(fitted.spec, each.name) for each in fields(fitted.spec)}),
         fitted,
         None if records is None else Source.of(records, "the saved records"),
     )

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -21,12 +21,15 @@ from multiproc.inference.maximum.fitting import fit_ml
 from multiproc.machine import require_memory
 from multiproc.model import support
 from multiproc.model.design import Design, build_design
-from multiproc.model.imputations import each_design
+from multiproc.model.imputations import Prepared, each_design
 from multiproc.model.priors import prior_table, resolve_priors
 from multiproc.model.spec import ModelSpec
+from multiproc.model.structure import identification
 from multiproc.progress import Reporter
 from multiproc.records.spell_files import SpellSettings, read_spells
 from multiproc.results.fitted import make_fitted
+from multiproc.results.instruments import instrument_cautions, instrument_table
+from multiproc.results.reducing import with_reduced_form
 from multiproc.survey.design import Survey
 from multiproc.survey.pooling import IMPUTATION
 
@@ -50,6 +53,7 @@ class Model(ModelSpec):
         spells: How `expand` reads a table of spells: the [spells] table of a model file.
         survey: The columns of the design, under the keys "weight", "strata" and "cluster".
         subset: A condition that picks a subgroup's rows. The survey design stays whole.
+        factors: The number of common factors that make up a subject's effects; by default they are free.
 
     Example:
         >>> import multiproc as mp
@@ -61,12 +65,12 @@ class Model(ModelSpec):
     def __repr__(self) -> str:
         return self.to_toml()
 
-    def _designs(self, records: Records) -> tuple[Source, list[Design]]:
-        """The records, and the design of each imputation in them."""
+    def _designs(self, records: Records) -> tuple[Design, list[Design]]:
+        """The design of all the records, and that of each imputation in them."""
         if isinstance(records, Histories):
             raise ModelError("A model is fitted to records. Make them with multiproc.expand(histories).")
-        source = open_table(records, "the records")
-        return source, each_design(build_design(self, source))
+        stacked = build_design(self, open_table(records, "the records"))
+        return stacked, each_design(stacked)
 
     def expand(self, spells: Records) -> pd.DataFrame:
         """Records from a table or folder of spells, read as the model's `spells` settings say.
@@ -145,30 +149,38 @@ class Model(ModelSpec):
             raise FitError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
 
         model = self.replace(survey={**self.survey, **Survey(weight, strata, cluster).columns()})
-        source, designs = model._designs(records)
+        stacked, designs = model._designs(records)
         with threadpool_limits(1):
             design, (cautions, runaways) = designs[0], support.examined(designs, bayesian=method != "ml")
+            prepared = Prepared.of(stacked, designs)
+        cautions += identification(design, prepared.structure) if prepared.structure else []
         for caution in cautions:
             warn(caution)
         _check_size(design, chains, draws or 4000)
 
         with threadpool_limits(1):  # the matrices are small, and the cores are needed for the chains
             if method == "ml":
-                estimate, described = fit_ml(designs, seed, Reporter(progress), runaways), None
+                estimate, described = fit_ml(prepared, seed, Reporter(progress), runaways), None
             else:
                 priors, settings = (
                     resolve_priors(design),
                     nuts.Sampling(seed, chains, tune, draws, target_accept),
                 )
-                estimate = nuts.fit_nuts(designs, priors, settings, Reporter(progress))
+                estimate = nuts.fit_nuts(prepared, priors, settings, Reporter(progress))
                 described = prior_table(design, priors)
+            if prepared.structure:
+                instruments = instrument_table(prepared, Reporter(progress))
+                estimate = replace(estimate, cautions=[*estimate.cautions, *instrument_cautions(instruments)])
         seconds = round(time.perf_counter() - started, 2)
         fitted = make_fitted(
             designs, estimate, described, cautions, method=method, seed=seed, seconds=seconds
         )
+        if prepared.structure:
+            fitted = with_reduced_form(fitted, prepared, estimate)
+            fitted.tables["instruments"] = instruments
         for message in [*estimate.cautions, *([] if fitted.converged else [fitted.verdict()])]:
             warn(message)
-        return Fit(model, fitted, source, Problem(design, estimate.likelihood))
+        return Fit(model, fitted, stacked.source, Problem(prepared.reduced[0], estimate.likelihood))
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
         """The model as a `pymc.Model`, to inspect or extend.
@@ -199,7 +211,13 @@ class Model(ModelSpec):
         from multiproc.inference.bayes import pymc_models
 
         if effects == "sampled":
-            return pymc_models.sampled_model(design, priors)
+            return pymc_models.sampled_model(design, priors, Prepared.of(design, [design]).structure)
+        if self.area() or self.factors or self.links() or (design.sizes != 1).any():
+            raise ModelError(
+                "Areas, factors, structural effects and slopes on numbers have only the textbook form in "
+                "PyMC. "
+                'Say effects="sampled".'
+            )
         with threadpool_limits(1):
             return pymc_models.integrated_model(design, nuts.prepared(design, priors))
 

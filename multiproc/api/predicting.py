@@ -8,12 +8,14 @@ import numpy as np
 from multiproc.errors import ModelError
 from multiproc.files.settings import checked, one_of, whole_number
 from multiproc.files.source import Source
+from multiproc.inference.estimate import Problem
 from multiproc.limits import MAX_SPELL_MONTHS
 from multiproc.model.design import Design, build_design
 from multiproc.render.curves import CurveDraws, Curves
 from multiproc.report.estimates import distrust, footing
 from multiproc.results import prediction
 from multiproc.results.fitted import Fitted
+from multiproc.results.subject_effects import area_draws
 from multiproc.survey.design import Survey
 from multiproc.survey.pooling import each_imputation
 from multiproc.words import listing
@@ -51,6 +53,7 @@ def predicted_curves(
     months: int,
     width: int,
     duration: str,
+    area: tuple[object, Problem] | None = None,
 ) -> Curves:
     one_of(equation, "equation", list(fit.spec.equations), ModelError)
     block = next(block for block in fit.spec.blocks() if equation in block)
@@ -60,11 +63,18 @@ def predicted_curves(
         [name for name in prediction.block_columns(fit, block) if name != duration],
         _named(profiles),
     )
-    entrants = (None, None) if sample is None else prediction.entrants(sample, block, columns, duration)
-    question = prediction.Question(block, checked_months(months), width, duration, effects, *entrants)
+    covariates, weights = (
+        (None, None) if sample is None else prediction.entrants(sample, block, columns, duration)
+    )
+    theirs = {} if area is None else area_draws(fit, area[1], area[0], _CURVE_DRAWS)
+    question = prediction.Question(
+        block, checked_months(months), width, duration, effects, covariates, weights, theirs
+    )
     coefficients, covariance = fit.thinned(_CURVE_DRAWS)
     if not fit.bayesian:
         coefficients[0], covariance[0] = fit.tables["coefficients"]["estimate"], fit.estimated_covariance()
+        for each in theirs.values():
+            each[0] = each.mean()
     draws = {
         (name, *key): values
         for name, profile in named.items()
@@ -77,6 +87,10 @@ def predicted_curves(
         + ("averaged over the random effects." if effects is None else "for a subject with given effects."),
         footing({"": fit}),
     ]
+    if area is not None:
+        notes.append(
+            f"They are for the {fit.spec.area()} '{area[0]}', whose effects are drawn given its records."
+        )
     unset = [name for name in columns if not all(name in profile for profile in named.values())]
     if unset and sample is None:
         values = listing((f"{name} = {fit.about.typical[name]}" for name in unset), 40)

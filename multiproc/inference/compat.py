@@ -12,7 +12,10 @@ import xarray as xr
 def arviz() -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1 on import
-        import arviz
+        try:
+            import arviz
+        except FileNotFoundError:  # two processes both noted that announcement, in the same file
+            import arviz
 
     return arviz
 

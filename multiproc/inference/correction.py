@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from multiproc.inference.integrals import Integral
 from multiproc.inference.parameter_map import Factored
-from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.machine import in_parallel
 
 
@@ -15,7 +15,7 @@ from multiproc.machine import in_parallel
 class Corrected:
     """A rule's error is smooth in the coefficients and the covariance's factor, and nearly linear in them."""
 
-    likelihood: Likelihood
+    likelihood: Integral
     slope: Factored | None = None
     height: float = 0.0
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from multiproc.inference.checks import Checks
+from multiproc.inference.integrals import Integral
 from multiproc.inference.quadrature.evaluation import Point
-from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_entries
 from multiproc.model.spec import ModelSpec
@@ -20,7 +20,7 @@ class Problem:
     """A model on its records, with a likelihood that is accurate around the estimates."""
 
     design: Design
-    likelihood: Likelihood
+    likelihood: Integral
 
 
 class Uncertainty(NamedTuple):
@@ -57,7 +57,7 @@ class Estimate:
     covariance: np.ndarray
     checks: Checks
     failures: list[str]
-    likelihood: Likelihood
+    likelihood: Integral
     cautions: list[str] = field(default_factory=list)
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     uncertainty: Uncertainty | None = None
@@ -66,3 +66,16 @@ class Estimate:
 def reported(spec: ModelSpec, at: Point) -> np.ndarray:
     """The coefficients, covariances and correlations, along the last axis."""
     return np.concatenate([at.coefficients, covariance_entries(spec, at.covariance)], axis=-1)
+
+
+def summary_of(quantities: np.ndarray, ess: np.ndarray | float, r_hat: np.ndarray | float) -> pd.DataFrame:
+    """Of draws of the reported quantities."""
+    draws = quantities.reshape(-1, quantities.shape[-1])
+    lower, upper, lower_99, upper_99 = np.quantile(draws, [0.025, 0.975, 0.005, 0.995], axis=0)
+    columns = {
+        "estimate": draws.mean(axis=0),
+        "sd": draws.std(axis=0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+    }
+    return pd.DataFrame({**columns, "ess": ess, "r_hat": r_hat, "lower_99": lower_99, "upper_99": upper_99})

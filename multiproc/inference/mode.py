@@ -1,55 +1,29 @@
 """Climbing to the mode, recentring the rule on the way, and measuring the curvature there."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import Bounds, minimize
 
 from multiproc.errors import FitError
 from multiproc.inference.coordinates import Coordinates, variance_sds
 from multiproc.inference.correction import Corrected
 from multiproc.inference.density import Density
+from multiproc.inference.integrals import Integral
 from multiproc.inference.parameter_map import ParameterMap
 from multiproc.inference.posterior import Frame, Posterior
 from multiproc.inference.quadrature.evaluation import Point
-from multiproc.inference.quadrature.layout import build_layout
-from multiproc.inference.quadrature.likelihood import Likelihood
-from multiproc.inference.quadrature.rules import FINEST
+from multiproc.inference.unknowns import FIRST_SD, Unknowns
 from multiproc.inference.vine import Vine
 from multiproc.machine import in_parallel
 from multiproc.model.design import Design
 from multiproc.model.priors import ResolvedPriors
+from multiproc.model.structure import Structure
 
-_FIRST_SD = 0.6
 _MOST_ROUNDS = 25
 _REACH = 2.5  # a round may multiply an sd by this; farther out, the stored quadratics do not hold
-_FREE_NODES = 10_000  # so few nodes in all cost less than the rest of a gradient does
 STEP = 1e-4  # of the finite differences, in rough sds
-
-
-def coefficient_scale(design: Design, priors: ResolvedPriors | None = None) -> np.ndarray:
-    """A matrix that maps standard normals to roughly the coefficients' uncertainty, whatever their units."""
-    blocks = []
-    for equation in design.equations:
-        events, exposure, own = equation.events.sum(), equation.exposure.sum(), equation.coefficients
-        root = equation.triangle * np.sqrt(max(events * (1 - events / exposure), 1.0))
-        if priors is not None:
-            root = np.linalg.qr(np.vstack([root, priors.centring[own, own] / priors.sd[own, None]]), "r")
-        blocks.append(solve_triangular(root, np.eye(len(root))))
-    return block_diag(*blocks)
-
-
-def overall_rates(design: Design) -> np.ndarray:
-    """The coefficients that put each equation at its overall rate."""
-    found = []
-    for equation in design.equations:
-        means = np.average(equation.matrix, axis=0, weights=equation.row_exposure)
-        lengths = np.linalg.norm(equation.triangle, axis=0)
-        upper = equation.triangle / lengths
-        constant = np.linalg.solve(upper, np.linalg.solve(upper.T, means / lengths)) / lengths
-        found.append(np.log(equation.events.sum() / equation.exposure.sum()) * constant)
-    return np.concatenate(found)
 
 
 def climb(
@@ -87,35 +61,18 @@ def curvature(density: Density, size: int) -> np.ndarray:
     return -(hessian + hessian.T) / 2
 
 
-def first_rule(design: Design, at: Point) -> Likelihood:
-    """The finest rule that costs next to nothing."""
-    likelihood = Likelihood.centred(build_layout(design), at, weights=design.weights)
-    while likelihood.level < FINEST - 3 and likelihood.finer().total_nodes <= _FREE_NODES:
-        likelihood = likelihood.finer()
-    return likelihood
-
-
-def like(likelihood: Likelihood, design: Design, at: Point) -> Likelihood:
-    """The same rule on another imputation's records."""
-    layout = build_layout(design).reordered(likelihood.layout.order)
-    centred = Likelihood.centred(layout, at, likelihood.level, design.weights)
-    return replace(centred, tolerance=likelihood.tolerance)
-
-
-def rough_posterior(
-    design: Design, priors: ResolvedPriors, likelihood: Likelihood, parameters: ParameterMap
-) -> Posterior:
+def rough_posterior(unknowns: Unknowns, likelihood: Integral, parameters: ParameterMap) -> Posterior:
     """In a frame at the rule's centre, scaled by the numbers of events alone."""
     at, own = likelihood.centre.at, parameters.blocks["coefficients"]
     coordinates = Coordinates(parameters, likelihood.centre.information, np.diag(at.covariance))
     scale = np.diag(coordinates.typical_sds())
-    scale[own, own] = coefficient_scale(design, priors)
-    return Posterior(priors, Corrected(likelihood), Frame.at(at, coordinates, scale))
+    scale[own, own] = unknowns.scale(with_priors=True)
+    return Posterior(unknowns, Corrected(likelihood), Frame.at(at, coordinates, scale))
 
 
 def _strongest_first(
-    likelihood: Likelihood, parameters: ParameterMap, at: Point
-) -> tuple[Likelihood, ParameterMap]:
+    likelihood: Integral, parameters: ParameterMap, at: Point
+) -> tuple[Integral, ParameterMap]:
     """Partial correlations are closest to normal when the best-measured effects lead. The LKJ prior is the
     same in any order."""
     variance = np.diag(at.covariance)
@@ -126,11 +83,11 @@ def _strongest_first(
     )
 
 
-def _largest_sds(likelihood: Likelihood) -> np.ndarray:
-    return _REACH * np.maximum(np.sqrt(np.diag(likelihood.centre.at.covariance)), _FIRST_SD)
+def _largest_sds(likelihood: Integral) -> np.ndarray:
+    return _REACH * np.maximum(np.sqrt(np.diag(likelihood.centre.at.covariance)), FIRST_SD)
 
 
-def within_reach(likelihood: Likelihood, at: Point) -> bool:
+def within_reach(likelihood: Integral, at: Point) -> bool:
     """Whether the stored quadratics still place the nodes well enough here."""
     return bool((np.diag(at.covariance) <= _largest_sds(likelihood) ** 2).all())
 
@@ -142,13 +99,12 @@ def _range_of_quadratics(posterior: Posterior) -> Bounds:
     return Bounds(-np.inf, highest)
 
 
-def find_mode(design: Design, priors: ResolvedPriors) -> Posterior:
+def _mode(unknowns: Unknowns) -> Posterior:
     """Climb under the cheapest rule, in rounds that each stay where their nodes are well placed."""
-    parameters = ParameterMap.of(design)
-    at = Point(overall_rates(design), _FIRST_SD**2 * np.eye(parameters.vine.effects))
-    likelihood = first_rule(design, at)
+    parameters = ParameterMap(len(unknowns.start.coefficients), Vine(unknowns.groups))
+    likelihood = unknowns.likelihood()
     for done in range(_MOST_ROUNDS):
-        posterior = rough_posterior(design, priors, likelihood, parameters)
+        posterior = rough_posterior(unknowns, likelihood, parameters)
         x, gain = climb(posterior.density(), posterior.frame.size, 0.05, 30, _range_of_quadratics(posterior))
         at = posterior.frame.parameters(x).point()
         if done == 0:
@@ -157,7 +113,16 @@ def find_mode(design: Design, priors: ResolvedPriors) -> Posterior:
         likelihood = likelihood.recentred(at)
         if gain < 2:
             break
-    return rough_posterior(design, priors, likelihood, parameters)
+    return rough_posterior(unknowns, likelihood, parameters)
+
+
+def find_mode(design: Design, priors: ResolvedPriors, structure: Structure | None = None) -> Posterior:
+    """A model with factors or structural effects starts from the mode of the one without."""
+    plain = _mode(Unknowns.plain(design, priors))
+    if structure is None and not design.spec.factors:
+        return plain
+    unknowns = plain.unknowns.enriched(plain.rule.likelihood, structure)
+    return _mode(replace(unknowns, plain_shear=cache(lambda: whitened(plain).frame.shear)))
 
 
 def whitened(posterior: Posterior) -> Posterior:
@@ -166,4 +131,7 @@ def whitened(posterior: Posterior) -> Posterior:
     density = replace(posterior, rule=replace(posterior.rule, likelihood=smooth)).density()
     values, vectors = np.linalg.eigh(curvature(density, posterior.frame.size))
     stretch = (vectors / np.sqrt(np.maximum(np.abs(values), 0.05))) @ vectors.T
-    return replace(posterior, frame=posterior.frame.moved(0 * values, stretch).sheared())
+    frame, unknowns = posterior.frame.moved(0 * values, stretch), posterior.unknowns
+    if unknowns.loadings and unknowns.plain_shear:
+        return replace(posterior, frame=frame.sheared_like(unknowns.plain_shear(), unknowns.loadings))
+    return replace(posterior, frame=frame.sheared())

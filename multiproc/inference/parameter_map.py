@@ -9,7 +9,6 @@ import numpy as np
 
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.vine import Vine
-from multiproc.model.design import Design
 
 
 def square(factor: np.ndarray) -> np.ndarray:
@@ -51,14 +50,10 @@ class Free(NamedTuple):
 
 @dataclass(frozen=True)
 class ParameterMap:
-    """A model with other parameters, such as loadings, needs other blocks here; the kernel stays as it is."""
+    """Of a search. `Unknowns` says what its coefficients and its covariance stand for."""
 
     coefficients: int
     vine: Vine
-
-    @classmethod
-    def of(cls, design: Design) -> "ParameterMap":
-        return cls(len(design.terms), Vine(design.spec.correlated_groups()))
 
     @cached_property
     def blocks(self) -> dict[str, slice]:

@@ -1,5 +1,6 @@
 """The posterior's density, in coordinates where it is close to a standard normal."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,11 +10,16 @@ from scipy.special import betaln
 
 from multiproc.inference.coordinates import Coordinates
 from multiproc.inference.correction import Corrected
-from multiproc.inference.density import Density
+from multiproc.inference.density import Augmented, Density
+from multiproc.inference.maps import Loadings
 from multiproc.inference.parameter_map import Factored, Free, ParameterMap, square
 from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.inference.unknowns import Unknowns
 from multiproc.inference.vine import Vine
 from multiproc.model.priors import ResolvedPriors
+
+_LARGE_AREA = 20  # subjects; its standardised effects then hardly depend on the parameters
 
 
 class LogPrior:
@@ -22,7 +28,7 @@ class LogPrior:
     def __init__(self, priors: ResolvedPriors, vine: Vine) -> None:
         self._standardising, self._mean = priors.centring / priors.sd[:, None], priors.mean / priors.sd
         self._precision, shapes = priors.effect_sd**-2.0, vine.beta_shapes(priors.lkj)
-        self._exponent = shapes - 1
+        self._exponent, self._powers = shapes - 1, priors.powers
         self._constant = float(
             -np.log(priors.sd * np.sqrt(2 * np.pi)).sum()
             - np.log(priors.effect_sd * np.sqrt(np.pi / 2)).sum()
@@ -34,7 +40,14 @@ class LogPrior:
         z = self._mean - self._standardising @ free.coefficients
         d_sd, unused = -self._precision * free.sd, 1 - free.partial**2
         value = self._constant + 0.5 * (d_sd @ free.sd - z @ z) + self._exponent @ np.log(unused)
-        return value, Free(z @ self._standardising, d_sd, -2 * self._exponent * free.partial / unused)
+        d_coefficients = z @ self._standardising
+        if self._powers is not None:
+            bases = np.where(self._powers > 0, free.coefficients, 1.0)
+            value, d_coefficients = (
+                value + self._powers @ np.log(np.abs(bases)),
+                d_coefficients + self._powers / bases,
+            )
+        return value, Free(d_coefficients, d_sd, -2 * self._exponent * free.partial / unused)
 
 
 @dataclass(frozen=True)
@@ -43,13 +56,14 @@ class Frame:
 
     A larger variance lowers the intercept in proportion to the variance, not to its coordinate. So `shear`
     times the covariance's entries is added to the coefficients, which straightens the posterior and leaves
-    volumes as they are.
+    volumes as they are. Under `loadings`, those entries are the ones that the loadings imply.
     """
 
     coordinates: Coordinates
     origin: np.ndarray
     scale: np.ndarray
     shear: np.ndarray
+    loadings: Loadings | None = None
 
     @classmethod
     def at(cls, point: Point, coordinates: Coordinates, scale: np.ndarray) -> "Frame":
@@ -64,19 +78,27 @@ class Frame:
     def map(self) -> ParameterMap:
         return self.coordinates.parameters
 
-    def _shift(self, covariance: np.ndarray) -> np.ndarray:
+    def _shift(self, at: Point) -> np.ndarray:
+        covariance = (self.loadings(at) if self.loadings else at).covariance
         return covariance.reshape(*covariance.shape[:-2], self.shear.shape[1]) @ self.shear.T
+
+    def _through_shear(self, at: Point, d_coefficients: np.ndarray) -> Point:
+        size = math.isqrt(self.shear.shape[1])
+        d_covariance = (d_coefficients @ self.shear).reshape(size, size)
+        own = len(d_coefficients) - (self.loadings.free.sum() if self.loadings else 0)
+        found = Point(np.zeros(own), (d_covariance + d_covariance.T) / 2)
+        return self.loadings.pull_back(at, found) if self.loadings else found
 
     def parameters(self, x: np.ndarray) -> Factored:
         """Of one position, or of many along the last axis."""
         coefficients, factor = self.map.forward(self.coordinates.expand(self.origin + x @ self.scale.T).free)[
             0
         ]
-        return Factored(coefficients + self._shift(square(factor)), factor)
+        return Factored(coefficients + self._shift(Point(coefficients, square(factor))), factor)
 
     def position(self, point: Point) -> np.ndarray:
         """Undo `parameters`."""
-        unsheared = point._replace(coefficients=point.coefficients - self._shift(point.covariance))
+        unsheared = point._replace(coefficients=point.coefficients - self._shift(point))
         return (self.coordinates.position(unsheared) - self.origin) @ np.linalg.inv(self.scale).T
 
     def moved(self, offset: np.ndarray, stretch: np.ndarray | None = None) -> "Frame":
@@ -97,16 +119,31 @@ class Frame:
         origin = self.origin - np.pad(shear @ entries[0], (0, self.size - p))
         return Frame(self.coordinates, origin, upper, self.shear + shear)
 
+    def sheared_like(self, shear: np.ndarray, loadings: Loadings) -> "Frame":
+        """The same to first order, with the shear of the model that has no factors. Moves of the loadings
+        alone cannot show it, as it matters most for the entries that they leave unchanged to first order."""
+        p, rows = self.map.coefficients, np.pad(shear, ((0, self.map.coefficients - len(shear)), (0, 0)))
+        frame = replace(self, shear=rows, loadings=loadings)
+        shifts = frame._shift(self.parameters(1e-5 * np.eye(self.size + 1, self.size, -1)).point())
+        origin, scale = self.origin.copy(), self.scale.copy()
+        origin[:p] -= shifts[0]
+        scale[:p] -= (shifts[1:] - shifts[0]).T / 1e-5
+        return replace(frame, origin=origin, scale=scale)
+
     def density(self, likelihood: Callable[[Factored], tuple[float, Factored]], prior: LogPrior) -> Density:
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:
             free, slopes, d_log_slopes = self.coordinates.expand(self.origin + self.scale @ x)
             (coefficients, factor), pull_back = self.map.forward(free)
-            coefficients = coefficients + self._shift(square(factor))
+            unsheared = Point(coefficients, square(factor))
+            coefficients = coefficients + self._shift(unsheared)
             value, gradient = likelihood(Factored(coefficients, factor))
             log_prior, d_prior = prior(free._replace(coefficients=coefficients))
-            d_covariance = ((gradient.coefficients + d_prior.coefficients) @ self.shear).reshape(factor.shape)
+            through = self._through_shear(unsheared, gradient.coefficients + d_prior.coefficients)
             d_free = pull_back(
-                gradient._replace(factor=gradient.factor + (d_covariance + d_covariance.T) @ factor)
+                Factored(
+                    gradient.coefficients + through.coefficients,
+                    gradient.factor + 2 * through.covariance @ factor,
+                )
             )
             slope = slopes.joined()
             d_coordinates = (d_free.joined() + d_prior.joined()) * slope + d_log_slopes.joined()
@@ -117,12 +154,25 @@ class Frame:
 
 @dataclass(frozen=True)
 class Posterior:
-    priors: ResolvedPriors
+    unknowns: Unknowns
     rule: Corrected
     frame: Frame
 
     def density(self) -> Density:
-        return self.frame.density(self.rule, LogPrior(self.priors, self.frame.map.vine))
+        prior, likelihood = LogPrior(self.unknowns.priors, self.frame.map.vine), self.rule.likelihood
+        if isinstance(likelihood, Likelihood) or likelihood.latent is None:
+            return self.frame.density(self.rule, prior)
+        design = self.unknowns.design
+        return Augmented(
+            likelihood.latent,
+            lambda latent: self.frame.density(replace(self.rule, likelihood=likelihood.given(latent)), prior),
+            lambda x, latent, rng: likelihood.given(latent).refreshed(self.frame.parameters(x).point(), rng),
+            every=3 if len(design.subjects) >= _LARGE_AREA * len(design.areas) else 1,
+        )
+
+    def published(self, positions: np.ndarray) -> Point:
+        """The model's parameters."""
+        return self.unknowns.published(self.frame.parameters(positions).point())
 
     def origin(self) -> Factored:
         return self.frame.parameters(np.zeros(self.frame.size))

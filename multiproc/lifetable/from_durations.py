@@ -95,7 +95,7 @@ def _table(data: Durations, edges: np.ndarray, method: str, year: float, where: 
         ]
         stacks, unseen = zip(*copies, strict=True)
         rates, draws = np.mean([each[0] for each in stacks], axis=0), np.concatenate(stacks)
-        errors = Linearised(sampling.copies, sampling.degrees, np.mean(unseen, axis=0))
+        errors = Linearised(sampling.copies, sampling.degrees, np.mean(unseen, axis=0).tolist())
     else:
         rates, draws = _jeffreys(_intervals(data, edges, method, year, where))
     size = f"From {count(len(data.time) / sampling.copies, 'duration')}."

@@ -4,7 +4,7 @@ import copy
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,6 +91,24 @@ class Basis:
     @property
     def columns(self) -> list[str]:
         return [column for term in self.terms for column in term if column not in self.empty]
+
+    def slopes(self, spec: ModelSpec) -> dict[str, int]:
+        """The place among `columns` of each term that has a random slope."""
+        made, found = (
+            dict(zip(spec.equations[self.equation].parsed(self.equation).terms, self.terms, strict=True)),
+            {},
+        )
+        for term in spec.random_terms():
+            if term.covariate is not None and self.equation in term.equations:
+                own = [column for column in made[term.covariate] if column not in self.empty]
+                if len(own) != 1:
+                    raise ModelError(
+                        f"Equation '{self.equation}': a random slope needs one number or flag, but "
+                        f"'{term.covariate}' makes {len(own)} columns. Give each slope a term such as "
+                        "I(group == 'a')."
+                    )
+                found[term.covariate] = self.columns.index(own[0])
+        return found
 
     def matrix(self, spec: ModelSpec, columns: Columns, rows: int) -> np.ndarray:
         """The columns for new rows. A category that the fit never saw is an error."""
@@ -212,9 +230,9 @@ def _check_not_numbers(equation: str, name: str, values: pd.Series) -> None:
 
 
 def learn_basis(
-    spec: ModelSpec, equation: str, columns: Columns, rows: int
+    spec: ModelSpec, equation: str, columns: Columns, rows: int, like: Sequence[Basis] = ()
 ) -> tuple[Basis, np.ndarray, np.ndarray]:
-    """Build an equation's columns on its records.
+    """Build an equation's columns on its records. Transforms keep what they learned in the bases `like`.
 
     Returns the basis, the distinct rows of the design matrix, and each record's position among them.
     """
@@ -244,6 +262,8 @@ def learn_basis(
     require_memory(4 * 8 * len(frame) * _check_width(equation, parsed, frame), f"Equation '{equation}'")
 
     evaluator = FactorEvaluator(frame)
+    for known in reversed(like):
+        evaluator.state |= _restored(known.state)
     full = _materialise(spec, equation, frame, evaluator, {})
     values = full.to_numpy(float)[example] if learns else full.to_numpy(float)
     learned = full.model_spec

@@ -1,8 +1,10 @@
 """A model and its records as arrays: who is at risk of what, for how long, with which covariates."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from multiproc.limits import MAX_PARAMETERS
 from multiproc.model.basis import Basis, learn_basis, raw_columns
 from multiproc.model.expressions import Expression
 from multiproc.model.spec import ModelSpec
+from multiproc.model.special_terms import hazard_term
 from multiproc.survey.design import Sample, Survey, read_sample
 from multiproc.words import count, suggestion
 
@@ -73,6 +76,21 @@ class Design:
     read: dict[str, pd.Series]  # the columns that have been typed so far
     included: np.ndarray  # by record: whether it is in the model's subset, with a weight above 0
     sample: Sample | None  # by subject, with weights that average 1; None without a survey design
+    areas: pd.Index  # sorted; empty without a third level
+    area: np.ndarray  # by subject, her place among them
+    sizes: np.ndarray  # by random term: the root mean square of what it multiplies; 1 for a flag
+
+    def equation(self, name: str) -> EquationDesign:
+        return next(each for each in self.equations if each.name == name)
+
+    def block(self, name: str) -> BlockDesign:
+        """That which holds this equation."""
+        return next(block for block in self.blocks if any(each.name == name for each in block.equations))
+
+    def slopes(self, name: str, rows: Any = slice(None)) -> dict[str, np.ndarray]:
+        """What the random slopes of an equation multiply, in some of its records."""
+        own = self.equation(name)
+        return {term: own.matrix[own.row[rows], place] for term, place in own.basis.slopes(self.spec).items()}
 
     @property
     def weights(self) -> np.ndarray | None:
@@ -100,6 +118,11 @@ class Design:
     def terms(self) -> list[tuple[str, str]]:
         return [(equation.name, term) for equation in self.equations for term in equation.basis.columns]
 
+    @property
+    def reported(self) -> list[tuple[str, str]]:
+        """The terms, and then the structural effects, which have no column."""
+        return self.terms + [(name, hazard_term(source)) for name, source in self.spec.links()]
+
     def column(self, name: str) -> pd.Series:
         if name not in self.read:
             self.read[name] = self.source.covariate(name)
@@ -116,7 +139,7 @@ class Design:
             hashlib.sha256(f"{round(a, 6) + 0:.8g} {round(b, 6) + 0:.8g}".encode()).hexdigest()[:8]
             for pairs in sums
             for a, b in pairs
-        ]
+        ] + [source for _, source in self.spec.links()]
 
     def fingerprint(self, salt: str = "") -> str:
         """A digest of each subject's events and exposure, which neither row order nor width changes."""
@@ -214,8 +237,38 @@ def _block_rows(records: _Records, names: tuple[str, ...]) -> np.ndarray:
     return rows
 
 
-def build_design(spec: ModelSpec, source: Source) -> Design:
-    """Evaluate the model on the records, refusing rows that cannot be right."""
+def _areas(records: _Records, subject: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+    """The areas, and each subject's. `subject` is -1 for a row that is in no equation."""
+    spec, rows = records.spec, np.flatnonzero(subject >= 0)
+    own = np.zeros(subject.max() + 1, np.int64)
+    if (name := spec.area()) is None:
+        return pd.Index([]), own
+    where = f"The effects for '{name}'"
+    if not records.source.has(name):
+        records.column(name, where)
+    area, areas = pd.factorize(records.source.take(rows).ids(name), sort=True)
+    own[subject[rows[::-1]]] = area[::-1]
+    records.refuse(
+        area != own[subject[rows]], rows, where, name, f"differs from an earlier row of the same {spec.id}",
+        "Each subject lies in one area: give her one for good, such as her first. If ids are numbered within "
+        "areas, make them unique.",
+    )  # fmt: skip
+    return pd.Index(areas), own
+
+
+def _sizes(spec: ModelSpec, equations: Mapping[str, EquationDesign]) -> np.ndarray:
+    found = np.ones(len(spec.random_terms()))
+    for k, term in enumerate(spec.random_terms()):
+        own = equations[term.equations[0]]
+        if term.covariate is not None and not own.binary[place := own.basis.slopes(spec)[term.covariate]]:
+            found[k] = np.sqrt(np.average(own.matrix[:, place] ** 2, weights=own.row_exposure))
+    return found
+
+
+def build_design(
+    spec: ModelSpec, source: Source, like: Mapping[str, Sequence[Basis]] | None = None
+) -> Design:
+    """Evaluate the model on the records, refusing rows that cannot be right. `like` is for `learn_basis`."""
     if source.frame.empty:
         raise ModelError(f"{source.name} has no rows.")
     records = _Records(source, spec)
@@ -252,7 +305,7 @@ def build_design(spec: ModelSpec, source: Source) -> Design:
         if equation.event in needed:
             raise ModelError(f"{where}, term '{equation.event}': an event cannot predict itself. Remove it.")
         columns = {column: records.column(column, f"{where}, term '{column}'", rows) for column in needed}
-        basis, matrix, row = learn_basis(spec, name, columns, len(rows))
+        basis, matrix, row = learn_basis(spec, name, columns, len(rows), (like or {}).get(name, ()))
         place = slice(size, size := size + matrix.shape[1])
         equations[name] = EquationDesign(name, basis, matrix, row, events, exposures[names], place)
     if size > MAX_PARAMETERS:
@@ -283,4 +336,6 @@ def build_design(spec: ModelSpec, source: Source) -> Design:
         records.read,
         included,
         sample,
+        *_areas(records, subject),
+        _sizes(spec, equations),
     )

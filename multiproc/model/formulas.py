@@ -15,14 +15,23 @@ from formulaic.parser.algos.tokenize import tokenize
 from multiproc.errors import ModelError
 from multiproc.limits import MAX_EXPRESSION_LENGTH, MAX_FORMULA_COLUMNS
 from multiproc.model.expressions import Expression, syntax_hint
+from multiproc.model.special_terms import Bar, taken_apart
 
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """A formula, with the checked expression of each of its factors."""
+    """A formula's fixed part, with the checked expression of each of its factors; and its other terms."""
 
     formula: Any
     factors: dict[str, Expression]
+    text: str
+    bars: list[Bar]
+    hazards: list[str]
+
+    @property
+    def terms(self) -> list[str]:
+        """The constant is "1"."""
+        return list(map(str, self.formula))
 
     @property
     def names(self) -> list[str]:
@@ -81,7 +90,7 @@ def _as_written(plain: str, where: str) -> dict[str, Expression]:
 def parse_formula(text: str, where: str) -> ParsedFormula:
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise ModelError(f"{where} is longer than the limit of {MAX_EXPRESSION_LENGTH:,} characters.")
-    plain = " ".join(text.split()).removeprefix("~")
+    plain, bars, hazards = taken_apart(" ".join(text.split()).removeprefix("~"), where)
     try:
         tree = DefaultFormulaParser().get_ast(plain)
         if _most_terms(tree) > MAX_FORMULA_COLUMNS:
@@ -109,4 +118,4 @@ def parse_formula(text: str, where: str) -> ParsedFormula:
             factors[factor.expr] = computed[factor.expr]
         elif factor.eval_method.value == "lookup":
             factors[factor.expr] = Expression(f"`{factor.expr}`", where, in_formula=True)
-    return ParsedFormula(formula, factors)
+    return ParsedFormula(formula, factors, plain, bars, hazards)

@@ -1,10 +1,12 @@
 """A design on stacked imputations, as one design for each. They share their columns, knots and categories."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.structure import Structure, build_structure
 from multiproc.survey.pooling import imputation_rows
 
 
@@ -42,6 +44,7 @@ def _of_rows(design: Design, rows: np.ndarray) -> Design:
         blocks=blocks,
         equations=tuple(by_name[equation.name] for equation in design.equations),
         read={name: column.iloc[rows] for name, column in design.read.items()},
+        area=design.area[subjects],
         included=design.included[rows],
         sample=design.sample and design.sample.of_units(subjects).scaled(),
     )
@@ -51,3 +54,20 @@ def each_design(design: Design) -> list[Design]:
     """Records that were not imputed give their own design alone."""
     copies = imputation_rows(design.source)
     return [design] if len(copies) == 1 else [_of_rows(design, rows) for rows in copies]
+
+
+class Prepared(NamedTuple):
+    """What a fit takes. The design and the structure are those of the first imputation."""
+
+    design: Design
+    structure: Structure | None
+    reduced: list[Design]  # of each imputation: the model itself, or its reduced form
+
+    @classmethod
+    def of(cls, stacked: Design, designs: list[Design]) -> "Prepared":
+        """`designs` are `each_design` of `stacked`."""
+        if not stacked.spec.links():
+            return cls(designs[0], None, designs)
+        structure = build_structure(stacked)
+        reduced = each_design(structure.reduced)
+        return cls(designs[0], replace(structure, reduced=reduced[0]), reduced)

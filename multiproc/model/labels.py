@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from multiproc.files.source import as_text
 from multiproc.model.basis import Basis
 from multiproc.model.spec import ModelSpec
+from multiproc.model.special_terms import hazard_term
 from multiproc.model.variables import Variable
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -95,5 +96,8 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
             else:
                 label = title(factors[0])
             labels.append(TermLabel(column, section, heading, given or label, left[0] if left else None))
+    for source in parsed.hazards:
+        term = hazard_term(source)
+        labels.append(TermLabel(term, "", "", own.get(term) or f"Log-hazard of {spec.label_of(source)}"))
     sections = list(dict.fromkeys(each.section for each in labels))
     return sorted(labels, key=lambda each: sections.index(each.section)) + constant

@@ -20,6 +20,13 @@ def covariance_keys(spec: ModelSpec) -> list[tuple[int, int, str]]:
     return [(i, j, "covariance") for i, j in pairs] + [(i, j, "correlation") for i, j in pairs if i != j]
 
 
+def covariance_parameters(spec: ModelSpec) -> int:
+    """How many are free. K factors give n effects n K loadings, less those that a rotation can set to 0."""
+    sizes = [len(group) for group in spec.correlated_groups()]
+    ranks = [spec.factors or sizes[0], *sizes[1:]] if sizes else []
+    return sum(n * k - k * (k - 1) // 2 for n, k in zip(sizes, ranks, strict=True))
+
+
 def covariance_entries(spec: ModelSpec, covariance: np.ndarray) -> np.ndarray:
     """Those entries, along the last axis, of one or many covariance matrices."""
     sd = np.sqrt(np.einsum("...ii->...i", covariance))
@@ -28,6 +35,9 @@ def covariance_entries(spec: ModelSpec, covariance: np.ndarray) -> np.ndarray:
         "covariance": covariance,
         "correlation": np.divide(covariance, scale, out=np.zeros_like(covariance), where=scale > 0),
     }
+    if spec.factors == 1:  # whose correlations are exactly 1 or -1
+        own = (..., *[slice(len(spec.correlated_groups()[0]))] * 2)
+        matrices["correlation"][own] = matrices["correlation"][own].round(9)
     entries = [matrices[kind][..., i, j] for i, j, kind in covariance_keys(spec)]
     return np.stack(entries, axis=-1) if entries else np.zeros((*covariance.shape[:-2], 0))
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +15,8 @@ from multiproc.files.settings import Kind, checked, one_of, read_toml
 from multiproc.limits import MAX_EFFECTS
 from multiproc.model.expressions import Expression
 from multiproc.model.formulas import ParsedFormula, parse_formula
-from multiproc.model.terms import RandomTerm
+from multiproc.model.special_terms import hazard_term
+from multiproc.model.terms import RandomTerm, terms_of
 from multiproc.model.variables import VARIABLE_KEYS, Variable
 from multiproc.records.spell_files import SpellSettings
 from multiproc.survey.design import Survey
@@ -45,6 +47,7 @@ _MODEL_MAY: dict[str, Kind] = {
     "spells": dict,
     "survey": dict,
     "subset": str,
+    "factors": int,
 }
 
 
@@ -86,7 +89,8 @@ class Equation:
 
     Attributes:
         event: The column of event counts.
-        formula: The covariates, in formulaic's language.
+        formula: The covariates, in formulaic's language. It may add random terms, such as `(1 + x | id)` and
+            `(1 | area)`, and another equation's linear predictor as `hazard(name)`.
         at_risk: A condition that picks this equation's rows; by default all.
         process: A single-process model correlates effects only within a process.
         link: "logit" or "cloglog".
@@ -168,6 +172,7 @@ class ModelSpec:
     spells: Mapping[str, Any] | None = None
     survey: Mapping[str, str] = field(default_factory=dict)
     subset: str | None = None
+    factors: int | None = None
 
     def __post_init__(self) -> None:
         if not self.equations:
@@ -183,6 +188,8 @@ class ModelSpec:
                     raise ModelError(f"'{name}' must be made with multiproc.{kind.__name__}(...).")
                 member.check(name)  # type: ignore[attr-defined]
         self._check_competing()
+        self._check_levels()
+        self._check_links()
         SpellSettings.of(self.spells or {}, ModelError)
         object.__setattr__(self, "survey", Survey.of(self.survey, ModelError).columns())
         self.condition()
@@ -215,6 +222,56 @@ class ModelSpec:
             if len({member.event for member in members}) < len(members):
                 raise ModelError(f"The competing equations {list(group)} must each have their own event.")
 
+    def _check_levels(self) -> None:
+        levels = list(dict.fromkeys(term.level for term in self.random_terms() if term.level != self.id))
+        if len(levels) > 1:
+            raise ModelError(
+                f"The formulas have effects for both '{levels[0]}' and '{levels[1]}'. Beside the subject, "
+                f"'{self.id}', a model has at most one level, in which the subjects are nested."
+            )
+        if levels and self.survey:
+            raise ModelError(
+                f"A model with effects for '{levels[0]}' takes no survey design, since it would need a "
+                "weight for each level. Drop those terms and give the areas as the clusters, or drop the "
+                "design and put what it depends on in the formulas."
+            )
+        if self.factors is None:
+            return
+        own = sum(term.level == self.id for term in self.random_terms())
+        if not 0 < self.factors < own:
+            raise ModelError(
+                f"`factors` must be at least 1 and fewer than the subject's {own} effects, not "
+                f"{self.factors}."
+            )
+        if self.correlation != "free":
+            raise ModelError("Common factors correlate all the effects. Remove `factors` or `correlation`.")
+
+    def _check_links(self) -> None:
+        for name, source in self.links():
+            where = f"Equation '{name}', term '{hazard_term(source)}'"
+            if source not in self.equations:
+                raise ModelError(f"{where}: there is no such equation. {suggestion(source, self.equations)}")
+            if source == name:
+                raise ModelError(f"{where}: a hazard cannot predict itself, as that cycle has no solution.")
+
+    def links(self) -> list[tuple[str, str]]:
+        """The structural effects.
+
+        Returns:
+            For each term `hazard(...)`, the equation that has it and the one that it names.
+        """
+        return [
+            (name, source) for name, each in self.equations.items() for source in each.parsed(name).hazards
+        ]
+
+    def area(self) -> str | None:
+        """The third level.
+
+        Returns:
+            The column in whose values the subjects are nested, or None if the model has no such effects.
+        """
+        return next((term.level for term in self.random_terms() if term.level != self.id), None)
+
     def condition(self) -> Expression | None:
         """Parse `subset`.
 
@@ -228,13 +285,25 @@ class ModelSpec:
 
         Returns:
             A term for each row of the covariance matrix, with its name, its level, the equations that it
-            enters and the covariate that it multiplies.
+            enters and the covariate that it multiplies. The subject's come first.
         """
-        own = (name for name, equation in self.equations.items() if equation.random_effect)
-        return [RandomTerm(name, self.id, (name,)) for name in own]
+        return list(self._terms)
+
+    @cached_property
+    def _terms(self) -> list[RandomTerm]:
+        found = (
+            term
+            for name, equation in self.equations.items()
+            for term in terms_of(name, equation.parsed(name), self.id, equation.random_effect)
+        )
+        return sorted(found, key=lambda term: term.level != self.id)
+
+    def _term(self, name: str) -> RandomTerm:
+        """Of an effect; or what an equation's intercept would be."""
+        return next((term for term in self._terms if term.name == name), RandomTerm(name, self.id, (name,)))
 
     def effects(self) -> list[str]:
-        """The names of the random effects, which are those of their equations.
+        """The names of the random effects: EQUATION, EQUATION:TERM for a slope, EQUATION@AREA for an area's.
 
         Returns:
             The names, in the order of the covariance matrix.
@@ -254,11 +323,12 @@ class ModelSpec:
         """An equation with no stated process forms one with its competitors alone.
 
         Args:
-            name: The name of an equation.
+            name: The name of an equation, or of an effect in it.
 
         Returns:
             The name of its process.
         """
+        name = self._term(name).equations[0]
         block = next(block for block in self.blocks() if name in block)
         return self.equations[name].process or " + ".join(block)
 
@@ -268,23 +338,28 @@ class ModelSpec:
         Returns:
             A list of positions for each group.
         """
-        groups: dict[str, list[int]] = {}
+        groups: dict[tuple[str, str], list[int]] = {}
         for position, term in enumerate(self.random_terms()):
             process = self.process_of(term.equations[0])
             key = {"free": "", "process": process, "independent": term.name}[self.correlation]
-            groups.setdefault(key, []).append(position)
+            groups.setdefault((term.level, key), []).append(position)
         return list(groups.values())
 
     def label_of(self, name: str) -> str:
-        """An equation's name in tables.
+        """An equation's or an effect's name in tables.
 
         Args:
-            name: The name of the equation.
+            name: The name of the equation or effect.
 
         Returns:
             Its label, or its name if it has none.
         """
-        return self.equations[name].label or name
+        term = self._term(name)
+        label = self.equations[term.equations[0]].label or term.equations[0]
+        if term.covariate is not None:
+            declared = self.variables.get(term.covariate, Variable()).label
+            label += f": slope of {self.labels.get(term.covariate) or declared or term.covariate}"
+        return label if term.level == self.id else f"{label} ({term.level})"
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed, such as `priors=multiproc.Priors(lkj=1)`.
@@ -303,7 +378,9 @@ class ModelSpec:
         Returns:
             A new model; this one is unchanged.
         """
-        return self if self.correlation == "independent" else replace(self, correlation="process")
+        return (
+            self if self.correlation == "independent" else replace(self, correlation="process", factors=None)
+        )
 
     def independent(self) -> Self:
         """The same model with no correlation between any two effects.
@@ -311,7 +388,7 @@ class ModelSpec:
         Returns:
             A new model; this one is unchanged.
         """
-        return replace(self, correlation="independent")
+        return replace(self, correlation="independent", factors=None)
 
     def to_dict(self) -> dict[str, Any]:
         """The settings, nested as in a model file.

@@ -10,13 +10,13 @@ from multiproc.errors import ModelError
 from multiproc.model.design import Design, EquationDesign
 from multiproc.model.separation import one_sided_groups, separations
 from multiproc.model.spec import ModelSpec
-from multiproc.model.terms import entering
+from multiproc.model.weak_effects import weak_effects
 from multiproc.words import count, listing
 
 _COLLINEAR = 1e-9  # the share of a column's length that the earlier columns leave unexplained
 
 
-def _check_rank(equation: EquationDesign) -> None:
+def check_rank(equation: EquationDesign) -> None:
     upper, names = equation.triangle, equation.basis.columns
     lengths = np.linalg.norm(upper, axis=0)
     for j in np.flatnonzero(np.abs(np.diag(upper)) <= _COLLINEAR * lengths)[:1]:
@@ -41,7 +41,7 @@ def unsupported_terms(design: Design) -> list[str]:
             )
         if not equation.matrix.shape[1]:
             raise ModelError(f"{where} has no term that is ever other than 0. Give it a constant.")
-        _check_rank(equation)
+        check_rank(equation)
         found += [description for description, _ in one_sided_groups(equation)]
     return found
 
@@ -88,15 +88,7 @@ def cautions(design: Design) -> list[str]:
                 f"{count(outside.sum(), 'row')} with the event '{event}' lie outside the risk set of every "
                 "equation for it, so those events are not modelled. Check `at_risk` if that is not intended."
             )
-    for block in design.blocks:
-        if np.bincount(block.subject, block.exposure).max() <= 1:
-            found += [
-                f"Equation '{member.name}': no subject has more than one period, so the data cannot show its "
-                "random effect. Set random_effect = false, or check `id`."
-                for member in block.equations
-                if entering(spec.random_terms(), member.name)
-            ]
-    return found
+    return found + weak_effects(design)
 
 
 def _without_maximum(designs: Sequence[Design]) -> tuple[list[str], list[str]]:

@@ -303,6 +303,9 @@ def criteria_table(fits: Fits) -> Table:
         "Each test is against the largest model, where that one contains the other. It is conservative when "
         "the smaller model lacks a random effect, since a variance of 0 is on the boundary."
     )
+    if len({fit.spec.factors for fit in fits.values()}) > 1:
+        best = frame.loc[frame["aic"].idxmin(), "fit"]
+        note += f" No such test is valid between numbers of factors; there, AIC prefers '{best}'."
     columns = ["Log-likelihood", "Parameters", "AIC", "Chi-square", "df", "p"]
     return Table(
         frame,

@@ -11,7 +11,7 @@ from multiproc.model.parameters import Parameters
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
 from multiproc.results.fitted import Fitted
-from multiproc.words import suggestion
+from multiproc.words import count, suggestion
 
 Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""
 
@@ -179,6 +179,10 @@ def _covariance_panel(name: str, fit: Fitted, truth: Parameters | None) -> Panel
     )
     if len(found) > len(effects):
         note += f" The last figure in a cell off the diagonal is the correlation's {point}."
+    if fit.spec.factors:
+        note += (
+            f" The subject's entries are those that {count(fit.spec.factors, 'common factor')} would give."
+        )
     if len(found) < len(effects) ** 2:
         note += " A plain 0 is fixed by the model."
     return Panel(

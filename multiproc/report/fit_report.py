@@ -12,6 +12,7 @@ from multiproc.render.panels import frame_panel
 from multiproc.render.table import Table
 from multiproc.report import diagnostics, drawing
 from multiproc.report.estimates import Fits, coefficient_table, covariance_table, footing
+from multiproc.report.richer import richer_panels
 from multiproc.results.fitted import Fitted
 from multiproc.results.prior_checks import prior_against_posterior
 from multiproc.words import count
@@ -135,7 +136,8 @@ def _add_checks(page: Page, fit: Fitted) -> None:
     if fit.bayesian:
         if fit.spec.effects():
             page.panels(*diagnostics.prior_posterior_table(fit, prior_against_posterior(fit))._panels)
-        page.panels(*diagnostics.prior_hazard_table(fit)._panels)
+        if "prior_hazards" in fit.tables:
+            page.panels(*diagnostics.prior_hazard_table(fit)._panels)
         worst = list(drawing.traced(fit).items())[:4]
         axes = style.panels(len(worst), 2.2)
         for (name, draws), ax in zip(worst, axes, strict=True):
@@ -151,7 +153,11 @@ def write_journal_tables(fits: Fits, folder: Path) -> None:
     coefficients, covariance = coefficient_table(fits), covariance_table(fits)
     both = Table(
         pd.concat([coefficients._frame, covariance._frame], ignore_index=True),
-        [*covariance._panels, *coefficients._panels],
+        [
+            *covariance._panels,
+            *(panel for name, fit in fits.items() for panel in richer_panels(fit, name)),
+            *coefficients._panels,
+        ],
     )
     for suffix in ("docx", "xlsx", "tex", "md"):
         both.save(folder / f"tables.{suffix}")
@@ -163,7 +169,7 @@ def fit_page(fit: Fitted) -> Page:
     add_verdict(page, fit)
     add_data(page, fit)
     page.section("Random effects")
-    page.panels(*covariance_table({"": fit})._panels)
+    page.panels(*covariance_table({"": fit})._panels, *richer_panels(fit))
     _add_correlations(page, fit)
     page.section("Coefficients")
     page.panels(*coefficient_table({"": fit})._panels)
@@ -183,7 +189,7 @@ def comparison_page(fits: Fits) -> Page:
     page.panels(*diagnostics.criteria_table(fits)._panels, *diagnostics.shift_table(fits)._panels)
     page.section("Random effects")
     for name, fit in fits.items():
-        page.panels(*covariance_table({name: fit})._panels)
+        page.panels(*covariance_table({name: fit})._panels, *richer_panels(fit, name))
         _add_correlations(page, fit, name)
     page.section("Coefficients")
     for equation in dict.fromkeys(name for fit in fits.values() for name in fit.bases):

@@ -1,7 +1,7 @@
 """What a fit says of itself: how it was made, from what, and whether it can be trusted."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from platform import python_version
 from typing import Any
@@ -35,6 +35,7 @@ class About:
         typical: The typical value of each column that the model reads.
         longest: By equation, the longest `t` that several subjects reached.
         columns: A digest of each coefficient's column.
+        sizes: Of what each random term multiplies; empty if all are 1.
     """
 
     method: str
@@ -48,6 +49,7 @@ class About:
     longest: dict[str, float]
     columns: list[str]
     versions: dict[str, str]
+    sizes: list[float] = field(default_factory=list)
 
     def to_json(self) -> str:
         plain = asdict(self)

@@ -10,7 +10,7 @@ from multiproc.errors import FitError
 from multiproc.inference.checks import MaximumChecks
 from multiproc.inference.mcmc.importance import RELIABLE_K
 from multiproc.model.labels import term_labels
-from multiproc.model.parameters import covariance_entries, covariance_keys
+from multiproc.model.parameters import covariance_entries, covariance_keys, covariance_parameters
 from multiproc.results.fitted import Fitted
 from multiproc.results.wald import WaldTest, uncertainty_of, wald_test
 
@@ -130,6 +130,7 @@ def _ingredients(fit: Fitted) -> tuple[object, dict[object, int]]:
     with its place among the reported quantities."""
     spec, effects, table = fit.spec, fit.spec.effects(), fit.tables["coefficients"]
     shared = {frozenset((name, spec.equations[name].link) for name in block) for block in spec.blocks()}
+    shared |= {frozenset([("factors", str(spec.factors))])}  # no test holds between numbers of factors
     parts: list[object] = list(zip(table["equation"], table["term"], fit.about.columns, strict=True))
     parts += [
         frozenset((effects[i], effects[j])) for i, j, kind in covariance_keys(spec) if kind == "covariance"
@@ -146,7 +147,9 @@ def _added(smaller: Fitted, larger: Fitted) -> list[int]:
 
 def wald_tests(fits: Fits) -> pd.DataFrame:
     """For each fit that is nested in the largest, the test that what the largest adds is 0."""
-    sizes = {name: len(_ingredients(fit)[1]) for name, fit in fits.items()}
+    sizes = {
+        name: len(fit.tables["coefficients"]) + covariance_parameters(fit.spec) for name, fit in fits.items()
+    }
     largest, rows = fits[max(sizes, key=lambda name: sizes[name])], []
     for name, fit in fits.items():
         row: dict[str, object] = {"fit": name, "parameters": sizes[name]}

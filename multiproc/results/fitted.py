@@ -30,6 +30,7 @@ class Fitted:
         tables: "coefficients", "covariance", "equations", "priors", and the checks once they are computed.
         coefficient_draws, covariance_draws: By chain and draw; for "ml", from the normal approximation.
         uncertainty: For "ml", unless the fit was saved in format 1 or 2.
+        reduced: Of a model with structural effects, the same draws in its reduced form.
     """
 
     spec: ModelSpec
@@ -40,6 +41,12 @@ class Fitted:
     statistics: dict[str, np.ndarray]
     about: About
     uncertainty: Uncertainty | None = None
+    reduced: "Fitted | None" = None
+
+    @property
+    def predictive(self) -> "Fitted":
+        """The form in which each equation has only its own columns and effects."""
+        return self.reduced or self
 
     @property
     def bayesian(self) -> bool:
@@ -93,12 +100,12 @@ class Fitted:
         coords: dict[str, Any] = {
             name: np.arange(n) for name, n in zip(first, self.coefficient_draws.shape, strict=False)
         }
-        for name, basis in self.bases.items():
+        for name in self.bases:
             variables[f"beta_{name}"] = (
                 (*first, f"{name}_term"),
                 self.coefficient_draws[..., self.places(name)],
             )
-            coords[f"{name}_term"] = basis.columns
+            coords[f"{name}_term"] = list(self.tables["coefficients"]["term"][self.places(name)])
         if effects:
             variables["sd"] = ((*first, "effect"), np.sqrt(np.einsum("...ii->...i", self.covariance_draws)))
             coords["effect"] = effects
@@ -184,7 +191,7 @@ def _data_used(designs: Sequence[Design]) -> DataUsed:
         records=int(design.at_risk().sum()),
         fingerprint=design.fingerprint(),
         origin=origin,
-        degrees=design.sample and design.sample.degrees,
+        degrees=design.sample.degrees if design.sample else None,
         imputations=copies,
         excluded=int((~design.included).sum()),
         unused_weight=next(map(str, unused), None),
@@ -203,7 +210,7 @@ def make_fitted(
 ) -> Fitted:
     """Counts and typical values are those of the first imputation."""
     design = designs[0]
-    spec, p = design.spec, len(design.terms)
+    spec, p = design.spec, len(design.reported)
     sizes = {
         equation.name: (
             len(np.unique(block.subject)),
@@ -215,7 +222,7 @@ def make_fitted(
         for equation in block.equations
     }
     tables = {
-        "coefficients": pd.DataFrame(design.terms, columns=["equation", "term"]).join(estimate.summary),
+        "coefficients": pd.DataFrame(design.reported, columns=["equation", "term"]).join(estimate.summary),
         "covariance": covariance_frame(spec).join(estimate.summary.iloc[p:].reset_index(drop=True)),
         "equations": pd.DataFrame(
             [(name, *sizes[name]) for name in spec.equations],
@@ -231,6 +238,7 @@ def make_fitted(
         cautions=[*cautions, *estimate.cautions],
         data=_data_used(designs),
         versions=versions(),
+        sizes=[] if (design.sizes == 1).all() else design.sizes.tolist(),
         **_covariate_facts(design),
     )
     return Fitted(

@@ -40,7 +40,8 @@ def _log_likelihoods(problem: Problem, draws: tuple[np.ndarray, np.ndarray]) -> 
     in_parallel(
         lambda i: np.subtract(cheap.by_subject(points[i]), base, out=values[i]).size, range(len(points))
     )
-    return cheap.finer(_CORRECTING).by_subject(centre), values
+    levels = _CORRECTING + 2 * bool(len(problem.design.areas))  # whose first rules are very coarse
+    return cheap.finer(levels).by_subject(centre), values
 
 
 class _OnDemand(xr.backends.BackendArray):

@@ -1,7 +1,7 @@
 """Hazards, survival and cumulative incidence by duration, from a fit's draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Question:
     effects: Mapping[str, float] | None  # a given subject's; None to average over them
     sample: pd.DataFrame | None  # covariates to average over
     weights: np.ndarray | None = None  # of its rows
+    area: Mapping[str, np.ndarray] = field(default_factory=dict)  # one area's effects, by draw
 
 
 def block_columns(fit: Fitted, block: tuple[str, ...]) -> list[str]:
@@ -115,7 +116,10 @@ def predict(
     )
     kind, example = distinct_rows([sample[name].astype(str) for name in sample.columns], len(sample))
     places = entering(spec.random_terms(), *block)
-    terms, random = [spec.random_terms()[k] for k in places], places if question.effects is None else []
+    terms = [spec.random_terms()[k] for k in places]
+    random = [
+        k for k, term in enumerate(terms) if question.effects is None and term.name not in question.area
+    ]
     shares = np.bincount(kind, question.weights)  # alike subjects need following only once
     row, z, weight = _units(len(random), shares / shares.sum())
 
@@ -132,11 +136,17 @@ def predict(
         fit.bases[name].matrix(spec, columns, size).reshape(len(first), len(example), -1) for name in block
     ]
 
+    slopes = [fit.bases[name].slopes(spec) for name in block]
+
+    effects = np.empty((len(coefficients), len(z) if random else 1, len(terms)))
+    for k, term in enumerate(terms):
+        effects[..., k] = np.reshape(
+            question.area.get(term.name, (question.effects or {}).get(term.name, 0.0)), (-1, 1)
+        )
     if random:
-        values, vectors = np.linalg.eigh(covariance[:, places][:, :, places])
-        effects = (vectors * np.sqrt(values.clip(0))[:, None, :] @ z.T).swapaxes(1, 2)
-    else:
-        effects = np.array([(question.effects or {}).get(term.name, 0.0) for term in terms])
+        averaged = np.array(places)[random]
+        values, vectors = np.linalg.eigh(covariance[:, averaged][:, :, averaged])
+        effects[..., random] = (vectors * np.sqrt(values.clip(0))[:, None, :] @ z.T).swapaxes(1, 2)
 
     remaining = np.tile(weight, (len(coefficients), 1))
     events = np.zeros((len(block), len(coefficients), question.periods))
@@ -149,8 +159,9 @@ def predict(
                     terms,
                     name,
                     effects,
+                    covariates={term: matrix[phase[period], row, at] for term, at in own.items()},
                 )
-                for name, matrix in zip(block, matrices, strict=True)
+                for name, matrix, own in zip(block, matrices, slopes, strict=True)
             ]
             chances = event_chances(np.array(eta), spec.equations[block[0]].link)
             staying = (1 - chances.sum(axis=0)).clip(0)

@@ -114,6 +114,7 @@ def _expected_events(
                     e.name,
                     effects,
                     block.subject[own],
+                    {term: z[:, None] for term, z in design.slopes(e.name, own).items()},
                 )
                 for e in block.equations
             ]

@@ -1,5 +1,7 @@
 """What the priors imply by themselves, and how far the data moved them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -19,20 +21,27 @@ _DRAWS = 4000
 _LARGEST_PARTIAL = 1 - 1e-12
 
 
-def prior_covariances(spec: ModelSpec, count: int, rng: np.random.Generator) -> np.ndarray:
-    return square(_prior_factors(spec, count, rng))
+def prior_covariances(
+    spec: ModelSpec, count: int, rng: np.random.Generator, sizes: Sequence[float] = ()
+) -> np.ndarray:
+    """`sizes` are those of what the random terms multiply, if any is not 1."""
+    return square(_prior_factors(spec, count, rng, np.array(sizes or 1.0)))
 
 
-def _prior_factors(spec: ModelSpec, count: int, rng: np.random.Generator) -> np.ndarray:
-    vine, sd = (
-        Vine(spec.correlated_groups()),
-        np.abs(rng.normal(0, effect_scales(spec), (count, len(spec.effects())))),
-    )
+def _prior_factors(spec: ModelSpec, count: int, rng: np.random.Generator, sizes: np.ndarray) -> np.ndarray:
+    vine, scales = Vine(spec.correlated_groups()), effect_scales(spec, sizes)
+    sd = np.abs(rng.normal(0, scales, (count, len(scales))))
     shapes = vine.beta_shapes(spec.priors.lkj)
     partial = (2 * rng.beta(shapes, shapes, (count, len(shapes))) - 1).clip(
         -_LARGEST_PARTIAL, _LARGEST_PARTIAL
     )
-    return vine.factor(sd, partial)[0]
+    found = vine.factor(sd, partial)[0]
+    if spec.factors:
+        n, found[:, : len(vine.groups[0])] = len(vine.groups[0]), 0.0
+        found[:, :n, : spec.factors] = rng.normal(
+            0, scales[:n, None] / np.sqrt(spec.factors), (count, n, spec.factors)
+        )
+    return found
 
 
 def prior_hazards(design: Design) -> pd.DataFrame:
@@ -40,7 +49,7 @@ def prior_hazards(design: Design) -> pd.DataFrame:
     rate."""
     rng, priors = np.random.default_rng(0), resolve_priors(design)
     coefficients = rng.normal(priors.mean, priors.sd, (_DRAWS, len(priors.mean))) @ priors.uncentring().T
-    factors = _prior_factors(design.spec, _DRAWS, rng)
+    factors = _prior_factors(design.spec, _DRAWS, rng, design.sizes)
     effects, terms = (
         np.einsum("sij,sj->si", factors, rng.standard_normal(factors.shape[:2])),
         design.spec.random_terms(),
@@ -54,6 +63,7 @@ def prior_hazards(design: Design) -> pd.DataFrame:
                 terms,
                 e.name,
                 effects,
+                covariates=design.slopes(e.name, chosen),
             )
             for e in block.equations
         ]
@@ -72,7 +82,10 @@ def covariance_draws(fit: Fitted) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]
     variance = (keys["row"] == keys["column"]).to_numpy()
     kept = variance | (keys["kind"] == "correlation").to_numpy()
     draws = []
-    for matrices in (prior_covariances(fit.spec, _DRAWS, np.random.default_rng(0)), fit.thinned(_DRAWS)[1]):
+    for matrices in (
+        prior_covariances(fit.spec, _DRAWS, np.random.default_rng(0), fit.about.sizes),
+        fit.thinned(_DRAWS)[1],
+    ):
         entries = covariance_entries(fit.spec, matrices)
         draws.append(np.where(variance, np.sqrt(np.abs(entries)), entries)[:, kept])
     return (

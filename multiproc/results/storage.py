@@ -64,7 +64,7 @@ def _as_frame(dataset: xr.Dataset) -> pd.DataFrame:
     return frame
 
 
-def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = None) -> None:
+def _groups(fitted: Fitted) -> dict[str, xr.Dataset]:
     described = {
         _VERSION_KEY: FORMAT_VERSION,
         "model": json.dumps(fitted.spec.to_dict()),
@@ -72,7 +72,7 @@ def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = N
         "about": fitted.about.to_json(),
     }
     groups = {
-        "/": xr.Dataset(attrs=described),
+        "": xr.Dataset(attrs=described),
         "posterior" if fitted.bayesian else "approximation": fitted.posterior(),
     }
     if fitted.bayesian:
@@ -82,8 +82,15 @@ def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = N
         arrays = {"estimates": (("imputation", "row"), estimates), "within": (("row", "column"), within)}
         groups["uncertainty"] = xr.Dataset(arrays, attrs={"degrees": float(degrees)})
     groups |= {f"table_{name}": _as_dataset(table) for name, table in fitted.tables.items()}
+    if fitted.reduced is not None:
+        groups |= {f"reduced/{name}".rstrip("/"): group for name, group in _groups(fitted.reduced).items()}
+    return groups
+
+
+def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = None) -> None:
+    groups = {f"/{name}": group for name, group in _groups(fitted).items()}
     if records is not None:
-        groups["records"] = _as_dataset(records)
+        groups["/records"] = _as_dataset(records)
     with atomic_file(path) as scratch:
         xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="h5netcdf")
 
@@ -93,6 +100,13 @@ def _read(tree: Any) -> tuple[Fitted, pd.DataFrame | None]:
     bases = {each["equation"]: Basis(**each) for each in json.loads(tree.attrs["bases"])}
     draws = tree["posterior" if about.method == "nuts" else "approximation"]
     coefficients = np.concatenate([draws[f"beta_{name}"].to_numpy() for name in spec.equations], axis=-1)
+    if spec.links():  # each stands with its equation there, and last here
+        ends = np.cumsum([draws.sizes[f"{name}_term"] for name in spec.equations])
+        counts = [len(each.parsed(name).hazards) for name, each in spec.equations.items()]
+        links = np.concatenate([np.arange(end - own, end) for end, own in zip(ends, counts, strict=True)])
+        coefficients = np.concatenate(
+            [np.delete(coefficients, links, axis=-1), coefficients[..., links]], axis=-1
+        )
     covariance = np.zeros((*coefficients.shape[:2], len(spec.effects()), len(spec.effects())))
     for k, (i, j, kind) in enumerate(covariance_keys(spec)):
         if kind == "covariance":
@@ -113,7 +127,10 @@ def _read(tree: Any) -> tuple[Fitted, pd.DataFrame | None]:
     if (stored := groups.get("uncertainty")) is not None:
         arrays = stored["estimates"].to_numpy(), stored["within"].to_numpy()
         uncertainty = Uncertainty(*arrays, float(stored.attrs["degrees"]))
-    return Fitted(spec, bases, tables, coefficients, covariance, statistics, about, uncertainty), records
+    reduced = _read(tree["reduced"])[0] if spec.links() else None
+    return Fitted(
+        spec, bases, tables, coefficients, covariance, statistics, about, uncertainty, reduced
+    ), records
 
 
 def load_fitted(path: PathLike) -> tuple[Fitted, pd.DataFrame | None]:

@@ -9,9 +9,10 @@ import numpy as np
 
 from multiproc.inference.checks import MOST_SHIFT, MOST_SPREAD, integration_failure, shift_failure
 from multiproc.inference.correction import Corrected, Gaps
+from multiproc.inference.integrals import Integral
 from multiproc.inference.parameter_map import Factored
 from multiproc.inference.posterior import Posterior
-from multiproc.inference.quadrature.likelihood import EXACT, Likelihood
+from multiproc.inference.quadrature.likelihood import EXACT
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.machine import in_parallel, release_memory
 from multiproc.progress import Reporter
@@ -53,14 +54,14 @@ def _regression(posterior: Posterior, probes: np.ndarray, mean: np.ndarray) -> n
     return np.linalg.pinv(np.column_stack([np.ones(len(own)), own * (len(own) >= 2 * own.shape[1])]))
 
 
-def _checking(likelihood: Likelihood) -> Likelihood:
+def _checking(likelihood: Integral) -> Integral:
     """A rule whose error is a quarter of this one's or less."""
     return likelihood.finer(2 if likelihood.level else 3)
 
 
 def with_enough_nodes(
-    likelihood: Likelihood, points: list[Factored], spread: float, reporter: Reporter
-) -> tuple[Likelihood, Gaps]:
+    likelihood: Integral, points: list[Factored], spread: float, reporter: Reporter
+) -> tuple[Integral, Gaps]:
     """Refined until a plane leaves no more than this of its gaps from the checking rule; and those gaps."""
     while True:
         gaps = Gaps.between(Corrected(_checking(likelihood)), Corrected(likelihood), points)
@@ -95,7 +96,7 @@ def calibrated(posterior: Posterior, draws: np.ndarray, reporter: Reporter) -> t
     return replace(posterior, rule=rule.towards(series).towards(rest)), finer.towards(series).towards(rest)
 
 
-def can_refine(likelihood: Likelihood) -> bool:
+def can_refine(likelihood: Integral) -> bool:
     """Whether a finer rule would still leave one to check it by."""
     return likelihood.level + 1 < FINEST
 

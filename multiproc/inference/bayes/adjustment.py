@@ -17,9 +17,10 @@ import numpy as np
 from scipy.linalg import eigh
 
 from multiproc.inference.bayes.accuracy import spaced
+from multiproc.inference.integrals import Integral
 from multiproc.inference.mcmc.chains import Draws, matrix_power
 from multiproc.inference.posterior import Frame, Posterior
-from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.inference.quadrature.nested import Nested
 from multiproc.model.design import Design
 from multiproc.survey.pooling import t_scales
 
@@ -50,21 +51,22 @@ class Adjuster:
     """What all imputations share. Everything is in the coordinates of `frame`."""
 
     frame: Frame
+    coefficients: int  # those after them are the covariance's coordinates, loadings included
     precision: np.ndarray
     jacobian: np.ndarray
     prior: np.ndarray  # the precision that the coefficients' priors add
 
     @classmethod
     def of(cls, posterior: Posterior, draws: Draws) -> "Adjuster":
-        frame, priors = posterior.frame, posterior.priors
+        frame, priors, p = posterior.frame, posterior.unknowns.priors, posterior.unknowns.coefficients
         jacobian = _mean_jacobian(frame, draws.positions.reshape(-1, frame.size))
-        root = priors.centring / priors.sd[:, None] @ jacobian[: frame.map.coefficients]
-        return cls(frame, _precision(draws), jacobian, root.T @ root)
+        root = priors.centring[:p, :p] / priors.sd[:p, None] @ jacobian[:p]
+        return cls(frame, p, _precision(draws), jacobian, root.T @ root)
 
     def _not_from_data(self, information: np.ndarray) -> np.ndarray:
         """R. For the covariance's coordinates, whose edges act as a prior too, it is whatever K has beyond
         the scores' information."""
-        p, scale = self.frame.map.coefficients, self.frame.scale
+        p, scale = self.coefficients, self.frame.scale
         if p == len(scale):
             return self.prior
         moves = np.linalg.inv(scale)[:, p:]
@@ -83,7 +85,7 @@ class Adjuster:
             for meat in (design.sample.covariance(weighted), weighted.T @ weighted)
         )
         size = np.trace(by_design @ self.precision) / np.trace(by_subject @ self.precision)
-        shape, p = (by_design + size * by_subject) / 2, self.frame.map.coefficients
+        shape, p = (by_design + size * by_subject) / 2, self.coefficients
         own = np.vstack([self.jacobian[:p], self.frame.scale[p:]])  # each parameter by position
         own /= np.linalg.norm(own, axis=1, keepdims=True)
         wanted, found = (np.einsum("ij,ij->i", own @ each, own) for each in (by_design, shape))
@@ -91,10 +93,11 @@ class Adjuster:
         return rescaling @ matrix_power(shape, 0.5) @ matrix_power(self.precision, 0.5)
 
     def adjusted(
-        self, design: Design, likelihood: Likelihood, positions: np.ndarray, rng: np.random.Generator
+        self, design: Design, likelihood: Integral, positions: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """One imputation's draws, by chain and draw, with the tails of t on the design's degrees."""
         assert design.sample is not None
+        assert not isinstance(likelihood, Nested)
         flat = positions.reshape(-1, self.frame.size)
         at = self.frame.parameters(flat).point()
         found = likelihood.finer(max(0, _LEAST_LEVEL - likelihood.level)).scores(at.mean())

@@ -16,15 +16,14 @@ from multiproc.inference.bayes.accuracy import IntegrationError, assessed, error
 from multiproc.inference.bayes.sampling import Sample, Sampler
 from multiproc.inference.correction import Corrected, Gaps
 from multiproc.inference.estimate import reported
+from multiproc.inference.integrals import Integral
 from multiproc.inference.mcmc.chains import Draws, Transition
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
-from multiproc.inference.mode import like
 from multiproc.inference.posterior import Posterior
-from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.machine import in_parallel
 from multiproc.model.design import Design
 
-Adjust = Callable[[Design, Likelihood, np.ndarray], np.ndarray]  # from one imputation's positions to others
+Adjust = Callable[[Design, Integral, np.ndarray], np.ndarray]  # from one imputation's positions to others
 _LEAST_DRAWS = 50  # in each chain, for each imputation
 _SETTLING, _TUNING = 6, 40  # iterations that are discarded
 _PROBES, _NEWTON_STEPS = 10, 3
@@ -64,12 +63,12 @@ class Mixer:
         own, since the subjects' nodes are turned differently."""
         first, fine = self.sampler.target, self.sampler.checking
         probes = spaced(self.first.draws.positions.reshape(-1, first.frame.size), _PROBES)
-        likelihood = like(first.rule.likelihood, design, first.rule.likelihood.centre.at)
+        likelihood = first.rule.likelihood.on(design, first.rule.likelihood.centre.at)
         offset = _offset(first, replace(first, rule=replace(first.rule, likelihood=likelihood)), probes)
         frame = first.frame.moved(offset)
         checking = replace(fine, likelihood=replace(likelihood, level=fine.likelihood.level))
         gaps = Gaps.between(checking, Corrected(likelihood), frame.parameters(probes).each())
-        return Posterior(first.priors, Corrected(likelihood).towards(gaps), frame), checking, offset
+        return Posterior(first.unknowns, Corrected(likelihood).towards(gaps), frame), checking, offset
 
     def _draws(self, posterior: Posterior, length: int) -> Draws:
         sampler, density = self.sampler, posterior.density()
@@ -81,7 +80,7 @@ class Mixer:
             sampler.chains.run(density, sampler.transition, _TUNING, lambda: None, target_accept)
 
     def _quantities(self, positions: np.ndarray) -> np.ndarray:
-        return reported(self.sampler.spec, self.sampler.target.frame.parameters(positions).point())
+        return self.sampler.target.unknowns.reported(self.sampler.target.frame.parameters(positions).point())
 
     def mixed(self, designs: Sequence[Design]) -> tuple[Sample, IntegrationError]:
         """Together the imputations have twice the draws that the first needed. R-hat and ESS are those of
@@ -106,9 +105,9 @@ class Mixer:
         found = (self._quantities(share.draws.positions + share.offset) for share in shares)
         centred = np.hstack([each - each.mean(axis=(0, 1)) for each in found])
         flat = draws.positions.reshape(-1, size), centred.reshape(-1, centred.shape[-1])
-        points = target.frame.parameters(np.hstack([share.adjusted for share in shares])).point()
+        points = target.published(np.hstack([share.adjusted for share in shares]))
         return (
-            Sample(draws, points, reported(self.sampler.spec, points), *ess_and_r_hat(centred)),
+            Sample(draws, points, reported(target.unknowns.design.spec, points), *ess_and_r_hat(centred)),
             assessed(target, *flat, np.vstack(probes), np.vstack(errors)),
         )
 

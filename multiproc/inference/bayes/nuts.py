@@ -1,11 +1,9 @@
 """The Bayesian fit: find the mode, warm up, choose the rule, sample until converged, and check the rule."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from multiproc.inference.bayes.accuracy import IntegrationError, calibrated
 from multiproc.inference.bayes.adjustment import Adjuster
@@ -14,13 +12,15 @@ from multiproc.inference.bayes.sampling import Sample, Sampler
 from multiproc.inference.bayes.warm_up import adapt, warm_up
 from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT, SamplerChecks
 from multiproc.inference.correction import Corrected
-from multiproc.inference.estimate import Estimate, reported
+from multiproc.inference.estimate import Estimate, reported, summary_of
 from multiproc.inference.mcmc.chains import Chains, Transition
 from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
 from multiproc.inference.mode import find_mode, whitened
 from multiproc.inference.posterior import Posterior
 from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.design import Design
+from multiproc.model.imputations import Prepared
 from multiproc.model.parameters import covariance_frame
 from multiproc.model.priors import ResolvedPriors
 from multiproc.progress import Reporter
@@ -49,24 +49,30 @@ def _attempts(settings: Sampling) -> list[tuple[Transition, float]]:
     return careful if settings.draws else [(quarter_turn, _QUICK_ACCEPT), *careful]
 
 
-def _begin(design: Design, priors: ResolvedPriors, chains: int, seed: int) -> tuple[Posterior, Chains]:
-    posterior = whitened(find_mode(design, priors))
+def _begin(mode: Posterior, chains: int, seed: int) -> tuple[Posterior, Chains]:
+    """The chains carry the areas' effects along, which is far cheaper than integrating them out."""
+    design, likelihood = mode.unknowns.design, mode.rule.likelihood
+    if len(design.areas) and not isinstance(likelihood, Likelihood):
+        reduced = mode.unknowns.reduced.spec
+        shape = len(design.areas), sum(term.level != reduced.id for term in reduced.random_terms())
+        mode = replace(
+            mode, rule=Corrected(likelihood.given(np.random.default_rng(0).standard_normal(shape)))
+        )
+    posterior = whitened(mode)
     return posterior, Chains.started(posterior.density(), posterior.frame.size, chains, seed)
 
 
 def prepared(design: Design, priors: ResolvedPriors) -> Posterior:
     """For another sampler, whose draws nothing will check: so with the rule that would check ours."""
-    posterior, chains = _begin(design, priors, chains=4, seed=0)
-    posterior, draws, _ = warm_up(
-        design, posterior, chains, quarter_turn, _QUICK_ACCEPT, None, Reporter(False)
-    )
+    posterior, chains = _begin(find_mode(design, priors), chains=4, seed=0)
+    posterior, draws, _ = warm_up(posterior, chains, quarter_turn, _QUICK_ACCEPT, None, Reporter(False))
     return replace(posterior, rule=Corrected(calibrated(posterior, draws, Reporter(False))[1].likelihood))
 
 
 def _failures(
     design: Design, run: Sample, divergences: int, target_accept: float, error: IntegrationError
 ) -> list[str]:
-    names = [f"{equation}: {term}" for equation, term in design.terms]
+    names = [f"{equation}: {term}" for equation, term in design.reported]
     names += [f"the {kind} of {a} and {b}" for a, b, kind in covariance_frame(design.spec).to_numpy()]
     more = f"Run again with more than {run.length:,} draws (--draws), or simplify the model."
     failures = []
@@ -94,25 +100,11 @@ def _failures(
     return failures
 
 
-def _summary(run: Sample) -> pd.DataFrame:
-    draws = run.quantities.reshape(-1, run.quantities.shape[-1])
-    lower, upper, lower_99, upper_99 = np.quantile(draws, [0.025, 0.975, 0.005, 0.995], axis=0)
-    columns = {
-        "estimate": draws.mean(axis=0),
-        "sd": draws.std(axis=0, ddof=1),
-        "lower": lower,
-        "upper": upper,
-    }
-    return pd.DataFrame(
-        {**columns, "ess": run.ess, "r_hat": run.r_hat, "lower_99": lower_99, "upper_99": upper_99}
-    )
-
-
 def _prior_conflicts(design: Design, priors: ResolvedPriors, draws: Point) -> list[str]:
     """The parameters that end up far out in their prior's tail, which then pulls on them."""
     sd = np.sqrt(np.einsum("...ii->...i", draws.covariance)).mean(axis=(0, 1))
     distance = np.abs(priors.centring @ draws.coefficients.mean(axis=(0, 1)) - priors.mean) / priors.sd
-    names = [f"Equation '{equation}', term '{term}'" for equation, term in design.terms]
+    names = [f"Equation '{equation}', term '{term}'" for equation, term in design.reported]
     names += [f"Equation '{name}', sd of the effect" for name in design.spec.effects()]
     return [
         f"{name}: the estimate lies {far:.1f} prior sds out, so the prior pulls it in. Widen that prior and "
@@ -128,27 +120,22 @@ def _adjusting(design: Design, posterior: Posterior, sample: Sample, seed: int) 
     return partial(Adjuster.of(posterior, sample.draws).adjusted, rng=np.random.default_rng([seed, 1]))
 
 
-def fit_nuts(
-    designs: Sequence[Design], priors: ResolvedPriors, settings: Sampling, reporter: Reporter
-) -> Estimate:
-    """With a design for each imputation."""
+def fit_nuts(records: Prepared, priors: ResolvedPriors, settings: Sampling, reporter: Reporter) -> Estimate:
     reporter.say("Finding the mode")
-    design = designs[0]
-    posterior, chains = _begin(design, priors, settings.chains, settings.seed)
+    design, structure, designs = records
+    posterior, chains = _begin(find_mode(design, priors, structure), settings.chains, settings.seed)
     attempts = _attempts(settings)
     for attempt in attempts:
         transition, target_accept = attempt
-        posterior, draws, tuned = warm_up(design, posterior, chains, *attempt, settings.tune, reporter)
+        posterior, draws, tuned = warm_up(posterior, chains, *attempt, settings.tune, reporter)
         posterior, checking = calibrated(posterior, draws, reporter)
         last = attempt is attempts[-1]
-        sampler = Sampler(
-            design.spec, chains, transition, posterior, posterior, checking, reporter, settings.draws, last
-        )
+        sampler = Sampler(chains, transition, posterior, posterior, checking, reporter, settings.draws, last)
         sample, error = sampler.run()
         if error is not None:
             break
         reporter.say("The posterior is far from normal: going on with more, smaller steps")
-        posterior = adapt(design, sampler.target, chains, sample.draws, reporter)[0]
+        posterior = adapt(sampler.target, chains, sample.draws, reporter)[0]
     assert error is not None
     likelihood, divergences = sampler.target.rule.likelihood, sampler.divergences
     failures = _failures(design, sample, divergences, target_accept, error)
@@ -161,9 +148,9 @@ def fit_nuts(
         divergences = max(divergences, sample.draws.divergences)
         failures = failures or _failures(design, sample, divergences, target_accept, error)
     elif design.sample:
-        points = sampler.target.frame.parameters(adjust(design, likelihood, sample.draws.positions)).point()
+        points = sampler.target.published(adjust(design, likelihood, sample.draws.positions))
         sample = replace(sample, points=points, quantities=reported(design.spec, points))
-    summary = _summary(sample)
+    summary = summary_of(sample.quantities, sample.ess, sample.r_hat)
     if len(designs) > 1:
         summary["missing_information"] = missing_information(sample, len(designs))
     checks = SamplerChecks(
@@ -185,7 +172,7 @@ def fit_nuts(
         *sample.points,
         checks,
         failures,
-        likelihood,
+        posterior.unknowns.for_results(likelihood),
         _prior_conflicts(design, priors, sample.points),
         sample.draws.statistics,
     )

@@ -16,7 +16,6 @@ from multiproc.inference.mcmc.importance import RELIABLE_K, resampled, smoothed_
 from multiproc.inference.posterior import Posterior
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
-from multiproc.model.spec import ModelSpec
 from multiproc.progress import Reporter, Stage
 from multiproc.words import count
 
@@ -36,9 +35,9 @@ class Sample:
     r_hat: np.ndarray
 
     @classmethod
-    def of(cls, spec: ModelSpec, posterior: Posterior, draws: Draws) -> "Sample":
-        points = posterior.frame.parameters(draws.positions).point()
-        quantities = reported(spec, points)
+    def of(cls, posterior: Posterior, draws: Draws) -> "Sample":
+        points = posterior.published(draws.positions)
+        quantities = reported(posterior.unknowns.design.spec, points)
         return cls(draws, points, quantities, *ess_and_r_hat(quantities))
 
     @property
@@ -63,7 +62,6 @@ def _flat(values: np.ndarray) -> np.ndarray:
 class Sampler:
     """The chains move in `moving`. Their draws are reweighted to `target`, once that has a better rule."""
 
-    spec: ModelSpec
     chains: Chains
     transition: Transition
     moving: Posterior
@@ -98,16 +96,14 @@ class Sampler:
         if self.target is not self.moving:
             weights = self._weights(draws)
             if self.pareto_k < RELIABLE_K and weights.size * (weights**2).sum() < 1 / _LEAST_KEPT:  # type: ignore[operator]
-                return Sample.of(
-                    self.spec, self.target, draws.picked(resampled(weights, self.chains.generators[0]))
-                )
+                return Sample.of(self.target, draws.picked(resampled(weights, self.chains.generators[0])))
             self.reporter.say(
                 "The rules differ too much for reweighting: going on from here under the new one"
             )
             self.moving, self.draws, self.log_ratios, self.pareto_k = self.target, None, None, None
             stage.total += draws.positions[..., 0].size
             draws = self._extend(length, stage)
-        return Sample.of(self.spec, self.target, draws)
+        return Sample.of(self.target, draws)
 
     def stuck(self, sample: Sample) -> bool:
         """Whether more of the same would be wasted."""
@@ -141,6 +137,10 @@ class Sampler:
         likelihood = self.target.rule.likelihood.recentred(mean_point(self.target, positions))
         better = replace(self.target, rule=Corrected(likelihood.finer(int(more_nodes))))
         (self.target, self.checking), self.log_ratios = calibrated(better, positions, self.reporter), None
+        if (
+            likelihood.latent is not None
+        ):  # its nodes now stand for other effects, so no reweighting is possible
+            self.moving, self.draws = self.target, None
 
     def run(self) -> tuple[Sample, IntegrationError | None]:
         """The error is None if the chains are stuck."""

@@ -15,7 +15,6 @@ from multiproc.inference.mode import rough_posterior, whitened
 from multiproc.inference.posterior import Posterior
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
-from multiproc.model.design import Design
 from multiproc.progress import Reporter
 
 _WINDOWS = (12, 24, 64, 100)  # iterations; the later ones only where the posterior is far from normal
@@ -34,7 +33,7 @@ def mean_point(posterior: Posterior, positions: np.ndarray) -> Point:
 
 
 def adapt(
-    design: Design, posterior: Posterior, chains: Chains, draws: Draws, reporter: Reporter
+    posterior: Posterior, chains: Chains, draws: Draws, reporter: Reporter
 ) -> tuple[Posterior, np.ndarray]:
     """Centre the rule and the frame on these draws, and carry the chains and the draws over."""
     old, size = posterior.frame, posterior.frame.size
@@ -46,7 +45,7 @@ def adapt(
         likelihood = with_enough_nodes(
             likelihood, old.parameters(spaced(x, 12)).each(), _ROUGH_SPREAD, reporter
         )[0]
-        posterior = whitened(rough_posterior(design, posterior.priors, likelihood, old.map))
+        posterior = whitened(rough_posterior(posterior.unknowns, likelihood, old.map))
         x, density = posterior.frame.position(points), posterior.density()
         gradients = np.array(in_parallel(lambda at: density(at)[1], x))
     frame = posterior.frame.moved(*fitted_normal(x, gradients))
@@ -55,7 +54,6 @@ def adapt(
 
 
 def warm_up(
-    design: Design,
     posterior: Posterior,
     chains: Chains,
     transition: Transition,
@@ -72,7 +70,7 @@ def warm_up(
             stage.total = max(stage.total, count * done)
             draws = chains.run(posterior.density(), transition, window, stage.advance, target_accept)
             draws = draws.since(window // (3 if number == 0 else 6))
-            posterior, positions = adapt(design, posterior, chains, draws, reporter)
+            posterior, positions = adapt(posterior, chains, draws, reporter)
             if tune is None and number and _misfit(draws) < _NEARLY_NORMAL:
                 break
     return posterior, positions, done

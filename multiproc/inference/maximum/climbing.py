@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from multiproc.inference.checks import MOST_SHIFT
+from multiproc.inference.integrals import Integral
 from multiproc.inference.maximum.surface import Space, Surface, ascend, positive
-from multiproc.inference.mode import find_mode, like
-from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.inference.mode import find_mode
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.model.design import Design
 from multiproc.model.priors import ResolvedPriors
+from multiproc.model.structure import Structure
 from multiproc.progress import Reporter
 
 TOLERANCE = 1e-3  # of a step, in standard errors
@@ -33,14 +34,17 @@ class Summit:
         return float(np.sqrt((x - self.x) @ self.information @ (x - self.x)))
 
 
-def start(design: Design) -> Summit:
+def start(design: Design, structure: Structure | None) -> Summit:
     """The mode under very wide priors, which lies inside the boundary."""
-    p, n = len(design.terms), len(design.spec.effects())
+    p, n = len(design.reported), len(design.spec.effects())
     lengths = [np.abs(np.diag(equation.triangle)) for equation in design.equations]
-    wide = ResolvedPriors(np.zeros(p), 1e4 / np.concatenate(lengths), np.eye(p), np.full(n, 10.0), 1.0)
-    likelihood = find_mode(design, wide).rule.likelihood
+    sd = np.append(1e4 / np.concatenate(lengths), np.full(p - len(design.terms), 10.0))
+    mode = find_mode(
+        design, ResolvedPriors(np.zeros(p), sd, np.eye(p), np.full(n, 10.0) / design.sizes, 1.0), structure
+    )
+    likelihood = mode.rule.likelihood
     likelihood = replace(likelihood, tolerance=min(likelihood.tolerance, _SERIES_TOLERANCE))
-    return _measured(Surface(Space.around(design, likelihood), likelihood))
+    return _measured(Surface(Space.around(mode.unknowns, likelihood), likelihood))
 
 
 def _measured(surface: Surface) -> Summit:
@@ -48,7 +52,7 @@ def _measured(surface: Surface) -> Summit:
     return Summit(surface, x, positive(surface.information(surface.space.inside(x), np.arange(len(x)))))
 
 
-def _is_cheap(likelihood: Likelihood, summit: Summit) -> bool:
+def _is_cheap(likelihood: Integral, summit: Summit) -> bool:
     return likelihood.total_nodes * len(summit.x) <= _CHEAP
 
 
@@ -74,9 +78,8 @@ def _climb(summit: Summit, level: int) -> Summit:
     return summit
 
 
-def maximise(design: Design, allowed_gap: float, reporter: Reporter) -> tuple[Summit, float, float]:
+def maximise(summit: Summit, allowed_gap: float, reporter: Reporter) -> tuple[Summit, float, float]:
     """Climb under ever finer rules. Also returns how far the last moved an estimate, and the height."""
-    summit = start(design)
     summit = _climb(summit, min(summit.surface.likelihood.level + _CORRECTING, FINEST - 1))
     while True:
         space, finer = summit.surface.space, _climb(summit, summit.level + 1)
@@ -100,5 +103,5 @@ def maximise(design: Design, allowed_gap: float, reporter: Reporter) -> tuple[Su
 def climb_like(summit: Summit, design: Design) -> Summit:
     """To the maximum for another imputation, from this one's and under its rules."""
     space = summit.surface.space
-    likelihood = like(summit.surface.likelihood, design, space.point(summit.x))
+    likelihood = summit.surface.likelihood.on(design, space.point(summit.x))
     return _climb(replace(summit, surface=Surface(space, likelihood)), summit.level)

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from multiproc.inference.checks import MOST_SHIFT, MaximumChecks, shift_failure
-from multiproc.inference.estimate import Estimate, Uncertainty, reported
+from multiproc.inference.estimate import Estimate, Uncertainty
 from multiproc.inference.maximum.climbing import AT_THE_TOP, Summit, climb_like, maximise, start
 from multiproc.inference.maximum.intervals import LEVELS, profile_intervals
 from multiproc.inference.maximum.normal import MOST_CHANGE, Normal, information_like, normal_approximation
 from multiproc.inference.maximum.pooled import Maxima, Maximum
+from multiproc.inference.maximum.surface import Surface
 from multiproc.model.design import Design
-from multiproc.model.parameters import covariance_frame
+from multiproc.model.imputations import Prepared
+from multiproc.model.parameters import covariance_entries, covariance_frame
 from multiproc.progress import Reporter
 from multiproc.survey.pooling import critical
 
@@ -27,10 +29,11 @@ def _summary(
     design: Design, normal: Normal, uncertainty: Uncertainty, profiles: list[np.ndarray]
 ) -> tuple[pd.DataFrame, list[str]]:
     """The estimates. Those on the boundary get no standard error, and a caution."""
-    at, p, keys = normal.space.point(normal.mean), normal.space.p, covariance_frame(design.spec)
+    unknowns, keys = normal.space.unknowns, covariance_frame(design.spec)
+    at, p = normal.space.point(normal.mean), unknowns.coefficients
     pooled = uncertainty.pooled()
-    estimate, se = reported(design.spec, at), np.sqrt(pooled.variance)
-    zero = np.array(design.spec.effects(), object)[normal.vanished]
+    estimate, se = unknowns.reported(at), np.sqrt(pooled.variance)
+    zero = np.array(design.spec.effects(), object)[unknowns.first_effect :][normal.vanished]
     vanished = np.append(np.zeros(p, bool), keys["row"].isin(zero) | keys["column"].isin(zero))
     correlation = np.append(np.zeros(p, bool), keys["kind"] == "correlation")
     estimate[vanished & correlation] = np.nan
@@ -57,10 +60,11 @@ def _summary(
     return pd.DataFrame(columns), cautions
 
 
-def _failures(design: Design, summit: Summit, normal: Normal, shift: float) -> list[str]:
-    inflation = np.linalg.norm(normal.root[: normal.space.p], axis=1)
+def _failures(summit: Summit, normal: Normal, shift: float) -> list[str]:
+    design = normal.space.unknowns.design
+    inflation = np.linalg.norm(normal.root[: len(design.reported)], axis=1)
     if inflation.max() > _RUNAWAY:
-        equation, term = design.terms[int(inflation.argmax())]
+        equation, term = design.reported[int(inflation.argmax())]
         return [
             f"Equation '{equation}', term '{term}': the likelihood has no maximum, as when a covariate "
             f"predicts the event perfectly. {_REMEDY}"
@@ -85,42 +89,56 @@ def _later(
     with reporter.stage("Fitting the other imputations", len(designs), "fits") as stage:
         for number, design in enumerate(designs, 2):
             own = climb_like(summit, design)
-            spread = information_like(normal, design, own.surface, own.x)
-            failures += [f"Imputation {number}: {each}" for each in _failures(design, own, spread, 0.0)]
+            spread = information_like(normal, own.surface, own.x)
+            failures += [f"Imputation {number}: {each}" for each in _failures(own, spread, 0.0)]
             found.append(Maximum.of(design, own, spread))
             stage.advance()
     return found, failures[:1]
 
 
-def fit_ml(
-    designs: Sequence[Design], seed: int, reporter: Reporter, separations: Sequence[str] = ()
-) -> Estimate:
-    """With a design for each imputation.
+def _limits(maxima: Maxima, surface: Surface, reporter: Reporter) -> list[np.ndarray]:
+    """For each of LEVELS, those of the covariance's reported quantities. What loadings imply has no profile,
+    and takes the quantiles of their normal approximation."""
+    searched = surface.space.unknowns.searched
+    found = np.zeros((len(LEVELS), 2, len(searched)))
+    if not searched.all():
+        draws = covariance_entries(
+            maxima.design.spec, maxima.draws(_DRAWS * 5, np.random.default_rng(0)).covariance[0]
+        )
+        found[:] = [np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0) for level in LEVELS]
+    found[..., searched] = profile_intervals(*maxima.mean_surface(surface), maxima.drops(LEVELS), reporter)
+    return list(found)
 
-    `separations` describes terms known to have no finite estimate; the fit is then returned as failed.
+
+def fit_ml(
+    records: Prepared, seed: int, reporter: Reporter, separations: Sequence[str] = (), limits: bool = True
+) -> Estimate:
+    """`separations` describes terms known to have no finite estimate; the fit is then returned as failed.
+
+    Without `limits`, the covariance gets no intervals.
     """
     reporter.say("Maximising the likelihood")
-    design = designs[0]
+    design, structure, designs = records
+    summit = start(design, structure)
     allowed_gap = max(0.003, 3e-5 * len(design.subjects))
     if separations:  # there is no top to climb to, and the information vanishes on the way
-        summit, shift, gap = start(design), np.nan, np.nan
-        summit = replace(summit, level=summit.surface.likelihood.level)
+        summit, shift, gap = replace(summit, level=summit.surface.likelihood.level), np.nan, np.nan
     else:
-        summit, shift, gap = maximise(design, allowed_gap, reporter)
+        summit, shift, gap = maximise(summit, allowed_gap, reporter)
     surface = summit.surface
-    first = normal_approximation(design, surface, summit.x, reporter)
+    first = normal_approximation(surface, summit.x, reporter)
     failures = [f"{each}, so the likelihood has no maximum. {_REMEDY}" for each in separations]
-    failures = failures or _failures(design, summit, first, shift)
+    failures = failures or _failures(summit, first, shift)
     others: list[Maximum] = []
     if len(designs) > 1 and not failures:
         others, failures = _later(designs[1:], summit, first, reporter)
     maxima = Maxima(design, [Maximum.of(design, summit, first), *others])
     normal, uncertainty = maxima.normal, maxima.uncertainty
     profiles = [np.full((2, len(covariance_frame(design.spec))), np.nan)] * len(LEVELS)
-    if not failures:
-        profiles = profile_intervals(*maxima.mean_surface(surface), maxima.drops(LEVELS), reporter)
+    if limits and not failures:
+        profiles = _limits(maxima, surface, reporter)
     summary, cautions = _summary(design, normal, uncertainty, profiles)
-    if np.isnan(profiles[0]).any() and not failures:
+    if np.isnan(profiles[0]).any() and limits and not failures:
         cautions.append("The likelihood is so flat that some limits for the covariance were not found.")
     if gap > allowed_gap and not failures:
         cautions.append(f"The log-likelihood is accurate only to about {gap:.2g}; allow for that in tests.")
@@ -134,4 +152,12 @@ def fit_ml(
         standard_error_change=first.change,
     )
     draws = maxima.draws(_DRAWS, np.random.default_rng(seed))
-    return Estimate(summary, *draws, checks, failures, surface.likelihood, cautions, uncertainty=uncertainty)
+    return Estimate(
+        summary,
+        *draws,
+        checks,
+        failures,
+        normal.space.unknowns.for_results(surface.likelihood),
+        cautions,
+        uncertainty=uncertainty,
+    )

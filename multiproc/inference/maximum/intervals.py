@@ -15,6 +15,7 @@ from multiproc.inference.maximum.cone import Quadratic, Smooth, farthest
 from multiproc.inference.maximum.normal import Normal
 from multiproc.inference.maximum.surface import Profiled, Space, Surface, positive
 from multiproc.inference.mode import within_reach
+from multiproc.inference.quadrature.rules import FINEST
 from multiproc.machine import in_parallel
 from multiproc.progress import Reporter
 
@@ -22,6 +23,9 @@ LEVELS = (0.95, 0.99)
 _UNCLIMBED = 0.03  # of the log-likelihood, that better coefficients may still add at a limit
 _SETTLED = 0.01  # a limit that moves by less than this share of its distance from the estimate
 _MOST_ROUNDS, _ROUNDS_A_MEASURE = 25, 4  # a slow search measures the information where it stands
+_MOST_ERROR = 0.1  # of the rule at the variances' limits, as a share of the drop
+_OVERSHOOT = 3.0  # a trial that falls this many drops is drawn back towards the maximum
+_EDGE, _NEAR_ZERO = 0.99, 0.2  # of a correlation; of a variance, in rough standard errors
 _AT_ZERO = 5e-3  # in rough standard errors; the barrier stops about this short of an edge
 
 
@@ -84,12 +88,39 @@ class _Limits:
         information = self._near(trial.x).information(self.space.inside(trial.x), np.arange(len(trial.x)))
         return replace(trial, profiled=Profiled(positive(information), self.space.p), measured_at=trial.x)
 
-    def _moved(self, trial: _Trial, entries: np.ndarray, share: float) -> _Trial:
-        x = trial.profiled.moved(
-            trial.x, trial.score, share * entries + (1 - share) * trial.x[self.space.p :]
-        )
-        value, score = self._near(x)(x)
-        return replace(trial, x=x, value=value, score=score)
+    def _moved(self, trial: _Trial, entries: np.ndarray, drop: float) -> _Trial:
+        x = trial.profiled.moved(trial.x, trial.score, entries)
+        for _ in range(_ROUNDS_A_MEASURE):
+            value, score = self._near(x)(x)
+            trial = replace(trial, x=x, value=value, score=score)
+            fall = np.nan_to_num((self.top.value - trial.value) / drop, nan=100.0)
+            if fall < _OVERSHOOT:
+                break
+            x = self.top.x + (x - self.top.x) / np.sqrt(fall)
+        return trial
+
+    def _under(self, level: int) -> Surface:
+        """The surface under another rule, with the same value and score at the maximum."""
+        finer = Surface(self.space, replace(self.surface.likelihood, level=min(level, FINEST)))
+        value, score = finer(self.top.x)
+        slope = self.top.score - score
+        return replace(finer, height=self.top.value - value - float(slope @ self.top.x), slope=slope)
+
+    def refine(self, drops: np.ndarray) -> None:
+        """The plane mends a cheap rule only near the maximum. Make the rule fine enough at the limits too."""
+        entries, top = self.space.entries, self._first
+        which = np.flatnonzero(np.isin(self.places, np.flatnonzero(entries.rows == entries.columns)))
+        own = drops[self.places[which]]
+        points = [
+            top.profiled.moved(top.x, top.score, each) for each in self._solve(which, top.value - own)[0]
+        ]
+        while (level := self.surface.likelihood.level) < FINEST - 1:
+            fine, cheap = (
+                np.array(in_parallel(each.value, points)) for each in (self._under(level + 2), self.surface)
+            )
+            if (np.abs(fine - cheap) < _MOST_ERROR * own).all():
+                break
+            self.surface = self._under(level + 1)
 
     def _solve(self, which: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries at the models' limits, and what better coefficients would add to each trial's value."""
@@ -114,11 +145,23 @@ class _Limits:
             entries[which], unclimbed = self._solve(which, floor[which])
             before, limits = limits, quantities(entries)[0]
             settled = np.abs(limits - before) <= _SETTLED * np.abs(before - estimates) + 1e-3
+            # A correlation's limit stays at 1 under a poor model too, so there it takes a trial that is high
+            # enough; unless a variance is nearly 0, when little can be known of it in any case.
+            with np.errstate(all="ignore"):  # a variance may be 0 at the maximum
+                tried = quantities(np.array([trial.x[self.space.p :] for trial in self.trials]))[0]
+            high = np.array([trial.value for trial in self.trials]) > floor - _MOST_ERROR * drops[self.places]
+            at_edge = (self.places >= len(self.centre)) & (limits > _EDGE)
+            at_edge &= np.einsum("kii->ki", self.space.entries.matrix(entries)).min(axis=1) > _NEAR_ZERO
+            settled &= ~at_edge | (high & (tried > _EDGE))
             which = which[~settled[which] | (unclimbed > _UNCLIMBED)]
-            share = 1.0 if done < _ROUNDS_A_MEASURE else 0.5  # a slow search is one that swings to and fro
+            aims = entries.copy()
+            for k in which if done >= _ROUNDS_A_MEASURE else ():  # a slow search swings to and fro
+                aims[k] = (aims[k] + self.trials[k].x[self.space.p :]) / 2
             moved = in_parallel(
-                lambda k, share=share: self._moved(self.trials[k], entries[k], share), which, advance
-            )  # type: ignore[misc]
+                lambda job: self._moved(*job),
+                [(self.trials[k], aims[k], drops[self.places[k]]) for k in which],
+                advance,
+            )
             if not len(which) or not all(np.isfinite(trial.score).all() for trial in moved):
                 break
             for k, trial in zip(which, moved, strict=True):
@@ -139,7 +182,10 @@ def _in_units(space: Space, limits: np.ndarray) -> np.ndarray:
     covariances[1, touched] = np.maximum(covariances[1, touched], 0)
     edges = np.array([[-1.0], [1.0]])
     correlations = np.where(touched[apart] | (edges * correlations > 0.999), edges, correlations)
-    return np.hstack([covariances * np.diag(space.scale)[space.p :], correlations])
+    sizes = space.unknowns.design.sizes[space.unknowns.first_effect :]
+    return np.hstack(
+        [covariances * np.diag(space.scale)[space.p :] / entries.of(np.outer(sizes, sizes)), correlations]
+    )
 
 
 def profile_intervals(
@@ -149,5 +195,6 @@ def profile_intervals(
     if not surface.space.entries.size:
         return [np.zeros((2, 0))] * len(drops)
     search = _Limits(surface, normal)
+    search.refine(drops[0])
     with reporter.stage("Profiling the likelihood", 4 * len(search.places), "gradients") as stage:
         return [_in_units(surface.space, search.at(each, stage.advance)) for each in drops]

@@ -5,11 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from multiproc.inference.estimate import reported
 from multiproc.inference.maximum.surface import Space, Surface, positive
 from multiproc.inference.quadrature.rules import FINEST
-from multiproc.model.design import Design
-from multiproc.model.spec import ModelSpec
 from multiproc.progress import Reporter
 
 ZERO = 1e-3  # a variance under this share of its standard error is zero
@@ -37,18 +34,18 @@ class Normal:
         values, vectors = np.linalg.eigh(positive(self.information[np.ix_(free, free)]))
         return np.eye(len(free))[:, free] @ (vectors / np.sqrt(np.abs(values)))
 
-    def jacobian(self, spec: ModelSpec) -> np.ndarray:
+    def jacobian(self) -> np.ndarray:
         """Of the reported quantities, by quantity and coordinate."""
         steps = 1e-6 * np.eye(len(self.mean))
         with np.errstate(invalid="ignore"):
-            up, down = (reported(spec, self.space.point(self.mean + sign * steps)) for sign in (1, -1))
-        linear = np.nan_to_num(up - down).T / 2e-6
-        linear[: len(self.mean)] = self.space.scale  # exactly, for the coefficients and the entries
-        return linear
+            up, down = (
+                self.space.unknowns.reported(self.space.point(self.mean + sign * steps)) for sign in (1, -1)
+            )
+        return np.nan_to_num(up - down).T / 2e-6
 
-    def standard_errors(self, spec: ModelSpec) -> np.ndarray:
+    def standard_errors(self) -> np.ndarray:
         """Of the reported quantities, by the delta method."""
-        return np.linalg.norm(self.jacobian(spec) @ self.root, axis=1)
+        return np.linalg.norm(self.jacobian() @ self.root, axis=1)
 
 
 def vanished_at(space: Space, x: np.ndarray) -> np.ndarray:
@@ -65,13 +62,16 @@ def _with_columns(information: np.ndarray, columns: np.ndarray, values: np.ndarr
 class _Columns:
     """A rule's error lies mostly along the covariance and the constants: those columns are `sensitive`."""
 
-    def __init__(self, design: Design, surface: Surface, x: np.ndarray) -> None:
+    def __init__(self, surface: Surface, x: np.ndarray) -> None:
         self.surface, space, p = surface, surface.space, surface.space.p
         vanished = vanished_at(space, x)
         held = np.append(np.zeros(p, bool), vanished[space.entries.rows] | vanished[space.entries.columns])
         self.at, self.free = space.inside(x, vanished), np.flatnonzero(~held)
-        self.constants = np.array([equation.coefficients.start for equation in design.equations])
-        self.plain, self.sensitive = self.free[:p], np.append(self.constants, self.free[p:])
+        self.constants = np.array(
+            [equation.coefficients.start for equation in space.unknowns.design.equations]
+        )
+        own = len(space.unknowns.design.terms)
+        self.plain, self.sensitive = self.free[:own], np.append(self.constants, self.free[own:])
         self.unmeasured = Normal(space, np.where(held, 0.0, x), vanished, np.eye(len(x)), np.inf)
 
     def measured(
@@ -81,10 +81,10 @@ class _Columns:
         return _with_columns(onto, columns, rule.information(self.at, columns, advance))
 
 
-def normal_approximation(design: Design, surface: Surface, x: np.ndarray, reporter: Reporter) -> Normal:
+def normal_approximation(surface: Surface, x: np.ndarray, reporter: Reporter) -> Normal:
     """The sensitive columns are measured under ever finer rules, and the others only if the constants show
     that the cheap rule is too poor for them."""
-    own, p, cheap = _Columns(design, surface, x), surface.space.p, surface.likelihood.level
+    own, p, cheap = _Columns(surface, x), surface.space.p, surface.likelihood.level
     work = len(own.free) + 2 * len(own.sensitive)
     with reporter.stage("Computing standard errors", work, "gradients") as stage:
         level = min(max(cheap, 3), FINEST - 1)
@@ -99,15 +99,18 @@ def normal_approximation(design: Design, surface: Surface, x: np.ndarray, report
                 information = rough = own.measured(level, own.plain, information, stage.advance)
             finer = replace(normal, information=information)
             with np.errstate(all="ignore"):
-                ratios = finer.standard_errors(design.spec) / normal.standard_errors(design.spec)
+                now, before = (
+                    np.linalg.norm(surface.space.scale @ each.root, axis=1) for each in (finer, normal)
+                )
+                ratios = now / before
             normal = replace(finer, change=float(np.nanmax(np.abs(ratios[own.free] - 1))))
             stage.total = stage.done + len(own.sensitive)
     return replace(normal, levels=(min(cheap, level - 1), level - 1))
 
 
-def information_like(first: Normal, design: Design, surface: Surface, x: np.ndarray) -> Normal:
+def information_like(first: Normal, surface: Surface, x: np.ndarray) -> Normal:
     """For another imputation, under the rules that a finer one showed to be enough for the first."""
-    own = _Columns(design, surface, x)
+    own = _Columns(surface, x)
     rough = own.measured(first.levels[0], own.plain, own.unmeasured.information)
     information = own.measured(first.levels[1], own.sensitive, rough)
     return replace(own.unmeasured, information=information, change=first.change, levels=first.levels)

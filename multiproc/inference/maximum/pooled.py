@@ -10,11 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from multiproc.inference.estimate import Uncertainty, reported
+from multiproc.inference.estimate import Uncertainty
 from multiproc.inference.maximum.climbing import TOLERANCE, Summit
 from multiproc.inference.maximum.normal import Normal, vanished_at
 from multiproc.inference.maximum.surface import Surface, ascend, positive
 from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.nested import Nested
 from multiproc.model.design import Design
 from multiproc.survey.pooling import critical, t_scales
 
@@ -33,6 +34,7 @@ class Maximum:
         root, space = normal.root, normal.space
         if design.sample:
             rule = replace(summit.surface.likelihood, level=normal.levels[1])
+            assert not isinstance(rule, Nested)
             scores = space.gradient(rule.scores(space.point(space.inside(normal.mean, normal.vanished))))
             deviations = design.sample.deviations(design.sample.totals(design.counts[:, None] * scores))
             root = root @ (np.linalg.qr(deviations, "r") @ root).T
@@ -66,8 +68,11 @@ class Maxima:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """Of the reported quantities, which are linearised at the pooled estimate."""
-        spec, normal, sample = self.design.spec, self.normal, self.design.sample
-        jacobian, estimate = normal.jacobian(spec), reported(spec, normal.space.point(normal.mean))
+        normal, sample = self.normal, self.design.sample
+        jacobian, estimate = (
+            normal.jacobian(),
+            normal.space.unknowns.reported(normal.space.point(normal.mean)),
+        )
         within = jacobian @ self._within
         estimates = estimate + (self._places - normal.mean) @ jacobian.T
         return Uncertainty(estimates, within @ within.T, sample.degrees if sample else np.inf)
@@ -80,14 +85,15 @@ class Maxima:
         correlation takes its covariance's, since the one is 0 when the other is.
         """
         pooled, normal = self.uncertainty.pooled(), self.normal
-        implied = [
-            replace(each.normal, mean=normal.mean).standard_errors(self.design.spec) for each in self.each
-        ]
+        implied = [replace(each.normal, mean=normal.mean).standard_errors() for each in self.each]
         with np.errstate(all="ignore"):
             ratio = pooled.variance / np.mean(np.square(implied), axis=0)
         known = np.isfinite(ratio) & (ratio > 0)
         ratio, entries = np.where(known, ratio, np.median(ratio[known])), normal.space.entries
-        own = normal.space.p + np.append(np.arange(len(entries.rows)), np.flatnonzero(entries.copies > 1))
+        own = (normal.space.unknowns.coefficients + np.flatnonzero(normal.space.unknowns.searched))[
+            : len(entries.rows)
+        ]
+        own = np.append(own, own[entries.copies > 1])
         return [(critical(pooled.degrees, level) ** 2 * ratio / 2)[own] for level in levels]
 
     def mean_surface(self, first: Surface) -> tuple[Surface, Normal]:
@@ -117,4 +123,6 @@ class Maxima:
             steps += rng.standard_normal((count, copies)) @ between
         found = normal.space.point(normal.mean + steps)
         values, vectors = np.linalg.eigh(found.covariance)
-        return found._replace(covariance=(vectors * values.clip(0)[..., None, :]) @ vectors.swapaxes(-1, -2))
+        return normal.space.unknowns.published(
+            found._replace(covariance=(vectors * values.clip(0)[..., None, :]) @ vectors.mT)
+        )

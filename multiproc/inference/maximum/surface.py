@@ -8,13 +8,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from multiproc.inference.coordinates import variance_scales, variance_sds
+from multiproc.inference.integrals import Integral
 from multiproc.inference.maximum.cone import Entries, Quadratic, highest
-from multiproc.inference.mode import STEP, coefficient_scale, within_reach
+from multiproc.inference.mode import STEP, within_reach
 from multiproc.inference.quadrature.evaluation import Point
-from multiproc.inference.quadrature.likelihood import Likelihood
+from multiproc.inference.unknowns import Unknowns
 from multiproc.machine import in_parallel
-from multiproc.model.design import Design
-from multiproc.model.parameters import covariance_keys
 
 _LEAST_EIGENVALUE = 0.01  # of the correlations, where the information is measured
 _LEAST_VARIANCE = 0.05  # there, in rough standard errors
@@ -26,20 +25,23 @@ _LONGEST_STEP = 5.0  # in standard errors
 class Space:
     """A vector holds the coefficients and then the covariance's entries, each in rough standard errors."""
 
+    unknowns: Unknowns
     basis: np.ndarray  # maps its first part to the coefficients
     entries: Entries
     unit: np.ndarray  # of each variance
     noise: np.ndarray  # a subject's sampling variance for each effect, in that unit
 
     @classmethod
-    def around(cls, design: Design, likelihood: Likelihood) -> "Space":
-        pairs = [key[:2] for key in covariance_keys(design.spec) if key[2] == "covariance"]
+    def around(cls, unknowns: Unknowns, likelihood: Integral) -> "Space":
+        pairs = sorted((i, j) for group in unknowns.groups for i in group for j in group if j <= i)
         measures = likelihood.centre.information, np.diag(likelihood.centre.at.covariance)
         entries, unit = (
             Entries(len(measures[1]), *np.array(pairs, int).reshape(-1, 2).T),
             variance_sds(*measures),
         )
-        return cls(coefficient_scale(design), entries, unit, variance_scales(*measures)[0] / unit)
+        return cls(
+            unknowns, unknowns.scale(with_priors=False), entries, unit, variance_scales(*measures)[0] / unit
+        )
 
     @property
     def p(self) -> int:
@@ -79,7 +81,7 @@ class Surface:
     """A likelihood, plus a plane that makes it follow a more accurate one."""
 
     space: Space
-    likelihood: Likelihood
+    likelihood: Integral
     height: float = 0.0
     slope: np.ndarray | float = 0.0
 
@@ -87,7 +89,10 @@ class Surface:
         value, score = self.likelihood.value_and_score(self.space.point(x))
         return value + self.height + float((self.slope * x).sum()), self.space.gradient(score) + self.slope
 
-    def following(self, fine: Likelihood, x: np.ndarray) -> "Surface":
+    def value(self, x: np.ndarray) -> float:
+        return self.likelihood.value(self.space.point(x)) + self.height + float((self.slope * x).sum())
+
+    def following(self, fine: Integral, x: np.ndarray) -> "Surface":
         """Equal at x, in value and score, to `fine` less the series' error, which is measured cheaply."""
         rules = fine, self.likelihood.exact(), self.likelihood
         found = in_parallel(lambda rule: np.append(*Surface(self.space, rule)(x)), rules)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.inference.density import Density
+from multiproc.inference.density import Augmented, Density
 from multiproc.inference.mcmc.hamiltonian import State, Statistics
 from multiproc.machine import check_wanted, in_parallel
 
@@ -55,6 +55,7 @@ class Chains:
     positions: np.ndarray
     generators: list[np.random.Generator]
     angle: float = 0.9
+    latents: dict[int, np.ndarray] = field(default_factory=dict)  # by chain, for an `Augmented` density
 
     @classmethod
     def started(cls, density: Density, size: int, chains: int, seed: int) -> "Chains":
@@ -68,6 +69,17 @@ class Chains:
                     start *= 0.7
             starts.append(start)
         return cls(np.array(starts), generators)
+
+    def _next(self, chain: int, done: int, density: Density, state: State) -> tuple[Density, State]:
+        """What the next transition starts from."""
+        if not isinstance(density, Augmented):
+            return density, state
+        if done % density.every:
+            return density.given(self.latents[chain]), state
+        latent = self.latents.get(chain, density.start)
+        self.latents[chain] = density.refreshed(state.position, latent, self.generators[chain])
+        own = density.given(self.latents[chain])
+        return own, State.at(state.position, own)
 
     def run(
         self,
@@ -83,7 +95,9 @@ class Chains:
             with np.errstate(all="ignore"):
                 states, statistics, angles = [State.at(self.positions[chain], density)], [], [self.angle]
                 for done in range(iterations):
-                    state, found = transition(density, states[-1], angles[-1], self.generators[chain])
+                    state, found = transition(
+                        *self._next(chain, done, density, states[-1]), angles[-1], self.generators[chain]
+                    )
                     states.append(state)
                     statistics.append(found)
                     if target_accept is not None:  # Robbins and Monro's search

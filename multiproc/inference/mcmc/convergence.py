@@ -53,6 +53,9 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     bulk = _normal_scores(split)
     tail = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
     with np.errstate(all="ignore"):
-        return _ess(bulk), np.sqrt(
-            np.maximum(*(overall / within for within, overall in map(_variances, (bulk, tail))))
+        ess, r_hat = (
+            _ess(bulk),
+            np.sqrt(np.fmax(*(overall / within for within, overall in map(_variances, (bulk, tail))))),
         )
+    fixed = np.ptp(draws, axis=(0, 1)) == 0  # as a correlation may be under one factor
+    return np.where(fixed & ~fixed.all(), split[0].size, ess), np.where(fixed & ~fixed.all(), 1.0, r_hat)

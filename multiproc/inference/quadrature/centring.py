@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from multiproc.inference.quadrature import rules
 from multiproc.inference.quadrature.evaluation import (
     Evaluation,
     Inputs,
@@ -14,7 +13,6 @@ from multiproc.inference.quadrature.evaluation import (
     by_slot,
     rule_of,
     subjects_of,
-    zeros,
 )
 from multiproc.inference.quadrature.kernel.integrate import SCORES, Moments, Subjects
 from multiproc.inference.quadrature.layout import Group, Layout
@@ -41,7 +39,7 @@ class Centre:
         """As the kernel takes them. Rules of every level share them."""
         if not self._batched:
             self._batched[:] = [
-                subjects_of(layout, group, quadratic, rules.rotations(len(group.effects), group.size))
+                subjects_of(layout, group, quadratic)
                 for group, quadratic in zip(layout.groups, self.quadratics, strict=True)
             ]
         return self._batched
@@ -58,23 +56,25 @@ def _own(covariance: np.ndarray, group: Group) -> np.ndarray:
 class _Probe:
     """The kernel under quadratics that change from call to call, and do not follow the coefficients."""
 
-    def __init__(self, layout: Layout, level: int | None, exact: bool = False) -> None:
+    def __init__(self, layout: Layout, level: int | None, offsets: np.ndarray, exact: bool = False) -> None:
         self.subjects, own_rules = [], []
         for group in layout.groups:
             n = len(group.effects)
             flat = Quadratic(
                 np.zeros((group.size, n, n)), np.zeros((group.size, n)), np.zeros((group.size, 0))
             )
-            subjects = subjects_of(layout, group, flat, rules.rotations(n, group.size))
+            subjects = subjects_of(layout, group, flat)
             self.subjects.append(subjects._replace(first_column=0 * subjects.first_column))
             own_rules.append(
-                rule_of(*((np.zeros((1, n)), np.ones(1)) if level is None else rules.rule(n, level)))
+                rule_of(*((np.zeros((1, n)), np.ones(1)) if level is None else group.rule(level)))
             )
         always = np.repeat([[exact or not part.width] for part in layout.parts], layout.slots, axis=1)
         inputs = Inputs(
             layout, self.subjects, own_rules, np.ones(layout.slots), _TOLERANCE, always.astype(np.int32)
         )
         self.evaluation = Evaluation(inputs, SCORES)
+        self.evaluation.offsets[:] = offsets
+        self._offsets = [offsets[group.effects, group.slots].T for group in layout.groups]
 
     def __call__(
         self, at: Point, linear: list[np.ndarray], curvature: list[np.ndarray] | None = None
@@ -83,15 +83,20 @@ class _Probe:
         the log posterior there."""
         for k, subjects in enumerate(self.subjects):
             subjects.tilt[:] = by_batch(linear[k])
-            if curvature is not None:
+            if curvature is not None:  # the kernel will take the offsets out again
                 subjects.curvature[:] = by_batch(curvature[k])
+                subjects.tilt[:] += by_batch(_times(curvature[k], self._offsets[k]))
         values = self.evaluation.run(at)
         return values, [Moments(*map(by_slot, each)) for each in self.evaluation.moments]
 
 
-def _modes(layout: Layout, at: Point, start: list[np.ndarray]) -> list[np.ndarray]:
+def _modes(layout: Layout, at: Point, offsets: np.ndarray, start: list[np.ndarray]) -> list[np.ndarray]:
     """Newton's method for all subjects at once, halving any step that does not climb."""
-    probe, best, steps = _Probe(layout, None), [each.copy() for each in start], [0 * each for each in start]
+    probe, best, steps = (
+        _Probe(layout, None, offsets),
+        [each.copy() for each in start],
+        [0 * each for each in start],
+    )
     height = np.full(layout.slots, -np.inf)
     for _ in range(_MOST_STEPS):
         values, moments = probe(at, [a + b for a, b in zip(best, steps, strict=True)])
@@ -114,21 +119,29 @@ def _modes(layout: Layout, at: Point, start: list[np.ndarray]) -> list[np.ndarra
 
 
 def _anchors(layout: Layout, evaluation: Evaluation) -> list[np.ndarray]:
-    """The means of the covariates, weighted by each record's information at the mode."""
-    sums = zeros(layout.slots, layout.event_totals.shape[1])
-    weights = np.full((layout.effects + 1, layout.slots), 1e-300)
+    """The regression of each equation's covariates on what its effects multiply, weighted by each record's
+    information at the mode. For an intercept alone, that gives their means."""
+    sums = [np.zeros((layout.slots, len(columns))) for columns in layout.columns]
+    squares = np.zeros((layout.slots, layout.effects, layout.effects))
     for part, found in zip(layout.parts, evaluation.by_part, strict=True):
         information = np.nan_to_num(found.row_information).clip(0)
-        own = part.covariates(information).tocoo()
-        sums[own.row, own.col] += own.data
         slot = np.repeat(np.arange(layout.slots), np.diff(part.rows.first))
-        for effect, each in zip(part.rows.effect, information.T, strict=True):
-            weights[effect] += np.bincount(slot, each, layout.slots)
+        terms = [term for term in part.terms() if term[1] < layout.effects]
+        plain = part.covariates(information)
+        for k, effect, z in terms:
+            own = part.covariates(information * z[:, None]) if isinstance(z, np.ndarray) else plain
+            sums[effect] += own[:, layout.columns[effect]].toarray()
+            for other, y in ((each[1], each[2]) for each in terms if each[0] == k):
+                squares[:, effect, other] += np.bincount(slot, information[:, k] * z * y, layout.slots)
+    anchors: dict[int, np.ndarray] = {}
+    for first in {columns[0] for columns in layout.columns}:
+        own = [effect for effect, columns in enumerate(layout.columns) if columns[0] == first]
+        system = squares[:, own][:, :, own]
+        system += np.eye(len(own)) * (1e-6 * (len(own) > 1) * system + 1e-300)
+        solved = np.linalg.inv(system) @ np.stack([sums[effect] for effect in own], axis=1)
+        anchors |= dict(zip(own, solved.swapaxes(0, 1), strict=True))
     return [
-        np.hstack(
-            [np.zeros((group.size, 0))]
-            + [sums[group.slots, layout.columns[k]] / weights[k, group.slots, None] for k in group.effects]
-        )
+        np.hstack([np.zeros((group.size, 0))] + [anchors[k][group.slots] for k in group.effects])
         for group in layout.groups
     ]
 
@@ -150,13 +163,16 @@ def _matched(covariance: np.ndarray, found: Moments) -> tuple[np.ndarray, np.nda
     return curvature, found.anchor_score + found.slope + _times(curvature, found.mean)
 
 
-def centre_at(layout: Layout, at: Point, earlier: Centre | None = None) -> Centre:
+def centre_at(
+    layout: Layout, at: Point, earlier: Centre | None = None, offsets: np.ndarray | None = None
+) -> Centre:
     """Find each subject's mode, and from there match the moments of her posterior."""
     release_memory()
+    offsets = np.zeros((layout.effects, layout.slots)) if offsets is None else offsets
     start = (
         earlier.pull if earlier else [np.zeros((group.size, len(group.effects))) for group in layout.groups]
     )
-    pull, exact = _modes(layout, at, start), _Probe(layout, None, exact=True)
+    pull, exact = _modes(layout, at, offsets, start), _Probe(layout, None, offsets, exact=True)
     at_mode = exact(at, pull)[1]
     curvature = [np.nan_to_num(found.curvature) for found in at_mode]
     linear = [
@@ -164,7 +180,7 @@ def centre_at(layout: Layout, at: Point, earlier: Centre | None = None) -> Centr
     ]
     all_anchors = _anchors(layout, exact.evaluation)
     del exact  # its working space is large
-    probe = _Probe(layout, _MATCHING_LEVEL)
+    probe = _Probe(layout, _MATCHING_LEVEL, offsets)
     for _ in range(2):
         for k, (group, found) in enumerate(zip(layout.groups, probe(at, linear, curvature)[1], strict=True)):
             if all(np.isfinite(each).all() for each in found):
@@ -175,7 +191,7 @@ def centre_at(layout: Layout, at: Point, earlier: Centre | None = None) -> Centr
         shift, column = np.zeros_like(h), 0
         for k, columns in enumerate(layout.columns[effect] for effect in group.effects):
             shift[:, k] = anchors[:, column : (column := column + len(columns))] @ at.coefficients[columns]
-        quadratics.append(Quadratic(w, h + _times(w, shift), anchors))
+        quadratics.append(Quadratic(w, h + _times(w, shift + offsets[group.effects, group.slots].T), anchors))
         information[group.slots, group.effects] = np.einsum("sii->si", w)
     release_memory()
     return Centre(at, quadratics, pull, information)

@@ -71,7 +71,7 @@ def by_slot(batched: np.ndarray) -> np.ndarray:
     return np.moveaxis(batched, -1, 1).copy().reshape(len(batched) * LANES, *batched.shape[1:-1])
 
 
-def subjects_of(layout: Layout, group: Group, quadratic: Quadratic, rotation: np.ndarray) -> kernel.Subjects:
+def subjects_of(layout: Layout, group: Group, quadratic: Quadratic) -> kernel.Subjects:
     columns = [layout.columns[effect] for effect in group.effects]
     return kernel.Subjects(
         first_slot=group.slots.start,
@@ -83,7 +83,7 @@ def subjects_of(layout: Layout, group: Group, quadratic: Quadratic, rotation: np
         anchors=by_batch(quadratic.anchors),
         first_column=np.cumsum([0, *map(len, columns)]).astype(np.int32),
         coefficient=np.concatenate([[], *columns]).astype(np.int32),
-        rotation=by_batch(rotation),
+        rotation=by_batch(group.rotations()),
     )
 
 
@@ -127,7 +127,11 @@ class Evaluation:
         self._inputs, self._task, layout = inputs, task, inputs.layout
         size, effects, slots = layout.event_totals.shape[1], layout.effects, layout.slots
         self.at, self._d_coefficients = Point(zeros(size), zeros(effects, effects)), zeros(size)
-        self.uniform = np.full(slots, -1.0)
+        self.uniform, self.offsets, self.weight = (
+            np.full(slots, -1.0),
+            zeros(effects, slots),
+            inputs.weight.copy(),
+        )
         self.summed_exactly = np.zeros((len(layout.parts), slots), np.int32)
 
         self._nodes, forward = (
@@ -141,6 +145,7 @@ class Evaluation:
             d_covariance=d_covariance.reshape(effects, effects, LANES),
             d_coefficients=d_anchored.reshape(size, LANES),
             drawn_odds=zeros(slots * (task == kernel.VALUES), effects),
+            d_offset=zeros(effects, slots),
         )
 
         eta = zeros(forward.rows)
@@ -167,7 +172,7 @@ class Evaluation:
         part, exactly = layout.parts[number], self.summed_exactly[number]
         runs, shape, sums = part.runs, (part.equations, part.width), zeros(layout.slots, part.width)
         own = {"rows": part.rows, "eta": eta, "sums": sums, "summed_exactly": exactly, "nodes": self._nodes}
-        self._subtract.append(subtract_part(part.kind, part.equations, **own, number=number))
+        self._subtract.append(subtract_part(part.kind, part.members, **own, number=number))
         tables = {"factors": zeros(runs.patterns, part.width), "paths": zeros(runs.steps, part.width)}
         has_series = not self._inputs.always_exact[number].all()
         if has_series:
@@ -175,9 +180,9 @@ class Evaluation:
         if self._task == kernel.VALUES:
             return
         by_row = (len(part.rows.exposure) * twice, part.equations)
-        to = Gradients(self._inputs.weight, zeros(*sums.shape), d_eta, zeros(*by_row), zeros(*by_row))
+        to = Gradients(self.weight, zeros(*sums.shape), d_eta, zeros(*by_row), zeros(*by_row))
         self.by_part.append(to)
-        self._differentiate.append(differentiate_part(part.kind, part.equations, twice, **own, to=to))
+        self._differentiate.append(differentiate_part(part.kind, part.members, twice, **own, to=to))
         if has_series:
             tables |= {f"d_{name}": zeros(*table.shape) for name, table in tables.items()}
             self._after.append(
@@ -208,8 +213,9 @@ class Evaluation:
             self._task,
             coefficients=self.at.coefficients,
             covariance=self.at.covariance,
-            weight=inputs.weight,
+            weight=self.weight,
             uniform=self.uniform,
+            offsets=self.offsets,
             subjects=subjects,
             rule=rule,
             parts=parts,
@@ -218,8 +224,11 @@ class Evaluation:
             moments=self.moments[-1],
         )
 
-    def run(self, at: Point) -> np.ndarray:
-        """Returns each slot's log-likelihood, without the events' linear predictors."""
+    def run(self, at: Point, offsets: np.ndarray | None = None) -> np.ndarray:
+        """Returns each slot's log-likelihood, without the events' linear predictors. Offsets stay until
+        others are given."""
+        if offsets is not None:
+            self.offsets[:] = offsets
         if (
             at.coefficients.shape != self.at.coefficients.shape
             or at.covariance.shape != self.at.covariance.shape
@@ -229,6 +238,14 @@ class Evaluation:
         self._added_to.fill(0.0)
         self._program()
         return self.results.log_likelihood
+
+    def covariance_scores(self) -> np.ndarray:
+        """By slot, under SCORES."""
+        layout = self._inputs.layout
+        found = np.zeros((layout.slots, layout.effects, layout.effects))
+        for group, moments in zip(layout.groups, self.moments, strict=True):
+            found[group.slots, group.effects[:, None], group.effects] = by_slot(moments.covariance_score)
+        return found
 
     def gradient(self) -> Point:
         """Of the weighted sum of what `run` returned."""

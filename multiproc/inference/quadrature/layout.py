@@ -3,35 +3,46 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
+from multiproc.inference.quadrature import rules
 from multiproc.inference.quadrature.kernel import curves
-from multiproc.inference.quadrature.kernel.parts import Rows
+from multiproc.inference.quadrature.kernel.parts import Members, Rows, has_series
 from multiproc.inference.quadrature.kernel.power_sums import PATHS, Runs, power_table
 from multiproc.inference.quadrature.kernel.sparse import Matrix
 from multiproc.inference.quadrature.kernel.tracing import LANES
 from multiproc.model.basis import distinct_rows
 from multiproc.model.design import BlockDesign, Design, EquationDesign
-from multiproc.model.terms import entering
+from multiproc.model.spec import ModelSpec
+from multiproc.model.terms import RandomTerm, entering
 
 _FAST_SHARE = 0.3  # a column is fast if it takes a new value in this share of a subject's records
+_MOST_FLAGS = 3  # with random slopes in one block; each doubles its parts
 
 
 @dataclass(frozen=True)
 class Part:
-    """One curve of one block."""
+    """One curve of one block, or of those of its records that have the same flags with random slopes."""
 
     kind: str
     block: int
+    members: Members
     rows: Rows
     runs: Runs
     patterns: sparse.csr_array  # from the coefficients to its linear predictors, by pattern and equation
 
     @property
     def equations(self) -> int:
-        return len(self.rows.effect)
+        return len(self.members)
+
+    def terms(self) -> Iterator[tuple[int, int, np.ndarray | float]]:
+        """For each of its effects: the equation, the effect, and what that multiplies in each record."""
+        effects, covariates = iter(self.rows.effect), iter(self.rows.covariate.T)
+        for k, own in enumerate(self.members):
+            yield from ((k, int(next(effects)), next(covariates) if numeric else 1.0) for numeric in own)
 
     @property
     def width(self) -> int:
@@ -54,10 +65,22 @@ class Group:
     slots: slice
     effects: np.ndarray
     parts: list[int]
+    rank: (
+        int  # that their covariance can have. Its factor has no more columns, so the nodes need no more axes.
+    )
 
     @property
     def size(self) -> int:
         return int(self.slots.stop - self.slots.start)
+
+    def rule(self, level: int) -> rules.Nodes:
+        nodes, weights = rules.rule(self.rank, level)
+        return np.pad(nodes, ((0, 0), (0, len(self.effects) - self.rank))), weights
+
+    def rotations(self) -> np.ndarray:
+        found = np.tile(np.eye(len(self.effects)), (self.size, 1, 1))
+        found[:, : self.rank, : self.rank] = rules.rotations(self.rank, self.size)
+        return found
 
 
 @dataclass(frozen=True)
@@ -67,7 +90,7 @@ class Layout:
     subject: np.ndarray  # of each slot; the number of subjects for padding
     groups: list[Group]
     parts: list[Part]
-    events: np.ndarray  # (slots, effects)
+    events: np.ndarray  # (slots, effects), each times what the effect multiplies
     columns: list[np.ndarray]  # the coefficients of each effect's equation
     event_totals: sparse.csr_array  # (subjects, coefficients): the covariates summed over the events
     order: Sequence[int]  # of the effects in the covariance's factor
@@ -104,9 +127,42 @@ class Layout:
         return replace(self, groups=groups, order=order)
 
 
+def kernel_terms(spec: ModelSpec) -> list[RandomTerm]:
+    """The subject's, and then one for each of the area's that has no match among hers."""
+    found: dict[object, RandomTerm] = {}
+    for term in spec.random_terms():
+        found.setdefault((term.equations, term.covariate), term)
+    return list(found.values())
+
+
 def _effects(design: Design, *equations: EquationDesign) -> list[int]:
-    """The kernel knows intercepts alone, at most one to an equation."""
-    return entering(design.spec.random_terms(), *(equation.name for equation in equations))
+    return entering(kernel_terms(design.spec), *(equation.name for equation in equations))
+
+
+def _multiplied(design: Design, effect: int) -> np.ndarray | None:
+    """What an effect multiplies in each record of its equation, over the size of that; None for 1."""
+    term = kernel_terms(design.spec)[effect]
+    if term.covariate is None:
+        return None
+    size = design.sizes[design.spec.random_terms().index(term)]
+    return design.slopes(term.equations[0])[term.covariate] / size
+
+
+def _by_flags(
+    design: Design, block: BlockDesign
+) -> Iterator[tuple[np.ndarray | bool, list[dict[int, np.ndarray | None]]]]:
+    """Sets of records, each with every equation's effects in them and what those multiply.
+
+    Among records with the same flags, a slope on a flag is an intercept or absent, so the series holds.
+    """
+    own = [{k: _multiplied(design, k) for k in _effects(design, equation)} for equation in block.equations]
+    slopes = [values for each in own for values in each.values() if values is not None]
+    if not slopes or len(slopes) > _MOST_FLAGS or not np.isin(slopes, (0, 1)).all():
+        yield True, own
+        return
+    kinds, examples = distinct_rows(slopes, len(block.subject))
+    for kind, at in enumerate(examples):
+        yield kinds == kind, [{k: None for k, z in each.items() if z is None or z[at]} for each in own]
 
 
 def _curves(block: BlockDesign) -> Iterator[tuple[str, np.ndarray]]:
@@ -173,8 +229,8 @@ def _grow_tree(starts: np.ndarray, letter: np.ndarray) -> tuple[np.ndarray, np.n
     return np.concatenate(parents), np.concatenate(records), last
 
 
-def _runs(kind: str, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
-    equations, slots = len(rows.effect), len(rows.first) - 1
+def _runs(kind: str, members: Members, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
+    equations, slots = len(members), len(rows.first) - 1
     slow, fast = rows.slow // equations, rows.fast // equations
     new_run = (np.diff(slot, prepend=-1) != 0) | (np.diff(slow, prepend=-1) != 0)
     starts, letter = np.flatnonzero(new_run), distinct_rows([-rows.exposure, fast], len(slot))[0]
@@ -188,7 +244,7 @@ def _runs(kind: str, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
     )
     record = np.append(order, 0)[record]
     return Runs(
-        powers=power_table(kind, equations),
+        powers=power_table(kind, equations) if has_series(kind, members) else np.zeros((equations, 0)),
         patterns=patterns,
         steps=len(parent),
         step_parent=parent.astype(np.int32),
@@ -202,31 +258,40 @@ def _runs(kind: str, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
 
 
 def _parts(design: Design, number: int, slot_of: np.ndarray, slots: int) -> Iterator[Part]:
-    block, effects = design.blocks[number], len(design.spec.random_terms())
+    block, effects = design.blocks[number], len(kernel_terms(design.spec))
     masks, all_slow, all_fast = _split_columns(block)
-    for kind, exposure in _curves(block):
-        used = np.flatnonzero(exposure > 0)
+    for (kind, exposure), (chosen, terms) in product(_curves(block), _by_flags(design, block)):
+        used, terms = np.flatnonzero((exposure > 0) & chosen), [own or {effects: None} for own in terms]
+        members = tuple(tuple(values is not None for values in own.values()) for own in terms)
         slow, slow_example = distinct_rows([all_slow[used]], len(used))
         fast, fast_example = distinct_rows([all_fast[used]], len(used))
         slot = slot_of[block.subject[used]]
         merged, kept = distinct_rows([slot, slow, fast], len(used))  # sorted in that order
+        numeric = [values[used[kept]] for own in terms for values in own.values() if values is not None]
         rows = Rows(
-            effect=np.array([(_effects(design, e) or [effects])[0] for e in block.equations], np.int32),
+            effect=np.array([effect for own in terms for effect in own], np.int32),
             first=np.searchsorted(slot[kept], np.arange(slots + 1)).astype(np.int32),
             slow=(slow[kept] * len(masks)).astype(np.int32),
             fast=((fast[kept] + len(slow_example)) * len(masks)).astype(np.int32),
             exposure=np.bincount(merged, exposure[used]).astype(float),
+            covariate=np.column_stack([np.zeros((len(kept), 0)), *numeric]),
         )
         patterns = _pattern_matrix(block, masks, used[slow_example], used[fast_example], len(design.terms))
         yield Part(
-            kind, number, rows, _runs(kind, rows, slot[kept], len(slow_example) + len(fast_example)), patterns
+            kind,
+            number,
+            members,
+            rows,
+            _runs(kind, members, rows, slot[kept], len(slow_example) + len(fast_example)),
+            patterns,
         )
 
 
 def _linked_blocks(design: Design) -> list[list[int]]:
     """The blocks, in sets that share no correlated effects. Each set is an integral of its own."""
     sets = [[number] for number in range(len(design.blocks))]
-    for group in design.spec.correlated_groups():
+    spec, terms = design.spec, design.spec.random_terms()
+    for group in (each for each in spec.correlated_groups() if terms[each[0]].level == spec.id):
         linked = [
             s
             for s in sets
@@ -236,8 +301,8 @@ def _linked_blocks(design: Design) -> list[list[int]]:
     return sorted(sets)
 
 
-def build_layout(design: Design) -> Layout:
-    n = len(design.subjects)
+def build_layout(design: Design, rank: int | None = None) -> Layout:
+    n, terms = len(design.subjects), kernel_terms(design.spec)
     at_risk = np.array([np.bincount(block.subject, minlength=n) > 0 for block in design.blocks])
     slot_of, owners, members, slots = np.zeros(at_risk.shape, np.int64), [], [], 0
     for linked in _linked_blocks(design):
@@ -249,15 +314,15 @@ def build_layout(design: Design) -> Layout:
                 owners.append(np.pad(own, (0, -len(own) % LANES), constant_values=n))
                 members.append((slice(slots, slots := slots + len(owners[-1])), blocks))
     parts = [part for b in range(len(design.blocks)) for part in _parts(design, b, slot_of[b], slots)]
-    groups = [
-        Group(
-            span,
-            np.array(sorted(k for b in blocks for k in _effects(design, *design.blocks[b].equations)), int),
-            [number for number, part in enumerate(parts) if part.block in blocks],
+    groups = []
+    for span, blocks in members:
+        effects = np.array(
+            sorted(k for b in blocks for k in _effects(design, *design.blocks[b].equations)), int
         )
-        for span, blocks in members
-    ]
-    events, totals = np.zeros((slots, len(design.spec.random_terms()))), {}
+        own_parts = [number for number, part in enumerate(parts) if part.block in blocks]
+        varying = sum(terms[k].level == design.spec.id for k in effects)
+        groups.append(Group(span, effects, own_parts, min(varying, rank or varying)))
+    events, totals = np.zeros((slots, len(terms))), {}
     for block, slot in zip(design.blocks, slot_of, strict=True):
         for equation in block.equations:
             at = np.flatnonzero(equation.events)
@@ -266,13 +331,16 @@ def build_layout(design: Design) -> Layout:
             )
             totals[equation.name] = chosen @ sparse.csr_array(equation.matrix[equation.row[at]])
             for k in _effects(design, equation):
-                events[:, k] = np.bincount(slot[block.subject], equation.events, slots)
+                z = _multiplied(design, k)
+                events[:, k] = np.bincount(
+                    slot[block.subject], equation.events * (1 if z is None else z), slots
+                )
     return Layout(
         np.concatenate(owners),
         groups,
         parts,
         events,
-        [np.arange(len(design.terms))[e.coefficients] for e in design.equations if _effects(design, e)],
+        [np.arange(len(design.terms))[design.equation(term.equations[0]).coefficients] for term in terms],
         sparse.hstack([totals[equation.name] for equation in design.equations], format="csr"),
         range(events.shape[1]),
     )

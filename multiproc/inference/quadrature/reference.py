@@ -26,10 +26,10 @@ class Nodes(NamedTuple):
 
 
 def place_nodes(
-    covariance: np.ndarray, curvature: np.ndarray, linear: np.ndarray, rotation: np.ndarray, level: int
+    covariance: np.ndarray, curvature: np.ndarray, linear: np.ndarray, rotation: np.ndarray, rule: rules.Nodes
 ) -> Nodes:
     """With u = L z, the prior and the quadratic h'u - u'Wu/2 make z normal, with precision I + L'WL."""
-    x, weights = rules.rule(len(linear), level)
+    x, weights = rule
     lower = np.linalg.cholesky(covariance + np.diag(np.diag(covariance) * JITTER + LEAST_VARIANCE))
     precision = np.eye(len(linear)) + lower.T @ curvature @ lower
     root = np.linalg.inv(np.linalg.cholesky(precision)).T
@@ -53,7 +53,11 @@ def given_effects(
         e.name: (e.matrix[e.row[own]] @ coefficients[e.coefficients])[:, None] + np.zeros(len(u))
         for e in block.equations
     }
-    eta = [linear_predictor(each, terms, name, u) for name, each in fixed.items()]
+    slopes = {name: {term: z[:, None] for term, z in design.slopes(name, own).items()} for name in fixed}
+    eta = [
+        linear_predictor(each, terms, name, u / design.sizes, None, slopes[name])
+        for name, each in fixed.items()
+    ]
     events, exposure = [e.events[own, None] for e in block.equations], block.exposure[own]
     value, x = log_likelihood(eta, events, exposure[:, None], block.link).sum(axis=0), np.exp(eta).sum(axis=0)
     return value + (
@@ -72,14 +76,12 @@ def _slots(
         columns = [(k, c) for k, effect in enumerate(own) for c in layout.columns[effect]]
         for place, (k, column) in enumerate(columns):
             shifting[k, place] = at.coefficients[column]
-        members = zip(
-            layout.subject[group.slots], rules.rotations(len(own), group.size), *quadratic, strict=True
-        )
+        members = zip(layout.subject[group.slots], group.rotations(), *quadratic, strict=True)
         for subject, rotation, curvature, tilt, anchors in members:
             if subject < len(design.subjects):
                 linear = tilt - curvature @ shifting @ anchors
                 nodes = place_nodes(
-                    at.covariance[np.ix_(own, own)], curvature, linear, rotation, likelihood.level
+                    at.covariance[np.ix_(own, own)], curvature, linear, rotation, group.rule(likelihood.level)
                 )
                 u = np.zeros((len(nodes.effects), layout.effects))
                 u[:, own] = nodes.effects

@@ -38,7 +38,7 @@ def rotations(n: int, count: int) -> np.ndarray:
     return q * np.sign(np.einsum("cii->ci", r))[:, None, :]
 
 
-def _product(n: int, points: int) -> Nodes:
+def product(n: int, points: int) -> Nodes:
     x, w = roots_hermitenorm(points)
     index = np.indices((points,) * n).reshape(n, -1).T
     weights = (w / w.sum())[index].prod(axis=1)
@@ -77,7 +77,7 @@ def rule(n: int, level: int) -> Nodes:
         with np.load(DESIGNS) as stored:
             table = stored[f"{n}_{DESIGNED[n][level]}"].astype(float)
         return _mirrored(table[:, :n], table[:, n])
-    return _product(n, _POINTS_PER_AXIS[n][level - FINEST - 1]) if n in _POINTS_PER_AXIS else _sobol(n, level)
+    return product(n, _POINTS_PER_AXIS[n][level - FINEST - 1]) if n in _POINTS_PER_AXIS else _sobol(n, level)
 
 
 def node_count(n: int, level: int) -> int:

@@ -53,6 +53,7 @@ class Results(NamedTuple):
     d_covariance: Output  # (effects, effects) vectors, added to; the two triangles belong together
     d_coefficients: Output  # vectors, added to: the gradient through the anchors
     drawn_odds: Output  # (slots, effects), under VALUES: exp(u) at the node that `uniform` picks
+    d_offset: Output  # (effects, slots), not weighted
 
 
 class Moments(NamedTuple):
@@ -138,6 +139,7 @@ def integrate(
     covariance: Reals,
     weight: Reals,
     uniform: Reals,
+    offsets: Reals,
     subjects: Subjects,
     rule: Rule,
     parts: Parts,
@@ -148,7 +150,8 @@ def integrate(
     """Fill in the group's log-likelihoods, without the events' linear predictors, and what the task adds.
 
     GRADIENT differentiates the rule exactly, as a sampler needs. SCORES estimates the derivatives of the true
-    integral, which stay regular where the covariance is singular.
+    integral, which stay regular where the covariance is singular. `offsets`, by effect and slot, are added to
+    her effects.
     """
     effects = [subjects.effect[k] for k in range(n)]
     rows, nodes.vectors[0] = [effect * nodes.stride for effect in effects], rule.vectors
@@ -163,12 +166,18 @@ def integrate(
         shift = symbols(n, (each.get() for each in shifts))
         prior = symbols((n, n), (covariance[at].spread() for at in places.flat))
         curvature = _mirrored(subjects.curvature.array(batch, n, n))
-        linear = subjects.tilt.array(batch, n) - curvature @ shift
+        slots = [effect * parts.slots + first for effect in effects]
+        offset = symbols(n, (offsets.after(at, 1).vector(0) for at in slots))
+        linear = subjects.tilt.array(batch, n) - curvature @ (shift + offset)
         normal = place(prior, curvature, linear)
         normal = normal._replace(root=normal.root @ subjects.rotation.array(batch, n, n))
-        excess_events = subjects.events.array(batch, n) - linear
+        events = subjects.events.array(batch, n)
+        excess_events = events - linear
 
-        given = [Exchange(each.shape, each) for each in (normal.mean, normal.root, excess_events, curvature)]
+        given = [
+            Exchange(each.shape, each)
+            for each in (normal.mean, normal.root, excess_events, curvature, offset)
+        ]
         found = [Exchange(shape) for shape in [(n,), (n,), *[(n, n)] * (1 if task == GRADIENT else 3)]]
         peaks, sums = local(1), local(1)
         for lane in loop(0, LANES, nodes.together):
@@ -186,7 +195,7 @@ def integrate(
                     )
             else:
                 _differentiate(task, rule, parts, nodes, first, lane, effects, found)
-        value = normal.log_mass + peaks.vector(0) + log(sums.vector(0))
+        value = normal.log_mass + peaks.vector(0) + log(sums.vector(0)) + sum(events * offset)
         results.log_likelihood.after(first, 1).put(0, value)
         if task == VALUES or not n:
             continue
@@ -194,18 +203,22 @@ def integrate(
         averages = [each.batch() for each in found]
         if task == GRADIENT:
             mean_x, mean_slope, slope_by_x = averages
+            mean = normal.mean + normal.root @ mean_x
             seeds = [
                 (normal.log_mass, 1.0),
                 *zip(normal.mean, mean_slope, strict=True),
                 *zip(normal.root.flat, slope_by_x.flat, strict=True),
-                *zip(excess_events, normal.mean + normal.root @ mean_x, strict=True),
+                *zip(excess_events, mean, strict=True),
             ]
             d_prior, d_shift = pull_back(seeds, (prior, shift))
+            slope = mean_slope + linear - curvature @ mean
         else:
             scores = _scores(normal, curvature, linear, averages)
             for buffer, values in zip(moments, scores, strict=True):
                 buffer.put_array(batch, values)
-            d_prior, d_shift = scores.covariance_score, scores.anchor_score
+            d_prior, d_shift, slope = scores.covariance_score, scores.anchor_score, scores.slope
+        for at, value in zip(slots, slope + d_shift, strict=True):
+            results.d_offset.after(at, 1).put(0, value)
         weights = weight.after(first, 1).vector(0)
         for at, value in zip(places.flat, d_prior.flat, strict=True):
             results.d_covariance.add(at, value * weights)

@@ -66,7 +66,7 @@ class Exchange:
 
 def _start_nodes(rule: Rule, nodes: Nodes, rows: list[Index], subject: list[np.ndarray]) -> None:
     """Place the nodes, and start r and its gradient with everything but F."""
-    mean, root, excess_events, curvature = subject
+    mean, root, excess_events, curvature, offset = subject
     n = len(mean)
     for j in loop(rule.vectors):
         node = rule.nodes.array(j, n + 1)
@@ -75,7 +75,7 @@ def _start_nodes(rule: Rule, nodes: Nodes, rows: list[Index], subject: list[np.n
         nodes.log_mass.put(j, node[n] + 0.5 * sum(u * (slope + excess_events)))
         nodes.ceiling.put(j, 0.0)
         for k, row in enumerate(rows):
-            nodes.odds.put(row + j, exp(u[k]))
+            nodes.odds.put(row + j, exp(u[k] + offset[k]))
             nodes.slope.put(row + j, slope[k])
 
 

@@ -6,6 +6,7 @@ of LANES nodes, and `item` is the first slot of the subjects at hand.
 
 import math
 from collections.abc import Iterator
+from itertools import count, product
 from typing import Any, NamedTuple
 
 from multiproc.inference.quadrature.kernel.compiler import Count, IndexOutput, Indices, Output, Reals, Routine
@@ -17,19 +18,23 @@ from multiproc.inference.quadrature.kernel.curves import (
     monomials,
     slope_and_bend,
 )
-from multiproc.inference.quadrature.kernel.elementary import exp
+from multiproc.inference.quadrature.kernel.elementary import exp, log
 from multiproc.inference.quadrature.kernel.power_sums import power_table
-from multiproc.inference.quadrature.kernel.tracing import Index, Variable, loop, total, when
+from multiproc.inference.quadrature.kernel.tracing import Index, Real, Variable, loop, total, when
 
 
 class Rows(NamedTuple):
     """A part's distinct records, sorted by slot."""
 
-    effect: Indices  # of each equation; the number of effects for one that has none
+    effect: Indices  # of each equation in turn, as `Members` counts them; the number of effects for none
     first: Indices  # by slot
     slow: Indices  # where the linear predictors of the record's two patterns begin
     fast: Indices
     exposure: Reals
+    covariate: Reals  # by record: what each effect with a numeric covariate multiplies
+
+
+Members = tuple[tuple[bool, ...], ...]  # by equation and by effect in it: whether it has such a covariate
 
 
 class Nodes(NamedTuple):
@@ -85,8 +90,53 @@ class _Series:
         return sum(c * value * math.prod(p[k] for k in by) for p, c, value in terms if sum(p) == degree)
 
 
-def _own_rows(buffer: Any, rows: Rows, nodes: Nodes, equations: int) -> list[Any]:
-    return [buffer.after(rows.effect[k] * nodes.stride) for k in range(equations)]
+def has_series(kind: str, members: Members) -> bool:
+    """A slope on a number changes an effect's odds from record to record."""
+    return bool(monomials(kind, len(members))) and not any(map(any, members))
+
+
+class _Effects:
+    """The effects of a part's equations, at one subject's nodes."""
+
+    def __init__(self, members: Members, rows: Rows, nodes: Nodes) -> None:
+        self.members, self.rows, self.nodes = members, rows, nodes
+        places = count()
+        self.index = [[rows.effect[next(places)] for _ in own] for own in members]
+        self._odds, self._slopes = (
+            [[buffer.after(effect * nodes.stride) for effect in own] for own in self.index]
+            for buffer in (nodes.odds, nodes.slope)
+        )
+        self.plain = [[1.0] * len(own) for own in members]
+
+    def covariates(self, r: Index) -> list[list[Any]]:
+        """What each multiplies in this record."""
+        places, first = count(), r * sum(map(sum, self.members))
+        return [
+            [self.rows.covariate[first + next(places)] if each else 1.0 for each in own]
+            for own in self.members
+        ]
+
+    def odds(self, j: Index, covariates: list[list[Any]]) -> list[Any]:
+        """By equation."""
+        return [
+            math.prod(
+                exp(log(each.vector(j)) * z.spread()) if isinstance(z, Real) else each.vector(j)
+                for each, z in zip(own, values, strict=True)
+            )
+            for own, values in zip(self._odds, covariates, strict=True)
+        ]
+
+    def add_slope(self, k: int, j: Index, value: Any, covariates: list[list[Any]]) -> None:
+        for each, z in zip(self._slopes[k], covariates[k], strict=True):
+            each.add(j, value * z.spread() if isinstance(z, Real) else value)
+
+    def add_curvature(self, entries: dict[tuple[int, int], Any], covariates: list[list[Any]]) -> None:
+        """From the second derivatives by the equations' predictors."""
+        for (k, other), entry in entries.items():
+            for a, b in sorted({(k, other), (other, k)}):
+                both = (zip(self.index[each], covariates[each], strict=True) for each in (a, b))
+                for (row, y), (column, z) in product(*both):
+                    self.nodes.curvature.add(row * (self.nodes.effects + 1) + column, entry * y * z, 1)
 
 
 def _record_odds(rows: Rows, r: Index, eta: Any, equations: int) -> list[Any]:
@@ -96,7 +146,7 @@ def _record_odds(rows: Rows, r: Index, eta: Any, equations: int) -> list[Any]:
 @Routine
 def subtract_part(
     kind: str,
-    equations: int,
+    members: Members,
     *,
     item: Index,
     rows: Rows,
@@ -107,13 +157,14 @@ def subtract_part(
     number: Count,
 ) -> None:
     """Subtract F from `nodes.log_mass`. Under the series, the part's row of `nodes.doubt` is filled in."""
+    equations = len(members)
     for k, own in nodes.each():
-        slot, vectors, odds = item + k, nodes.vectors[0], _own_rows(own.odds, rows, nodes, equations)
-        if monomials(kind, equations):
+        slot, vectors, effects = item + k, nodes.vectors[0], _Effects(members, rows, own)
+        if has_series(kind, members):
             with when(summed_exactly[slot].equals(0)):
                 series, doubt = _Series(kind, equations, sums, slot), own.doubt.after(number * nodes.stride)
                 for j in loop(vectors):
-                    values = series.at([each.vector(j) for each in odds])
+                    values = series.at(effects.odds(j, effects.plain))
                     m1, m2, m3, m4 = (series.moment(degree, values) for degree in (1, 2, 3, 4))
                     q = damping(m2, m3)
                     own.log_mass.add(j, q * m2 - m1)
@@ -122,8 +173,9 @@ def subtract_part(
         with when(summed_exactly[slot].equals(1)):
             for r in loop(rows.first[slot], rows.first[slot + 1]):
                 record, periods = _record_odds(rows, r, eta, equations), rows.exposure[r].spread()
+                covariates = effects.covariates(r)
                 for j in loop(vectors):
-                    x = sum(a * b.vector(j) for a, b in zip(record, odds, strict=True))
+                    x = sum(a * b for a, b in zip(record, effects.odds(j, covariates), strict=True))
                     own.log_mass.add(j, -periods * curve(kind, x))
 
 
@@ -137,29 +189,21 @@ class Gradients(NamedTuple):
     row_information: Output  # and of the second derivative of F
 
 
-def _add_curvature(rows: Rows, nodes: Nodes, entries: dict[tuple[int, int], Any]) -> None:
-    for (k, other), entry in entries.items():
-        for a, b in sorted({(k, other), (other, k)}):
-            nodes.curvature.add(rows.effect[a] * (nodes.effects + 1) + rows.effect[b], entry, 1)
-
-
 def _differentiate_series(
     kind: str,
     series: _Series,
     pairs: list[tuple[int, int]],
     slot: Index,
-    rows: Rows,
-    nodes: Nodes,
+    effects: _Effects,
     to: Gradients,
 ) -> None:
     """F = M1 - M2²/D with D = 2 M2 + 4 M3 / 3, so with q = M2 / D its gradient is
     dM1 + 2q (q - 1) dM2 + 4q²/3 dM3, and its Hessian adds -(2 / D) vv' with v = dM2 - q dD."""
-    equations = len(series.powers[0])
-    odds, slopes = (_own_rows(each, rows, nodes, equations) for each in (nodes.odds, nodes.slope))
+    equations, nodes = len(series.powers[0]), effects.nodes
     used = [k for k, powers in enumerate(series.powers) if sum(powers) < 4]
     d_sums, curvature = {k: Variable() for k in used}, {pair: Variable() for pair in pairs}
     for j in loop(nodes.vectors[0]):
-        values, mass = series.at([each.vector(j) for each in odds]), nodes.mass.vector(j)
+        values, mass = series.at(effects.odds(j, effects.plain)), nodes.mass.vector(j)
         m2, m3 = series.moment(2, values), series.moment(3, values)
         q = damping(m2, m3)
         by_degree = {1: 1.0, 2: 2.0 * q * (q - 1.0), 3: (4 / 3) * q * q}
@@ -167,7 +211,8 @@ def _differentiate_series(
         for k in used:
             d_sums[k].add(weighted[sum(series.powers[k])] * values[k])
         for k in range(equations):
-            slopes[k].add(j, -sum(each * series.moment(d, values, k) for d, each in by_degree.items()))
+            slope = sum(each * series.moment(d, values, k) for d, each in by_degree.items())
+            effects.add_slope(k, j, -slope, effects.plain)
         if pairs:
             v = [
                 (1.0 - 2.0 * q) * series.moment(2, values, k) - (4 / 3) * q * series.moment(3, values, k)
@@ -180,30 +225,37 @@ def _differentiate_series(
     own, weight = to.d_sums.after(slot, series.width), to.weight[slot]
     for k in used:
         own[k] = total(d_sums[k].get()) * (weight * -series.counts[k])
-    _add_curvature(rows, nodes, {pair: total(each.get()) for pair, each in curvature.items()})
+    effects.add_curvature({pair: total(each.get()) for pair, each in curvature.items()}, effects.plain)
 
 
 def _differentiate_record(
-    kind: str, own: list[Any], pairs: list[tuple[int, int]], r: Index, rows: Rows, nodes: Nodes, to: Gradients
+    kind: str, own: list[Any], pairs: list[tuple[int, int]], r: Index, effects: _Effects, to: Gradients
 ) -> list[Any]:
     """With d_k the curve's derivative by u_k, its second is d_k (if k = l) + bend * d_k d_l. Returns the
     record's score for each equation."""
-    equations, periods = len(own), rows.exposure[r]
-    odds, slopes = (_own_rows(each, rows, nodes, equations) for each in (nodes.odds, nodes.slope))
+    equations, periods, nodes, covariates = (
+        len(own),
+        effects.rows.exposure[r],
+        effects.nodes,
+        effects.covariates(r),
+    )
     first, second = [Variable() for _ in own], {pair: Variable() for pair in pairs}
     negative = (-periods).spread()
     for j in loop(nodes.vectors[0]):
-        shares, mass = [a * b.vector(j) for a, b in zip(own, odds, strict=True)], nodes.mass.vector(j)
+        shares, mass = (
+            [a * b for a, b in zip(own, effects.odds(j, covariates), strict=True)],
+            nodes.mass.vector(j),
+        )
         slope, bend = slope_and_bend(kind, sum(shares))
         d = [share * slope for share in shares]
         for k in range(equations):
-            slopes[k].add(j, negative * d[k])
+            effects.add_slope(k, j, negative * d[k], covariates)
             first[k].add(mass * d[k])
         for k, other in pairs:
             second[k, other].add(mass * d[k] * (bend * d[other] + float(k == other)))
     scores = [-periods * total(each.get()) for each in first]
     curvature = {pair: periods * total(each.get()) for pair, each in second.items()}
-    _add_curvature(rows, nodes, curvature)
+    effects.add_curvature(curvature, covariates)
     for k in range(equations if pairs else 0):
         to.row_score[r * equations + k], to.row_information[r * equations + k] = scores[k], curvature[k, k]
     return scores
@@ -212,7 +264,7 @@ def _differentiate_record(
 @Routine
 def differentiate_part(
     kind: str,
-    equations: int,
+    members: Members,
     twice: bool,
     *,
     item: Index,
@@ -227,15 +279,16 @@ def differentiate_part(
 
     Only if `twice` does it add to `nodes.curvature` and fill in the records' scores and information.
     """
+    equations = len(members)
     pairs = [(k, other) for k in range(equations) for other in range(k + 1)] if twice else []
     for number, own in nodes.each():
-        slot = item + number
-        if monomials(kind, equations):
+        slot, effects = item + number, _Effects(members, rows, own)
+        if has_series(kind, members):
             with when(summed_exactly[slot].equals(0)):
-                _differentiate_series(kind, _Series(kind, equations, sums, slot), pairs, slot, rows, own, to)
+                _differentiate_series(kind, _Series(kind, equations, sums, slot), pairs, slot, effects, to)
         with when(summed_exactly[slot].equals(1)):
             for r in loop(rows.first[slot], rows.first[slot + 1]):
                 record = _record_odds(rows, r, eta, equations)
-                for k, score in enumerate(_differentiate_record(kind, record, pairs, r, rows, own, to)):
+                for k, score in enumerate(_differentiate_record(kind, record, pairs, r, effects, to)):
                     to.d_eta.add(rows.slow[r] + k, score * to.weight[slot], 1)
                     to.d_eta.add(rows.fast[r] + k, score * to.weight[slot], 1)

@@ -1,0 +1,212 @@
+"""What a fit searches over, and how that gives the model's parameters.
+
+The search sees unbounded coefficients and a covariance matrix, which is all that the samplers and optimisers
+know. The coefficients are the model's own, then its structural effects, then any loadings. The matrix holds
+the effects that have no loadings, with each slope in units of its covariate's size.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag, qr, solve_triangular
+
+from multiproc.inference.coordinates import variance_sds
+from multiproc.inference.estimate import reported
+from multiproc.inference.integrals import Integral, Mapped, first_rule, through
+from multiproc.inference.maps import Loadings, Map, Reduction, Rescaling
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.model.design import Design
+from multiproc.model.parameters import covariance_keys
+from multiproc.model.priors import ResolvedPriors
+from multiproc.model.structure import Structure
+
+FIRST_SD = 0.6
+
+
+def coefficient_scale(design: Design, priors: ResolvedPriors | None = None) -> np.ndarray:
+    """A matrix that maps standard normals to roughly the coefficients' uncertainty, whatever their units."""
+    blocks = []
+    for equation in design.equations:
+        events, exposure, own = equation.events.sum(), equation.exposure.sum(), equation.coefficients
+        root = equation.triangle * np.sqrt(max(events * (1 - events / exposure), 1.0))
+        if priors is not None:
+            root = np.linalg.qr(np.vstack([root, priors.centring[own, own] / priors.sd[own, None]]), "r")
+        blocks.append(solve_triangular(root, np.eye(len(root))))
+    return block_diag(*blocks)
+
+
+def overall_rates(design: Design) -> np.ndarray:
+    """The coefficients that put each equation at its overall rate."""
+    found = []
+    for equation in design.equations:
+        means = np.average(equation.matrix, axis=0, weights=equation.row_exposure)
+        lengths = np.linalg.norm(equation.triangle, axis=0)
+        upper = equation.triangle / lengths
+        constant = np.linalg.solve(upper, np.linalg.solve(upper.T, means / lengths)) / lengths
+        found.append(np.log(equation.events.sum() / equation.exposure.sum()) * constant)
+    return np.concatenate(found)
+
+
+def _link_scales(design: Design, structure: Structure, coefficients: np.ndarray) -> np.ndarray:
+    """A column for each structural effect, in which its equation's coefficients undo what they can of it."""
+    links = design.spec.links()
+    found = np.zeros((len(design.reported), len(links)))
+    for k, (name, source) in enumerate(links):
+        own, triangle = design.equation(name), structure.reduced.equation(name).triangle
+        hazard = (
+            triangle @ structure.of(design, name, source) @ coefficients[design.equation(source).coefficients]
+        )
+        columns = triangle @ structure.of(design, name, name)
+        undone = np.linalg.lstsq(columns, hazard)[0]
+        found[own.coefficients, k], found[len(design.terms) + k, k] = -undone, 1.0
+        found[:, k] /= np.sqrt(1 + own.events.sum() * ((hazard - columns @ undone) ** 2).sum())
+    return found
+
+
+def _first_loadings(
+    covariance: np.ndarray, information: np.ndarray, factors: int
+) -> tuple[Loadings, np.ndarray, np.ndarray]:
+    """From a free covariance: the rotation, the free loadings, and their rough sds. The best-measured
+    directions are kept, and the best-measured effects are the pivots."""
+    variance = np.diag(covariance)
+    error = variance_sds(information, variance)
+    sd = error / (2 * np.sqrt(variance + error))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    _, upper, pivots = qr((vectors * np.sqrt(values.clip(0)))[:, -factors:].T, pivoting=True)
+    loadings, matrix = Loadings(len(sd), pivots[:factors].tolist()), np.empty((len(sd), factors))
+    matrix[pivots] = upper.T * np.where(np.diag(upper) < 0, -1, 1)
+    return loadings, (sd[:, None] * matrix)[loadings.free], (sd[:, None] * loadings.free)[loadings.free]
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """`extra_scale` has a column for each coefficient beyond the design's."""
+
+    design: Design
+    model_priors: ResolvedPriors
+    start: Point
+    extra_scale: np.ndarray
+    structure: Structure | None = None
+    loadings: Loadings | None = None
+    plain_shear: Callable[[], np.ndarray] | None = None  # of the `Frame` of the model without them
+
+    @classmethod
+    def plain(cls, design: Design, priors: ResolvedPriors) -> "Unknowns":
+        """Without the model's structural effects or factors."""
+        start = Point(overall_rates(design), FIRST_SD**2 * np.eye(len(design.sizes)))
+        return cls(design, priors, start, np.zeros((len(design.terms), 0)))
+
+    def enriched(self, plain: Integral, structure: Structure | None) -> "Unknowns":
+        """With them, starting from the centre of the plain model's likelihood."""
+        design, (coefficients, covariance), loadings = self.design, plain.centre.at, None
+        scale = _link_scales(design, structure, coefficients) if structure else self.extra_scale
+        coefficients = np.pad(coefficients, (0, scale.shape[1]))
+        if design.spec.factors:
+            n = len(design.spec.correlated_groups()[0])
+            loadings, values, sds = _first_loadings(
+                covariance[:n, :n], plain.centre.information[:, :n], design.spec.factors
+            )
+            coefficients, covariance = np.append(coefficients, values), covariance[n:, n:]
+            scale = block_diag(scale, np.diag(sds))
+        return replace(
+            self,
+            start=Point(coefficients, covariance),
+            extra_scale=scale,
+            structure=structure,
+            loadings=loadings,
+        )
+
+    @property
+    def reduced(self) -> Design:
+        return self.structure.reduced if self.structure else self.design
+
+    @property
+    def coefficients(self) -> int:
+        """How many of the search's are reported."""
+        return len(self.design.reported if self.structure else self.design.terms)
+
+    @property
+    def first_effect(self) -> int:
+        """Of the model's, that with which the search's matrix begins."""
+        return self.loadings.effects if self.loadings else 0
+
+    @property
+    def groups(self) -> list[list[int]]:
+        groups = self.design.spec.correlated_groups()[bool(self.loadings) :]
+        return [[k - self.first_effect for k in group] for group in groups]
+
+    @property
+    def searched(self) -> np.ndarray:
+        """Which of the covariance's reported quantities lie in the search's matrix."""
+        return np.array([j >= self.first_effect for _, j, _ in covariance_keys(self.design.spec)], bool)
+
+    @cached_property
+    def priors(self) -> ResolvedPriors:
+        """Each effect's loadings are normal, with its `effect_sd` as the root of their mean sum of squares.
+
+        The pivots' powers make the prior the same whichever effects they are (Leung and Drton, 2016).
+        """
+        priors, p, first = self.model_priors, self.coefficients, self.first_effect
+        scales = priors.effect_sd * self.design.sizes
+        own = ResolvedPriors(
+            priors.mean[:p], priors.sd[:p], priors.centring[:p, :p], scales[first:], priors.lkj
+        )
+        if self.loadings is None:
+            return own
+        free = self.loadings.free
+        sd, powers = (scales[:first, None] * free)[free] / np.sqrt(free.shape[1]), np.zeros(free.shape)
+        powers[self.loadings.pivots] = np.diag(np.arange(free.shape[1])[::-1])
+        return replace(
+            own,
+            mean=np.append(own.mean, 0 * sd),
+            sd=np.append(own.sd, sd),
+            centring=block_diag(own.centring, np.eye(len(sd))),
+            powers=np.append(np.zeros(p), powers[free]),
+        )
+
+    def scale(self, with_priors: bool) -> np.ndarray:
+        """As `coefficient_scale`, for all the search's coefficients."""
+        own = coefficient_scale(self.design, self.model_priors if with_priors else None)
+        return np.hstack([np.pad(own, ((0, len(self.extra_scale) - len(own)), (0, 0))), self.extra_scale])
+
+    @cached_property
+    def _publishing(self) -> list[Map]:
+        rescaling = [Rescaling(1 / self.design.sizes)] * bool((self.design.sizes != 1).any())
+        return [*([self.loadings] if self.loadings else []), *rescaling]
+
+    def published(self, at: Point) -> Point:
+        """As the model's parameters."""
+        return through(self._publishing, at)
+
+    def reported(self, at: Point) -> np.ndarray:
+        return reported(self.design.spec, self.published(at))
+
+    @cached_property
+    def _maps(self) -> list[Map]:
+        return [*self._publishing, *([Reduction.of(self.design, self.structure)] if self.structure else [])]
+
+    def likelihood(self) -> Integral:
+        """Centred at the start."""
+        reduced, rank = self.reduced, len(self.loadings.pivots) if self.loadings else None
+        inner = first_rule(reduced, through(self._maps, self.start), rank)
+        if not self._maps:
+            return inner
+        columns = np.array([reduced.spec.effects().index(name) for name in self.design.spec.effects()], int)
+        own, leading = slice(self.first_effect, None), columns[self.loadings.pivots if self.loadings else []]
+        return Mapped(
+            inner,
+            inner.level,
+            inner.tolerance,
+            self._maps,
+            self.start,
+            columns[own],
+            1 / self.design.sizes[own],
+            leading.tolist(),
+        )
+
+    def for_results(self, likelihood: Integral) -> Integral:
+        """That of the reduced form, which takes its parameters as they are reported."""
+        likelihood = likelihood if likelihood.latent is None else likelihood.given(None)  # type: ignore[union-attr]
+        return likelihood.inner if self._maps else likelihood  # type: ignore[union-attr]

@@ -1,0 +1,67 @@
+"""The tables of common factors and of instruments."""
+
+import math
+
+from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
+from multiproc.render.table import Table
+from multiproc.report.estimates import distrust, footing
+from multiproc.results.fitted import Fitted
+from multiproc.results.instruments import WEAK, set_in_words
+from multiproc.results.loadings import loadings
+
+
+def loading_table(fit: Fitted, name: str = "") -> Table:
+    frame = loadings(fit)
+    rows = [
+        Row(
+            fit.spec.label_of(str(effect)),
+            [
+                cell
+                for r in own.itertuples()
+                for cell in (Cell(number(r.estimate)), Cell(f"({number(r.sd)})"))
+            ],
+        )
+        for effect, own in frame.groupby("effect", sort=False)
+    ]
+    note = (
+        "The factors are independent and standard normal. They are rotated to principal axes: the one that "
+        "explains most comes first, and each one's largest loading is positive. Any rotation implies the "
+        "same covariance."
+    )
+    spans = [(f"Factor {k}", 2) for k in frame["factor"].unique()]
+    notes = [*distrust({name: fit}), f"{note} {footing({name: fit})}"]
+    return Table(
+        frame,
+        [Panel("Loadings" + f": {name}" * bool(name), ["Loading", "(SE)"] * len(spans), rows, spans, notes)],
+    )
+
+
+def instrument_strength(fit: Fitted, name: str = "") -> Table:
+    frame = fit.tables["instruments"]
+    rows = [
+        Row(
+            f"{fit.spec.label_of(source)} in {fit.spec.label_of(own)}",
+            [
+                Cell(number(r.instruments, 0)),
+                Cell(number(r.f, 1)),
+                Cell(ABSENT if math.isnan(r.f) else set_in_words(r.lower, r.upper, r.shape), numeric=False),
+            ],
+        )
+        for (own, source), r in zip(fit.spec.links(), frame.itertuples(), strict=True)
+    ]
+    note = (
+        f"F tests the instruments in the equation that has them; under {WEAK:.0f} they are weak. The set is "
+        "Anderson and Rubin's for the structural effect, and holds however weak they are. Both come from the "
+        "reduced form, by maximum likelihood."
+    )
+    notes = [*distrust({name: fit}), f"{note} {footing({name: fit})}"]
+    return Table(
+        frame,
+        [Panel("Instruments" + f": {name}" * bool(name), ["Columns", "F", "95% set"], rows, notes=notes)],
+    )
+
+
+def richer_panels(fit: Fitted, name: str = "") -> list[Panel]:
+    """Whichever of them the model has."""
+    makers = [loading_table] * bool(fit.spec.factors) + [instrument_strength] * bool(fit.spec.links())
+    return [panel for make in makers for panel in make(fit, name)._panels]
