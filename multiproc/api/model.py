@@ -22,10 +22,12 @@ from multiproc.machine import require_memory
 from multiproc.model import support
 from multiproc.model.design import Design, build_design
 from multiproc.model.imputations import Prepared, each_design
+from multiproc.model.origins import suited_to
 from multiproc.model.priors import prior_table, resolve_priors
 from multiproc.model.spec import ModelSpec
 from multiproc.model.structure import identification
 from multiproc.progress import Reporter
+from multiproc.records import partnerships
 from multiproc.records.spell_files import SpellSettings, read_spells
 from multiproc.results.fitted import make_fitted
 from multiproc.results.instruments import instrument_cautions, instrument_table
@@ -53,6 +55,8 @@ class Model(ModelSpec):
         spells: How `expand` reads a table of spells: the [spells] table of a model file.
         survey: The columns of the design, under the keys "weight", "strata" and "cluster".
         subset: A condition that picks a subgroup's rows. The survey design stays whole.
+        life_course: Whether histories are expanded with their single months, which the records must then have.
+        from_age: The birthday from which those count; by default the records', or 16.
         factors: The number of common factors that make up a subject's effects; by default they are free.
 
     Example:
@@ -69,18 +73,23 @@ class Model(ModelSpec):
         """The design of all the records, and that of each imputation in them."""
         if isinstance(records, Histories):
             raise ModelError("A model is fitted to records. Make them with multiproc.expand(histories).")
-        stacked = build_design(self, open_table(records, "the records"))
+        source = open_table(records, "the records")
+        stacked = build_design(suited_to(self, source), source)
         return stacked, each_design(stacked)
 
-    def expand(self, spells: Records) -> pd.DataFrame:
-        """Records from a table or folder of spells, read as the model's `spells` settings say.
+    def expand(self, spells: Records | Histories) -> pd.DataFrame:
+        """Records from spells or histories, as the model's `spells`, `life_course` and `from_age` say.
 
         Args:
-            spells: A DataFrame, file or folder of spells.
+            spells: A DataFrame, file or folder of spells; or the result of `read_histories`.
 
         Returns:
             The records, ready for `fit`.
         """
+        if isinstance(spells, Histories):
+            return partnerships.expand(spells, life_course=self.life_course, from_age=self.from_age)
+        if self.life_course:
+            raise ModelError("A life course is made from histories. Read them with multiproc.read_histories.")
         return read_spells(spells, self.id, SpellSettings.of(self.spells or {}, ModelError))
 
     def prior_table(self, records: Records) -> pd.DataFrame:
@@ -180,7 +189,12 @@ class Model(ModelSpec):
             fitted.tables["instruments"] = instruments
         for message in [*estimate.cautions, *([] if fitted.converged else [fitted.verdict()])]:
             warn(message)
-        return Fit(model, fitted, stacked.source, Problem(prepared.reduced[0], estimate.likelihood))
+        return Fit(
+            suited_to(model, stacked.source),
+            fitted,
+            stacked.source,
+            Problem(prepared.reduced[0], estimate.likelihood),
+        )
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
         """The model as a `pymc.Model`, to inspect or extend.

@@ -41,6 +41,7 @@ def _data(parser: Parser, what: str) -> None:
     parser.add_argument(
         "--mapping", metavar="FILE", help="your own columns and codes; or ncds, bcs70 or harmonized"
     )
+    parser.add_argument("--sex", choices=["female", "male"], help="whose histories they are (default female)")
     reading(parser)
 
 
@@ -88,7 +89,18 @@ def _imputation_seed(parser: Parser) -> None:
     parser.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same imputations")
 
 
+def _life_course(parser: Parser) -> None:
+    parser.add_argument(
+        "--life-course",
+        action="store_true",
+        default=None,
+        help="for histories: the months outside unions too",
+    )
+    parser.add_argument("--from-age", type=int, metavar="AGE", help="when a life course begins (default 16)")
+
+
 def _expansion(parser: Parser) -> None:
+    _life_course(parser)
     _spells(parser)
     parser.add_argument(
         "--calendar",
@@ -130,7 +142,7 @@ def _model_commands(commands: Any) -> None:
     _method(demo)
 
     fit = _command(commands, "fit", "fitting.fit", "fit a model")
-    fit.add_argument("model", metavar="MODEL", help="a model file, or steele2005")
+    fit.add_argument("model", metavar="MODEL", help="a model file, or steele2005 or life_course")
     _data(fit, "a folder of histories, a table of records, or spells if the model file has [spells]")
     _method(fit)
     fit.add_argument("--single-process", action="store_true", help="no correlation between processes")
@@ -168,6 +180,7 @@ def _data_commands(commands: Any) -> None:
 
     check = _command(commands, "check", "data.check", "report the problems and ties in histories", out=None)
     _data(check, "a folder of histories")
+    _life_course(check)
     check.add_argument("--out", metavar="FILE", help="for the full list (default multiproc-check.csv)")
     check.add_argument("--draw", nargs="+", metavar="ID", help="draw these women's timelines")
     check.add_argument(
@@ -179,7 +192,7 @@ def _data_commands(commands: Any) -> None:
     _expansion(expand)
     _imputation_seed(expand)
     expand.add_argument(
-        "--model", metavar="FILE", help="for spells: read them as this model file's [spells] says"
+        "--model", metavar="FILE", help="expand as this model file's [spells] or life_course says"
     )
     expand.add_argument(
         "--id", default="subject", metavar="COL", help="for spells: the subject (default subject)"
@@ -189,6 +202,7 @@ def _data_commands(commands: Any) -> None:
         commands, "init", "data.init", "write a commented model file that runs on the data", out=None
     )
     _data(init, "a folder of histories, spells, or a table of records")
+    _life_course(init)
     init.add_argument("--out", default="model.toml", metavar="FILE", help="default model.toml")
     init.add_argument(
         "--on-problem",

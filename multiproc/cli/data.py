@@ -13,19 +13,22 @@ from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
 from multiproc.files.source import Source, find_column
 from multiproc.files.tables import ReadOptions, open_table, write_results, write_table
-from multiproc.histories.check import WAYS_ON, describe_left_out, describe_prospect
+from multiproc.histories.check import WAYS_ON, describe_left_out, describe_life_course, describe_prospect
 from multiproc.histories.imputation.covariates import MOST_LEVELS, available, by_default
 from multiproc.histories.parsing import Parsed
 from multiproc.histories.reading import (
+    MEN,
     OPTIONAL_FILES,
     TABLES,
     Histories,
+    Reported,
     apply_policy,
     enforce_policy,
     impute,
     parse_histories,
 )
-from multiproc.histories.states import PARTNERSHIPS
+from multiproc.histories.states import LIFE_COURSE, PARTNERSHIPS
+from multiproc.histories.wording import worded
 from multiproc.model import template
 from multiproc.model.basis import raw_columns
 from multiproc.model.parameters import Parameters
@@ -37,10 +40,9 @@ from multiproc.records.spell_files import holds_spells, read_spells, spell_table
 from multiproc.records.spell_settings import SpellSettings
 from multiproc.records.spells import MADE_COLUMNS
 from multiproc.survey.pooling import IMPUTATION, each_imputation
-from multiproc.words import count, listing, loose
+from multiproc.words import count, listing
 
 _SPELL_FLAGS = ("outcome", "start", "end", "duration", "intervals", "censored")
-_DESIGN_COLUMNS = ("stratum", "strata", "cluster", "psu")
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -108,10 +110,16 @@ def _model_columns(model: ModelSpec) -> list[str]:
     return raw_columns(model, names)
 
 
+def _parsed(arguments: Namespace) -> Reported:
+    return parse_histories(
+        arguments.data, arguments.mapping, read_options(arguments), **given(arguments, "sex")
+    )
+
+
 def histories_of(arguments: Namespace, covariates: Sequence[str] | None = None) -> Histories:
     """`covariates` are the columns that the analysis uses, from whichever table."""
     refuse_idle_imputations(arguments)
-    parsed = parse_histories(arguments.data, arguments.mapping, read_options(arguments))
+    parsed = _parsed(arguments)
     drawing = given(arguments, "imputations", "seed")
     if arguments.on_problem == "impute":
         drawing["covariates"] = _imputation_covariates(arguments, parsed, covariates)
@@ -123,6 +131,22 @@ def histories_of(arguments: Namespace, covariates: Sequence[str] | None = None) 
 def _refuse_spell_flags(arguments: Namespace, holds: str) -> None:
     for name in given(arguments, *_SPELL_FLAGS) if Path(arguments.data).exists() else ():
         raise DataError(f"--{name} is for spells, but {arguments.data} is read as {holds}. Leave that out.")
+
+
+def _refuse_history_flags(arguments: Namespace, *names: str) -> None:
+    for name in given(arguments, *names) if Path(arguments.data).exists() else ():
+        raise DataError(
+            f"--{name.replace('_', '-')} is for histories, and {arguments.data} holds none. Leave that out."
+        )
+
+
+def _expanded_histories(arguments: Namespace, histories: Histories, model: ModelSpec | None) -> pd.DataFrame:
+    settings = {"life_course": model.life_course, "from_age": model.from_age} if model else {}
+    settings |= given(arguments, "width", "scheme", "calendar", "life_course", "from_age")
+    records = partnerships.expand(histories, **settings)  # type: ignore[arg-type]
+    if settings.get("life_course"):
+        print(describe_life_course(origin_of(records)["histories"]))
+    return records
 
 
 def _expanded_spells(arguments: Namespace, subject: str, settings: dict[str, Any]) -> pd.DataFrame:
@@ -138,9 +162,10 @@ def records_of(arguments: Namespace, model: ModelSpec | None) -> pd.DataFrame | 
     if holds_histories(arguments):
         _refuse_spell_flags(arguments, "histories")
         if model is None:
-            return partnerships.expand(histories_of(arguments), **expansion)
+            return _expanded_histories(arguments, histories_of(arguments), None)
         designed = Namespace(**{**vars(arguments), **model.survey, **given(arguments, "weight", "strata")})
-        return partnerships.expand(histories_of(designed, _model_columns(model)), **expansion)
+        return _expanded_histories(arguments, histories_of(designed, _model_columns(model)), model)
+    _refuse_history_flags(arguments, "life_course", "from_age", "sex")
     refuse_idle_imputations(arguments)
     spells = model is None or model.spells is not None or Path(arguments.data).is_dir()
     if Path(arguments.data).exists() and (arguments.on_problem != "stop" or (expansion and not spells)):
@@ -156,9 +181,10 @@ def records_of(arguments: Namespace, model: ModelSpec | None) -> pd.DataFrame | 
 
 
 def check(arguments: Namespace) -> int:
-    parsed = parse_histories(arguments.data, arguments.mapping, read_options(arguments))
+    parsed = _parsed(arguments)
     histories = apply_policy(parsed, "censor")
-    report = histories.report
+    whole = arguments.life_course or arguments.from_age is not None
+    report = histories.life_course_report(**given(arguments, "from_age")) if whole else histories.report
     print(report)
     if len(report.problems) or len(report.ties) or arguments.out:
         out = arguments.out or "multiproc-check.csv"
@@ -171,7 +197,8 @@ def check(arguments: Namespace) -> int:
             timelines(parsed, histories, arguments.draw).savefig(scratch, dpi=130)
         print(f"The timelines are in {arguments.picture}.")
     if len(report.problems):
-        print(f"\n{describe_prospect(impute(parsed, 1, 0, []).report.summary())}\n\n{WAYS_ON}")
+        prospect = describe_prospect(impute(parsed, 1, 0, []).report.summary())
+        print(worded(f"\n{prospect}\n\n{WAYS_ON}", report.sex))
     return 2 if len(report.problems) else 0
 
 
@@ -179,7 +206,7 @@ def refuse_overwriting(arguments: Namespace, *inputs: str) -> None:
     out = Path(arguments.out).resolve()
     for name in inputs:
         source = Path(name).resolve()
-        own_table = out.parent == source and out.stem.lower() in (*TABLES, *spell_files.TABLES)
+        own_table = out.parent == source and out.stem.lower() in (*TABLES, MEN, *spell_files.TABLES)
         if out == source or own_table:
             raise DataError(f"--out {arguments.out} would overwrite the data. Choose another name.")
 
@@ -203,22 +230,17 @@ def _first_imputation(table: Source) -> Source:
     return replace(first, frame=first.frame.drop(columns=IMPUTATION, errors="ignore"))
 
 
-def _template_for_partnerships(records: Source) -> str:
-    design = [name for name in records.frame.columns if loose(name) in _DESIGN_COLUMNS]
-    if design:
-        print(f"Left out of the formulas: {listing(design)}. Name a survey's design under [survey].")
-    return template.for_partnerships(replace(records, frame=records.frame.drop(columns=design)))
-
-
 def init(arguments: Namespace) -> None:
     refuse_idle_imputations(arguments)
     if Path(arguments.out).exists():
         raise DataError(f"{arguments.out} exists already. Move it, or choose another name with --out.")
     if holds_histories(arguments):
         _refuse_spell_flags(arguments, "histories")
-        records = partnerships.expand(replace(histories_of(arguments), imputations=()))
-        text = _template_for_partnerships(Source.of(records, "the records"))
+        records = _expanded_histories(arguments, replace(histories_of(arguments), imputations=()), None)
+        space = LIFE_COURSE if arguments.life_course else PARTNERSHIPS
+        text = template.for_partnerships(Source.of(records, "the records"), space)
     else:
+        _refuse_history_flags(arguments, "life_course", "from_age", "sex")
         text = _template_for_table(arguments)
     with atomic_file(arguments.out) as scratch:
         scratch.write_text(text, encoding="utf-8")
@@ -248,9 +270,10 @@ def _spell_settings(arguments: Namespace, table: Source) -> dict[str, Any]:
 def _template_for_table(arguments: Namespace) -> str:
     table = _first_imputation(spell_table(arguments.data, read_options(arguments)))
     if not Path(arguments.data).is_dir():
-        if all(map(table.has, partnerships.record_columns(PARTNERSHIPS))):
-            _refuse_spell_flags(arguments, "records")
-            return _template_for_partnerships(table)
+        for space in (LIFE_COURSE, PARTNERSHIPS):
+            if all(map(table.has, partnerships.record_columns(space))):
+                _refuse_spell_flags(arguments, "records")
+                return template.for_partnerships(table, space)
         if arguments.event:
             _refuse_spell_flags(arguments, "records, because of --event")
             return template.for_events(table, arguments.id, arguments.event, arguments.exposure, None)

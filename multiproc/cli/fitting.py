@@ -30,7 +30,7 @@ def fit(arguments: Namespace) -> None:
     model = model.single_process() if arguments.single_process else model
     model = model.independent() if arguments.independent else model
     survey = {**model.survey, **given(arguments, "weight", "strata", "cluster")}
-    model = model.replace(survey=survey, **given(arguments, "subset"))
+    model = model.replace(survey=survey, **given(arguments, "subset", "life_course", "from_age"))
     if arguments.seed is None:  # one for both the imputations and the fit
         arguments.seed = secrets.randbelow(10**9)
     result = model.fit(

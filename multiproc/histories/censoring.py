@@ -1,24 +1,32 @@
 """Cutting histories back to their sound part, and counting what that leaves out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from multiproc.files.source import tidy_ids
 from multiproc.histories.definitions import GESTATION
-from multiproc.histories.parsing import NO_FATHER, UNION_ORDER, Parsed
+from multiproc.histories.parsing import AFTER_CUT, NO_FATHER, UNION_ORDER, UNKNOWN_STATE, Parsed
 from multiproc.histories.problems import EVERYTHING, NOTHING, union_labels
+from multiproc.histories.states import COHABITATION, MARRIAGE
 
 
 @dataclass(frozen=True)
 class Sound:
-    """Tables free of problems, sorted by woman and time, with dates as nullable integers."""
+    """Tables free of problems, sorted by woman and time, with dates as nullable integers.
+
+    `after_cut` has the women whose history is cut just before a union begins, or may begin: `woman_id`, and
+    the `state` in which it does, or "unknown".
+    """
 
     women: pd.DataFrame
     unions: pd.DataFrame
     births: pd.DataFrame
     changes: pd.DataFrame
+    after_cut: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=["woman_id", "state"]), kw_only=True
+    )
 
 
 def cut_months(parsed: Parsed, problems: pd.DataFrame, policy: str) -> np.ndarray:
@@ -63,6 +71,29 @@ def _sound_births(parsed: Parsed, cut: np.ndarray, unions: pd.DataFrame) -> pd.D
     return births
 
 
+def _states_after(parsed: Parsed, cut: np.ndarray) -> np.ndarray:
+    """For each woman, the state of a union that the cut removes and that begins in the next month, or "".
+
+    A problem often lies in that very union. Losing its entry while keeping the single months before it would
+    make unions look rarer than they are.
+    """
+    unions, following = parsed.unions, _cut_of(parsed.unions, cut) + 1
+    start, marriage = unions["start"], unions["marriage"]
+    doubtful = ~start.between(*parsed.life(unions)) | (np.fmin(marriage, unions["end"]) < start)
+    doubtful &= ~(np.isinf(start) & (unions["start_earliest"] > following))
+    unwed = marriage.isna() & (unions["married"] != 1) & ~unions["divorced"]
+    kinds = {
+        COHABITATION.name: unwed | (unions["marriage_earliest"] > start),
+        MARRIAGE.name: (marriage == start) & (unions["married"] != 0),
+    }
+    state = np.select([doubtful, *kinds.values()], [UNKNOWN_STATE, *kinds], UNKNOWN_STATE)
+    rows = unions.assign(state=state)[np.isfinite(following) & (doubtful | (start == following))]
+    hers = rows.groupby("woman")["state"]
+    found = hers.first().where(hers.nunique() == 1, UNKNOWN_STATE).reindex(range(len(cut)), fill_value="")
+    until = parsed.women["observed_until"].to_numpy()
+    return np.where((cut > until) | ((cut == until) & (found == "")), parsed.women[AFTER_CUT], found)
+
+
 def _whole_months(months: np.ndarray) -> pd.Series:
     return pd.Series(pd.arrays.IntegerArray(np.nan_to_num(months).astype(np.int64), np.isnan(months)))
 
@@ -86,11 +117,14 @@ def keep_sound(parsed: Parsed, cut: np.ndarray) -> Sound:
     births = _sound_births(parsed, cut, unions)
     labels = unions["union"] if unions.empty else tidy_ids(unions["union"])
     changed = (parsed.changes["month"] <= _cut_of(parsed.changes, cut)).to_numpy()
+    states = _states_after(parsed, cut)
+    entering = kept & (states != "")
     return Sound(
         tidy(women, ["birth", "interview", "observed_until"], parsed.fixed[kept]),
         tidy(unions, ["start", "marriage", "end"], unions[["end_reason", "married"]].assign(union=labels)),
         tidy(births, ["birth", "left_home", "died"], births[["union"]]),
         tidy(parsed.changes[changed], ["month"], parsed.varying[changed]),
+        after_cut=tidy(women[entering[kept]], [], pd.DataFrame({"state": states[entering]})),
     )
 
 
@@ -103,6 +137,14 @@ def _months_lost(unions: pd.DataFrame) -> int:
     reach = last.groupby(spans["woman"]).cummax().groupby(spans["woman"]).shift()
     first = np.fmax(spans["first"], np.fmax(reach, spans["cut"]) + 1)
     return int((last - first + 1).clip(lower=0).sum())
+
+
+def ages_lost(parsed: Parsed, cut: np.ndarray) -> np.ndarray:
+    """A row for each woman of known age who loses months: her age in months in the first and the last."""
+    women = parsed.women[~parsed.women["woman_id"].duplicated()]
+    born, until = parsed.life(women)[0], women["observed_until"].to_numpy()
+    ages = np.column_stack([np.maximum(cut[women.index] + 1, born), until]) - born[:, None]
+    return ages[ages[:, 0] <= ages[:, 1]].astype(np.int64)
 
 
 def count_left_out(parsed: Parsed, cut: np.ndarray) -> dict[str, int]:

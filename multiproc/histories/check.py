@@ -1,7 +1,7 @@
 """The check report: what was wrong, which ties were settled, and what was left out."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 
 from multiproc.histories.definitions import SMALL_OVERLAP
 from multiproc.histories.problems import PROBLEMS
+from multiproc.histories.single import SINGLE_TIES, SingleLife
 from multiproc.histories.timeline import TIES
+from multiproc.histories.wording import FEMALE, worded
 from multiproc.words import count, listing
 
 WAYS_ON = (
@@ -19,6 +21,7 @@ WAYS_ON = (
     "  drop    leaves these women out"
 )
 _EXAMPLES = 3
+_TIES = TIES | SINGLE_TIES
 _DRAWN = {
     "woman_birth": "woman's birth date",
     "interview": "interview date",
@@ -68,8 +71,25 @@ def _imputed(summary: Mapping[str, Any]) -> str:
     return text
 
 
+def describe_life_course(summary: Mapping[str, Any]) -> str:
+    """What a life course's records lack, beyond the events that a policy removed."""
+    lost, ties = summary["life_course"], summary["ties"]
+    unentered = ties.get("union_by_from_age", 0) + ties.get("no_single_month", 0)
+    return (
+        f"Life courses run from age {lost['from_age']}, and problems cost {count(lost['months'], 'month')} "
+        f"of them. No record holds {count(lost['conceptions_too_early'], 'conception')} outside a union "
+        f"before that age, or {lost['conceptions_too_late']:,} just past the last month kept. No entry is "
+        f"counted for {count(unentered, 'union')} with no single month to carry it."
+    )
+
+
 def describe_left_out(summary: Mapping[str, Any]) -> str:
-    """Say in one passage what a policy removed, from the counts that are stored with a fit."""
+    """Say in one passage what the records lack, from the counts that are stored with a fit."""
+    text = _removed(summary) + (f" {describe_life_course(summary)}" if "life_course" in summary else "")
+    return worded(text, summary.get("sex"))
+
+
+def _removed(summary: Mapping[str, Any]) -> str:
     lost = summary["left_out"]
     if not summary["problems"]:
         text = f"The histories of {_women(summary['women_read'])} have no problems; nothing was left out."
@@ -119,6 +139,10 @@ class CheckReport:
         cautions: What that comparison means for the results.
         mending: Under "impute": the number of `imputations`, their `seed` and `covariates`, and counts by
             kind of what was `imputed`, `repaired` and still `censored`.
+        sex: Whose histories they are, "female" or "male".
+        ages_lost: For each woman who loses months, her age in months in the first and the last of them.
+        life_course: In a life course's report: `from_age`, the `months` from then on that problems cost,
+            and the conceptions of the kept histories that come too early or too late for a record.
     """
 
     on_problem: str
@@ -129,6 +153,18 @@ class CheckReport:
     comparison: pd.DataFrame
     cautions: tuple[str, ...]
     mending: Mending = field(default_factory=Mending)
+    sex: str = FEMALE
+    ages_lost: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    life_course: Mapping[str, int] | None = None
+
+    def _with_single(self, single: SingleLife, from_age: int) -> "CheckReport":
+        first, last = self.ages_lost.T
+        months = int((last - np.maximum(first, 12 * from_age) + 1).clip(0).sum()) + single.left_out["months"]
+        return replace(
+            self,
+            ties=pd.concat([self.ties, single.ties], ignore_index=True),
+            life_course={"from_age": from_age, **single.left_out, "months": months},
+        )
 
     def summary(self) -> dict[str, Any]:
         """The counts alone, with nothing about any one person."""
@@ -142,6 +178,8 @@ class CheckReport:
             "left_out": dict(self.left_out),
             "cautions": list(self.cautions),
             **asdict(self.mending),
+            **({"sex": self.sex} if self.sex != FEMALE else {}),
+            **({"life_course": dict(self.life_course)} if self.life_course else {}),
         }
 
     def full_list(self) -> pd.DataFrame:
@@ -151,20 +189,22 @@ class CheckReport:
             type="problem", month=until, meaning=self.problems["kind"].map(PROBLEMS)
         )
         both = pd.concat(
-            [problems, self.ties.assign(type="tie", meaning=self.ties["kind"].map(TIES))], ignore_index=True
+            [problems, self.ties.assign(type="tie", meaning=self.ties["kind"].map(_TIES))], ignore_index=True
         )
+        both["meaning"] = [worded(text, self.sex) for text in both["meaning"]]
         columns = ["type", "kind", "woman_id", "file", "row", "column", "value", "month", "meaning"]
         return both[columns].astype({"row": "Int64", "month": "Int64"})
 
     def problems_text(self) -> str:
         """The problems by kind, each with its first examples."""
-        lines = [f"{count(len(self.problems), 'problem')} in the histories of {_women(self.women_read)}:"]
+        woman, women = worded("woman", self.sex), worded(_women(self.women_read), self.sex)
+        lines = [f"{count(len(self.problems), 'problem')} in the histories of {women}:"]
         for kind, n in self.problems["kind"].value_counts().items():
-            lines.append(f"{n:>7,}  {kind}: {PROBLEMS[kind]}")
+            lines.append(f"{n:>7,}  {kind}: {worded(PROBLEMS[kind], self.sex)}")
             for row in self.problems[self.problems["kind"] == kind].head(_EXAMPLES).itertuples():
                 value = f" ('{row.value}')" if row.value else ""
                 lines.append(
-                    f"{'':11}{row.file}, row {row.row}, column '{row.column}'{value}, woman {row.woman_id}"
+                    f"{'':11}{row.file}, row {row.row}, column '{row.column}'{value}, {woman} {row.woman_id}"
                 )
         return "\n".join(lines)
 
@@ -174,11 +214,12 @@ class CheckReport:
             lines = ["Ties and oddities, each settled by a rule:"]
             for kind, n in self.ties["kind"].value_counts().items():
                 women = self.ties["woman_id"][self.ties["kind"] == kind].unique()[:_EXAMPLES]
-                lines += [f"{n:>7,}  {kind}: {TIES[kind]}", f"{'':11}such as woman {listing(women)}"]
+                lines.append(f"{n:>7,}  {kind}: {_TIES[kind]}")
+                lines.append(f"{'':11}such as {worded('woman', self.sex)} {listing(women)}")
             parts.append("\n".join(lines))
         if len(self.comparison):
             table = self.comparison.to_string(float_format="{:,.1f}".format)
-            parts.append(f"The women with problems beside the others:\n{table}")
+            parts.append(worded("The women with problems beside the others:\n", self.sex) + table)
         return "\n\n".join([*parts, describe_left_out(self.summary())])
 
     __repr__ = __str__

@@ -11,6 +11,9 @@ YOUNGEST = 12 * 12  # the age in months below which a union or a birth is an odd
 SMALL_OVERLAP = 12  # the most months of overlap between two unions that "impute" repairs
 NO_UNION = -1  # the father of a child who never lived with the mother
 NEVER = 10**6  # a month later than any other
+FROM_AGE = 16  # the birthday from which a life course is observed, unless another is given
+NO_EARLIER_UNION = "none"  # `last_union_ended` until one has; then "separation", "widowhood" or "unknown"
+LIFE_COURSE_COVARIATES = ("age", "earlier_unions", "last_union_ended")
 
 CHILD_COUNTS = (
     "preschool_current",
@@ -61,6 +64,31 @@ def father_of(at_conception: np.ndarray, at_birth: np.ndarray) -> np.ndarray:
 
 def completed_years(month: np.ndarray | int, birth: np.ndarray) -> np.ndarray:
     return (month - birth) // 12
+
+
+def first_observed(birth: np.ndarray, from_age: int) -> np.ndarray:
+    """The first month of a life course, from which the clock of the never partnered runs."""
+    return birth + 12 * from_age
+
+
+def between_unions(earlier: np.ndarray) -> np.ndarray:
+    """The `union` from which `child_counts` sees a single woman's children, if her next would be `earlier`.
+
+    It lies between two unions' numbers, so that no child is the current partner's.
+    """
+    return earlier - 0.5
+
+
+def age_in(
+    month: np.ndarray | int, birth: np.ndarray, clock_start: np.ndarray, width: int, single: np.ndarray
+) -> np.ndarray:
+    """The column `age` in any month, given the month `clock_start` from which `t` counts.
+
+    While she is single it is her completed years, and a birthday opens a record. A union's records are not
+    cut at birthdays, so there it is her completed years in the first month of the interval `t`. Either way
+    it is the same in all of a record's months. `age_at_start` is `completed_years(clock_start, birth)`.
+    """
+    return completed_years(np.where(single, month, month - (month - clock_start) % width), birth)
 
 
 def calendar_year(month: Any) -> Any:

@@ -14,9 +14,10 @@ from multiproc.files.atomic import PathLike
 from multiproc.files.dates import DATE_KEYS, DateSettings, year_and_month
 from multiproc.files.gaps import UNKNOWN_DATE
 from multiproc.files.partial_dates import checked_seasons
-from multiproc.files.settings import Kind, checked, read_toml
+from multiproc.files.settings import Kind, checked, one_of, read_toml
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions
+from multiproc.histories.wording import SEXES
 from multiproc.words import loose
 
 FILE_NAME = "mapping.toml"
@@ -145,6 +146,7 @@ def _columns(field: Any) -> list[str]:
 class HistoryMapping:
     tables: dict[str, TableMapping]
     dates: DateSettings
+    sex: str | None
 
 
 def _table_mapping(name: str, table: Any, shared: dict[str, Any]) -> TableMapping:
@@ -182,14 +184,21 @@ def read_mapping(source: PathLike | Mapping[str, Any] | None, options: ReadOptio
     )
     try:
         settings = checked(
-            table, "The mapping", DataError, None, {**_READING, "dates": dict, **dict.fromkeys(FIELDS, dict)}
+            table,
+            "The mapping",
+            DataError,
+            None,
+            {**_READING, "dates": dict, "sex": str, **dict.fromkeys(FIELDS, dict)},
         )
+        one_of(settings.get("sex", SEXES[0]), "sex", SEXES, DataError)
         shared = {key: settings[key] for key in _READING if key in settings}
         shared |= {key: value for key, value in vars(options).items() if value}
         forms = checked(settings.get("dates", {}), "[dates]", DataError, None, {**DATE_KEYS, "seasons": dict})
         dates = DateSettings(**{**forms, "seasons": checked_seasons(forms.get("seasons", {}))})
         return HistoryMapping(
-            {name: _table_mapping(name, settings.get(name, {}), shared) for name in FIELDS}, dates
+            {name: _table_mapping(name, settings.get(name, {}), shared) for name in FIELDS},
+            dates,
+            settings.get("sex"),
         )
     except DataError as error:
         raise DataError(f"{'' if isinstance(source, Mapping) else f'{source}: '}{error}") from None

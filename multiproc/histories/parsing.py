@@ -11,7 +11,8 @@ from multiproc.files.dates import UNREADABLE, DateSettings, has_date, unknown_da
 from multiproc.files.partial_dates import read_dates
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.histories.definitions import GESTATION
-from multiproc.words import loose
+from multiproc.histories.states import PARTNERSHIPS
+from multiproc.words import listing, loose
 
 END_REASONS = {
     "ongoing": "ongoing",
@@ -22,6 +23,8 @@ END_REASONS = {
     "unknown": "unknown",
 }
 WOMEN_COLUMNS = ("woman_id", "birth", "interview", "observed_until")
+AFTER_CUT = "state_after_cut"  # in a saved table of women: `Sound.after_cut`
+UNKNOWN_STATE = "unknown"
 UNION_ORDER = ["start", "end", "marriage", "end_reason"]  # in full, so that the order of rows never matters
 NO_FATHER = "none"
 LONGEST_LIFE = 120 * 12
@@ -124,6 +127,16 @@ def _unions(source: Source, settings: DateSettings) -> pd.DataFrame:
     return unions
 
 
+def _after_cut(women: Source) -> np.ndarray:
+    if not women.has(AFTER_CUT):
+        return np.full(len(women.frame), "", object)
+    states, known = women.codes(AFTER_CUT), (*PARTNERSHIPS.names, UNKNOWN_STATE)
+    women.refuse(
+        states.notna() & ~states.isin(known), AFTER_CUT, f"is not blank or one of: {listing(known)}."
+    )
+    return states.astype(object).fillna("").to_numpy(object)
+
+
 def parse(sources: Mapping[str, Source], settings: DateSettings) -> Parsed:
     """Standardise the tables. Faults of a whole column raise; faults of a history are left for the check."""
     women = _dates(sources["women"], settings, "birth interview", "observed_until")
@@ -136,6 +149,7 @@ def parse(sources: Mapping[str, Source], settings: DateSettings) -> Parsed:
             "is no date. Correct it, or leave it blank if she was observed up to her interview.",
         )
     women["observed_until"] = last_observed(women)
+    women[AFTER_CUT] = _after_cut(sources["women"])
     women["woman"] = _link(women, women)["woman"]
 
     births = _dates(sources["births"], settings, "birth", "left_home died")
@@ -150,6 +164,8 @@ def parse(sources: Mapping[str, Source], settings: DateSettings) -> Parsed:
         _link(_unions(sources["unions"], settings), women),
         _link(births, women),
         _link(_dates(source, settings, "month"), women),
-        sources["women"].covariates(sources["women"].others(WOMEN_COLUMNS)).reset_index(drop=True),
+        sources["women"]
+        .covariates(sources["women"].others([*WOMEN_COLUMNS, AFTER_CUT]))
+        .reset_index(drop=True),
         source.covariates(source.others(["woman_id", "month"])).reset_index(drop=True),
     )

@@ -13,19 +13,22 @@ from multiproc.errors import DataError, warn
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.dates import has_date, read_months
 from multiproc.files.settings import one_of, whole_number
+from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions, find_table, open_table, write_table
-from multiproc.histories.censoring import Sound, count_left_out, cut_months, keep_sound
+from multiproc.histories.censoring import Sound, ages_lost, count_left_out, cut_months, keep_sound
 from multiproc.histories.check import WAYS_ON, CheckReport, Mending, describe_left_out
-from multiproc.histories.definitions import GESTATION
+from multiproc.histories.definitions import FROM_AGE, GESTATION
 from multiproc.histories.episodes import join_episodes
 from multiproc.histories.extras import report_unused, with_covariates
 from multiproc.histories.imputation.completion import Imputer
 from multiproc.histories.mapping import FILE_NAME, TableMapping, read_mapping
-from multiproc.histories.parsing import Parsed, parse
+from multiproc.histories.parsing import AFTER_CUT, Parsed, parse
 from multiproc.histories.problems import NOTHING, find_limits, find_problems
 from multiproc.histories.selection import cautions, compare_women
 from multiproc.histories.series import SERIES, read_series, split_series
+from multiproc.histories.single import checked_age, single_life
 from multiproc.histories.timeline import build_timeline
+from multiproc.histories.wording import FEMALE, MALE, SEXES, worded
 from multiproc.survey.roster import Roster
 from multiproc.words import count, suggestion
 
@@ -33,6 +36,7 @@ POLICIES = ("stop", "censor", "drop", "impute")
 IMPUTATIONS = 10
 OWN_TABLES = ("women", "unions", "births", "changes")  # those whose rows belong to a woman
 TABLES = (*OWN_TABLES, SERIES)
+MEN = "men"  # may stand for the table `women`
 _OPTIONAL = ("changes", SERIES)
 OPTIONAL_FILES = [f"{name}.csv" for name in _OPTIONAL]
 AnyMapping = PathLike | Mapping[str, Any] | None
@@ -48,6 +52,7 @@ class Reported(Parsed):
     """The women's tables as reported, and the calendar series that they share."""
 
     calendar_series: pd.DataFrame
+    sex: str = FEMALE
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,6 +68,7 @@ class Histories(Sound):
         calendar_series: `month`, and covariates that hold for everyone from then on; it may have no rows.
         roster: The women's table as it was read, from which a survey design counts its clusters.
         imputations: If dates were drawn, every completed set of histories. The tables above are the first's.
+        after_cut: For a history that is cut just before a union, the state in which that union begins.
 
     Example:
         >>> import multiproc as mp
@@ -84,6 +90,23 @@ class Histories(Sound):
                     "as they were. Change the data before they are read."
                 )
 
+    @property
+    def sex(self) -> str:
+        """Whose histories these are: "female" or "male". The tables have the same names for both."""
+        return self.report.sex
+
+    def life_course_report(self, from_age: int = FROM_AGE) -> CheckReport:
+        """The check report, with the ties and losses of the months outside unions too.
+
+        Args:
+            from_age: The birthday from which each life course is observed.
+
+        Returns:
+            A report like `report`. That of imputed histories counts the first imputation.
+        """
+        from_age = checked_age(from_age)
+        return self.report._with_single(single_life(self, from_age), from_age)
+
     def save(self, folder: PathLike) -> None:
         """Write the tables as CSV files that `read_histories` reads back.
 
@@ -102,23 +125,26 @@ class Histories(Sound):
             warn(
                 f"{folder} will hold one imputation. Analysed alone, it gives intervals that are too narrow."
             )
-        with atomic_folder(folder, obsolete=OPTIONAL_FILES) as scratch:
+        with atomic_folder(folder, obsolete=[*OPTIONAL_FILES, "women.csv"]) as scratch:
             self._write(scratch)
 
     def _write(self, folder: Path) -> None:
         women, births = self.women, self.births
         if (women["observed_until"] == women["interview"] - GESTATION).all():
             women = women.drop(columns="observed_until")
+        if len(self.after_cut):
+            women = women.assign(**{AFTER_CUT: women["woman_id"].map(dict(self.after_cut.to_numpy()))})
         if births["union"].isna().all():
             births = births.drop(columns="union")
         tables = (women, self.unions, births, self.changes, self.calendar_series)
         for name, table in zip(TABLES, tables, strict=True):
             if len(table) or name not in _OPTIONAL:
-                write_table(table, folder / f"{name}.csv")
+                write_table(table, folder / f"{worded(name, self.sex)}.csv")
 
     def __repr__(self) -> str:
+        women = worded(count(len(self.women), "woman", "women"), self.sex)
         return (
-            f"Histories of {count(len(self.women), 'woman', 'women')}: {count(len(self.unions), 'union')}, "
+            f"Histories of {women}: {count(len(self.unions), 'union')}, "
             f"{count(len(self.births), 'birth')}. {describe_left_out(self.report.summary())}"
         )
 
@@ -127,7 +153,7 @@ def _locate(data: Tables, table: TableMapping) -> Any:
     """Where one table is: in the dictionary, in the one file that holds them all, or in the folder."""
     if isinstance(data, Mapping):
         for name in data:
-            if name not in TABLES:
+            if name not in (*TABLES, MEN):
                 raise DataError(f"'{name}' is not a history table. {suggestion(name, TABLES)}")
         return data.get(table.name)
     path, file = Path(data), table.settings.get("file")
@@ -146,13 +172,32 @@ def _locate(data: Tables, table: TableMapping) -> Any:
     return found
 
 
-def parse_histories(data: Tables, mapping: AnyMapping = None, options: ReadOptions | None = None) -> Reported:
+def _men(data: Tables, women: TableMapping, sex: str | None) -> Any:
+    """Where the table `men` is, if it is to be read in place of `women`."""
+    if sex == FEMALE or "file" in women.settings:
+        return None
+    men, plain = (_locate(data, replace(women, name=name, settings={})) for name in (MEN, women.name))
+    return men if sex == MALE or plain is None else None
+
+
+def _standard(table: TableMapping, source: Source) -> Source:
+    if "woman_id" not in table.settings and source.has("man_id") and not source.has("woman_id"):
+        table = replace(table, settings={**table.settings, "woman_id": "man_id"})
+    return table.apply(source) if table.settings else source
+
+
+def parse_histories(
+    data: Tables, mapping: AnyMapping = None, options: ReadOptions | None = None, sex: str | None = None
+) -> Reported:
     if mapping is None and not isinstance(data, Mapping) and (Path(data) / FILE_NAME).is_file():
         mapping = Path(data) / FILE_NAME
     plan, sources, opened = read_mapping(mapping, options or ReadOptions()), {}, {}
     series = replace(plan.tables["changes"], name=SERIES, settings={})
+    sex = plan.sex if sex is None else sex
+    one_of(FEMALE if sex is None else sex, "sex", SEXES, DataError)
+    men = _men(data, plan.tables["women"], sex)
     for name, table in {**plan.tables, SERIES: series}.items():
-        found = _locate(data, table)
+        found = men if name == "women" and men is not None else _locate(data, table)
         if found is None and name not in _OPTIONAL:
             place = "The data" if isinstance(data, Mapping) else str(data)
             raise DataError(
@@ -167,13 +212,14 @@ def parse_histories(data: Tables, mapping: AnyMapping = None, options: ReadOptio
             )
             if key not in opened:
                 opened[key] = open_table(found, name, table.options)
-            sources[name] = table.apply(opened[key]) if table.settings else opened[key]
+            sources[name] = opened[key] if name == SERIES else _standard(table, opened[key])
     if sources["unions"].has("state") and not has_date(sources["unions"], "marriage"):
         sources["unions"] = join_episodes(sources["unions"], plan.dates)
     report_unused(sources["births"])
     shared = split_series(sources, "woman_id")
     return Reported(
         **vars(parse(sources, plan.dates)),
+        sex=sex or (FEMALE if men is None else MALE),
         calendar_series=_no_series()
         if shared is None
         else read_series(shared, "woman_id", lambda table: read_months(table, "month", plan.dates)),
@@ -196,8 +242,10 @@ def apply_policy(parsed: Reported, on_problem: str) -> Histories:
         problems.drop(columns="woman"),
         build_timeline(sound).ties,
         count_left_out(parsed, cut),
-        compare_women(parsed, problems),
+        compare_women(parsed, problems, parsed.sex),
         cautions(parsed),
+        sex=parsed.sex,
+        ages_lost=ages_lost(parsed, cut),
     )
     roster = Roster.of(parsed.sources["women"], "woman_id")
     return Histories(**vars(sound), report=report, calendar_series=parsed.calendar_series, roster=roster)
@@ -215,7 +263,7 @@ def impute(parsed: Reported, imputations: int, seed: int, covariates: Sequence[s
     report = replace(
         first.report,
         problems=problems.drop(columns="woman"),
-        comparison=compare_women(parsed, problems),
+        comparison=compare_women(parsed, problems, parsed.sex),
         cautions=(*imputer.cautions(completed), *first.report.cautions),
         mending=mending,
     )
@@ -240,6 +288,7 @@ def read_histories(
     imputations: int = IMPUTATIONS,
     seed: int | None = None,
     covariates: Sequence[str] | None = None,
+    sex: str | None = None,
 ) -> Histories:
     """Read and check partnership and birth histories.
 
@@ -256,6 +305,7 @@ def read_histories(
         seed: For those draws. By default one is chosen, and the report gives it.
         covariates: The columns of `women` and `unions` that the draws depend on. Name all that the analysis
             uses. By default: those of `women`, but for ids, strata, clusters and others with many levels.
+        sex: "female" or "male". By default as the mapping says, else "male" for a table called `men`.
 
     Returns:
         The checked histories. Their `report` has the problems, the ties and what was left out.
@@ -276,7 +326,7 @@ def read_histories(
         [1000]
     """
     one_of(on_problem, "on_problem", POLICIES, DataError)
-    return enforce_policy(parse_histories(data, mapping), on_problem, imputations, seed, covariates)
+    return enforce_policy(parse_histories(data, mapping, sex=sex), on_problem, imputations, seed, covariates)
 
 
 def enforce_policy(
@@ -297,7 +347,9 @@ def enforce_policy(
         histories = apply_policy(parsed, on_problem)
     report = histories.report
     if on_problem == "stop" and len(report.problems):
-        raise DataError(f"{report.problems_text()}\n{WAYS_ON}\n`multiproc check` lists every problem.")
+        raise DataError(
+            f"{report.problems_text()}\n{worded(WAYS_ON, report.sex)}\n`multiproc check` lists every problem."
+        )
     if histories.women.empty:
         raise DataError(f"{report.problems_text()}\nNo woman is left. Correct these rows.")
     return histories

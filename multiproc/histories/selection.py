@@ -5,12 +5,13 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from multiproc.histories.parsing import Parsed
+from multiproc.histories.wording import worded
 from multiproc.words import count
 
 _MOST_CATEGORIES = 12
 
 
-def compare_women(parsed: Parsed, problems: pd.DataFrame) -> pd.DataFrame:
+def compare_women(parsed: Parsed, problems: pd.DataFrame, sex: str) -> pd.DataFrame:
     """Means and percentages, from the histories as reported, for women with and without problems."""
     women, n = parsed.women, len(parsed.women)
     affected = np.isin(women["woman"], problems["woman"])
@@ -30,7 +31,7 @@ def compare_women(parsed: Parsed, problems: pd.DataFrame) -> pd.DataFrame:
         "Children": np.bincount(parsed.births["woman"][parsed.births["woman"] >= 0], minlength=n),
         "Ever married, %": ever(wed),
         "Ever separated, %": ever(separated),
-        "Ever separated from a husband, %": ever(wed & separated),
+        worded("Ever separated from a husband, %", sex): ever(wed & separated),
     }
     for name, values in parsed.fixed.items():
         if is_numeric_dtype(values):
@@ -40,7 +41,7 @@ def compare_women(parsed: Parsed, problems: pd.DataFrame) -> pd.DataFrame:
             for level in sorted(values.dropna().unique(), key=str):
                 traits[f"{name}: {level}, %"] = 100.0 * (values == level).fillna(False).to_numpy(float)
     table = pd.DataFrame(traits).groupby(affected).mean().T
-    table.loc["Women"] = [(~affected).sum(), affected.sum()]
+    table.loc[worded("Women", sex)] = [(~affected).sum(), affected.sum()]
     return pd.DataFrame({"with problems": table[True], "others": table[False]})
 
 

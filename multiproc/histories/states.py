@@ -3,7 +3,7 @@
 The command line's help reads this file, so it imports no numerical library.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -87,3 +87,14 @@ WEDDING = Transition("married", "marriage", destination="marriage")
 COHABITATION = State("cohabitation", UNION_CLOCK, (SEPARATION, WEDDING), "cohabiting", "separated unmarried")
 MARRIAGE = State("marriage", UNION_CLOCK, (SEPARATION,), "married", "separated after marrying")
 PARTNERSHIPS = StateSpace((COHABITATION, MARRIAGE), (CONCEPTION,), model="steele2005")
+
+SINGLE_CLOCK = "single"  # from the first month observed, or the month after her last union ended
+STARTED_COHABITING = Transition("started_cohabiting", "cohabitation", destination=COHABITATION.name)
+MARRIED_DIRECTLY = Transition("married_directly", "direct marriage", destination=MARRIAGE.name)
+SINGLE = State("single", SINGLE_CLOCK, (STARTED_COHABITING, MARRIED_DIRECTLY), "single", "single")
+_TO_SINGLE = replace(SEPARATION, destination=SINGLE.name)
+LIFE_COURSE = StateSpace(
+    (replace(COHABITATION, exits=(_TO_SINGLE, WEDDING)), replace(MARRIAGE, exits=(_TO_SINGLE,)), SINGLE),
+    (CONCEPTION,),
+    model="life_course",
+)

@@ -7,7 +7,15 @@ import pandas as pd
 
 from multiproc.files.source import as_text
 from multiproc.histories.censoring import Sound
-from multiproc.histories.definitions import GESTATION, NEVER, NO_UNION, YOUNGEST, completed_years, father_of
+from multiproc.histories.definitions import (
+    GESTATION,
+    NEVER,
+    NO_EARLIER_UNION,
+    NO_UNION,
+    YOUNGEST,
+    completed_years,
+    father_of,
+)
 from multiproc.histories.parsing import UNION_ORDER
 
 TIES = {
@@ -26,9 +34,10 @@ TIES = {
 class Timeline:
     """Plain integer tables. `woman` is a position in the women's table; `father` one in `unions`.
 
-    `unions` has `start`, `entry` (first month at risk), `wedding`, `end`, `separated`, `direct`, the
-    covariates fixed within a union, and `row`, its position in the histories' table. `children` has
-    `conception`, `birth`, `gone` and `father`. A date that never comes is NEVER.
+    `unions` has `start`, `entry` (first month at risk), `wedding`, `end`, `end_reason`, `separated`,
+    `direct`, `cohabited` (as reported), the covariates fixed within a union, and `row`, its position in the
+    histories' table. `children` has `conception`, `birth`, `gone` and `father`. A date that never comes is
+    NEVER.
     """
 
     unions: pd.DataFrame
@@ -41,7 +50,7 @@ def _months(column: pd.Series) -> np.ndarray:
     return column.to_numpy(np.int64, na_value=NEVER)
 
 
-def _previous(values: np.ndarray, woman: np.ndarray, first: int) -> np.ndarray:
+def _previous(values: np.ndarray, woman: np.ndarray, first: int | str) -> np.ndarray:
     """Each row's predecessor among the same woman's rows."""
     same = np.diff(woman, prepend=-1) == 0
     return np.where(same, np.roll(values, 1), first)
@@ -54,7 +63,8 @@ def _ever_before(flag: np.ndarray, woman: np.ndarray) -> np.ndarray:
 def _unions(table: pd.DataFrame, born: np.ndarray) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     woman = table["woman"].to_numpy()
     start, marriage, end = (_months(table[name]) for name in ("start", "marriage", "end"))
-    separated = (table["end_reason"] == "separation").to_numpy(bool)
+    reason = table["end_reason"].to_numpy(object)
+    separated = reason == "separation"
     back_to_back = start == _previous(end, woman, -NEVER)
     entry = start + back_to_back
     same_month = separated & (marriage == end) & (marriage > start)
@@ -69,7 +79,11 @@ def _unions(table: pd.DataFrame, born: np.ndarray) -> tuple[pd.DataFrame, dict[s
         "entry": entry,
         "wedding": wedding,
         "end": end,
+        "end_reason": reason,
         "separated": separated,
+        "cohabited": marriage > start,
+        "earlier_unions": np.arange(len(woman)) - np.searchsorted(woman, woman),
+        "last_union_ended": _previous(reason, woman, NO_EARLIER_UNION),
         "direct": (marriage == start) | squeezed,
         "age_at_start": age,
         "previously_married": _ever_before(marriage < NEVER, woman),
@@ -80,7 +94,7 @@ def _unions(table: pd.DataFrame, born: np.ndarray) -> tuple[pd.DataFrame, dict[s
         "back_to_back": back_to_back,
         "no_month_left": entry > end,
         "no_month_to_cohabit": squeezed,
-        "unknown_reason": (table["end_reason"] == "unknown").to_numpy(bool),
+        "unknown_reason": reason == "unknown",
         "very_young": age < YOUNGEST // 12,
     }
     return pd.DataFrame(unions), ties

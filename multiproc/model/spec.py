@@ -24,7 +24,7 @@ from multiproc.words import suggestion
 
 LINKS = ("logit", "cloglog")
 CORRELATIONS = ("free", "process", "independent")
-BUILT_IN = {"steele2005": Path(__file__).with_name("steele2005.toml")}
+BUILT_IN = {name: Path(__file__).with_name(f"{name}.toml") for name in ("steele2005", "life_course")}
 
 _EQUATION_NEEDS: dict[str, Kind] = {"event": str, "formula": str}
 _EQUATION_MAY: dict[str, Kind] = {
@@ -47,6 +47,8 @@ _MODEL_MAY: dict[str, Kind] = {
     "spells": dict,
     "survey": dict,
     "subset": str,
+    "life_course": bool,
+    "from_age": int,
     "factors": int,
 }
 
@@ -172,6 +174,8 @@ class ModelSpec:
     spells: Mapping[str, Any] | None = None
     survey: Mapping[str, str] = field(default_factory=dict)
     subset: str | None = None
+    life_course: bool = False
+    from_age: int | None = None
     factors: int | None = None
 
     def __post_init__(self) -> None:
@@ -187,6 +191,8 @@ class ModelSpec:
                 if not isinstance(member, kind):
                     raise ModelError(f"'{name}' must be made with multiproc.{kind.__name__}(...).")
                 member.check(name)  # type: ignore[attr-defined]
+        if self.from_age is not None and (not self.life_course or self.from_age < 0):
+            raise ModelError("`from_age` must be 0 or more, and needs life_course = true.")
         self._check_competing()
         self._check_levels()
         self._check_links()
@@ -397,6 +403,8 @@ class ModelSpec:
             A dictionary that `from_dict` reads.
         """
         settings = _given(self)
+        if not self.life_course:
+            del settings["life_course"]
         for key in ("equations", "variables"):
             if key in settings:
                 settings[key] = {name: _given(member) for name, member in settings[key].items()}
@@ -434,10 +442,10 @@ class ModelSpec:
 
     @classmethod
     def load(cls, source: PathLike) -> Self:
-        """Read a model file, or the built-in model "steele2005".
+        """Read a model file, or a built-in model.
 
         Args:
-            source: The path of a TOML file, or "steele2005".
+            source: The path of a TOML file, or "steele2005" or "life_course".
 
         Returns:
             The model.
@@ -449,7 +457,9 @@ class ModelSpec:
         """
         path = BUILT_IN.get(str(source), Path(source))
         if not path.exists():
-            raise ModelError(f"{path} does not exist. Name a model file, or the built-in steele2005.")
+            raise ModelError(
+                f"{path} does not exist. Name a model file, or the built-in steele2005 or life_course."
+            )
         settings = read_toml(path, ModelError)
         try:
             return cls.from_dict(settings)

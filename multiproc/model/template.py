@@ -11,16 +11,21 @@ import pandas as pd
 import tomli_w
 
 from multiproc.errors import ModelError
-from multiproc.files.source import Source
+from multiproc.files.source import Source, as_text
 from multiproc.histories.definitions import calendar_year
 from multiproc.histories.states import PARTNERSHIPS, StateSpace
 from multiproc.model import support
 from multiproc.model.design import build_design
+from multiproc.model.origins import suited_to
 from multiproc.model.spec import Equation, ModelSpec
+from multiproc.model.variables import Variable, natural_levels
 from multiproc.records.partnerships import COHORT, record_columns
 from multiproc.records.spells import MADE_COLUMNS
+from multiproc.survey.design import likely_weights
+from multiproc.words import loose
 
 _MOST_CATEGORIES = 12
+_DESIGN_COLUMNS = {"stratum": "strata", "strata": "strata", "cluster": "cluster", "psu": "cluster"}
 _PAPERS_BACKGROUND = ("education", "social_class", "family_disruption")
 _HEADER = """\
 # A starting point from `multiproc init`. Edit it, then: multiproc fit THIS_FILE DATA --out FOLDER
@@ -42,8 +47,10 @@ def _name(column: str) -> str:
 def _covariates(source: Source, taken: list[str], notes: list[str]) -> Iterator[str]:
     for column in source.others([*taken, *MADE_COLUMNS, "age_in_months"]):
         values = source.covariate(column)
-        if re.search(r"weight|wgt", column.lower()):
+        if re.search(r"weight|wgt", column.lower()) or likely_weights([column]):
             notes.append(f"{column}: it looks like a survey weight, and the fit is unweighted")
+        elif loose(column) in _DESIGN_COLUMNS:
+            notes.append(f"{column}: it looks like part of a survey's design; see [survey] at the end")
         elif not pd.api.types.is_numeric_dtype(values) and values.nunique() > _MOST_CATEGORIES:
             notes.append(f"{column}: it has {values.nunique():,} categories")
         else:
@@ -88,9 +95,40 @@ def _supported(
     )
 
 
-def _text(spec: ModelSpec, notes: list[str]) -> str:
+def _with_levels(spec: ModelSpec, source: Source) -> ModelSpec:
+    """Declare each column of categories, with the one that most subjects have as its reference.
+
+    One that lacks a category in some equation's records stays undeclared, so that each takes those it has.
+    """
+    names = {name: equation.parsed(name).names for name, equation in spec.equations.items()}
+    for column in dict.fromkeys(each for used in names.values() for each in used):
+        if column in spec.variables or pd.api.types.is_numeric_dtype(values := source.covariate(column)):
+            continue
+        subjects = source.ids(spec.id).groupby(values.to_numpy(object)).nunique()
+        variable = Variable(levels=natural_levels(values.dropna()), reference=as_text(subjects.idxmax()))
+        declared = spec.replace(variables={**spec.variables, column: variable})
+        if not any(
+            _objection(declared, name, [_name(column)], source) for name in names if column in names[name]
+        ):
+            spec = declared
+    return spec
+
+
+def _survey_table(source: Source) -> str:
+    columns = list(source.frame.columns)
+    guessed = {"weight": name for name in likely_weights(columns)[:1]}
+    guessed |= {_DESIGN_COLUMNS[loose(name)]: name for name in columns if loose(name) in _DESIGN_COLUMNS}
+    lines = tomli_w.dumps({"survey": guessed or dict.fromkeys(("weight", "strata", "cluster"), "COLUMN")})
+    advice = "check these guesses" if guessed else "name the columns that you have"
+    return f"\n# For a survey's design, {advice} and remove each #.\n" + "".join(
+        f"# {line}\n" for line in lines.splitlines()
+    )
+
+
+def _text(spec: ModelSpec, notes: list[str], source: Source) -> str:
     left_out = "".join(f"#   {' '.join(note.split())}\n" for note in notes)
-    return _HEADER + (f"#\n# Left out:\n{left_out}" if notes else "") + "\n" + tomli_w.dumps(spec.to_dict())
+    header = _HEADER + (f"#\n# Left out:\n{left_out}" if notes else "")
+    return f"{header}\n{_with_levels(spec, source).to_toml()}{_survey_table(source)}"
 
 
 def _made_cohort(source: Source) -> list[str]:
@@ -104,7 +142,7 @@ def _made_cohort(source: Source) -> list[str]:
 
 def for_partnerships(source: Source, space: StateSpace = PARTNERSHIPS) -> str:
     """The states' built-in model, with the user's covariates in place of Steele et al.'s background ones."""
-    paper, notes = ModelSpec.load(space.model), list[str]()
+    paper, notes = suited_to(ModelSpec.load(space.model), source), list[str]()
     own = list(_covariates(source, [*record_columns(space), *_made_cohort(source)], notes))
     variables = {name: each for name, each in paper.variables.items() if name not in _PAPERS_BACKGROUND}
     wanted = {
@@ -114,7 +152,7 @@ def for_partnerships(source: Source, space: StateSpace = PARTNERSHIPS) -> str:
         + [term for term in own if term not in variables]
         for name, equation in paper.equations.items()
     }
-    return _text(_supported(paper.replace(variables=variables), wanted, source, notes), notes)
+    return _text(_supported(paper.replace(variables=variables), wanted, source, notes), notes, source)
 
 
 def for_events(
@@ -146,4 +184,4 @@ def for_events(
         }
         competing += [list(names)] * (spells is not None and len(names) > 1)
     base = ModelSpec(id=subject, exposure=exposure, equations=equations, competing=competing, spells=spells)
-    return _text(_supported(base, dict.fromkeys(equations, terms), source, notes), notes)
+    return _text(_supported(base, dict.fromkeys(equations, terms), source, notes), notes, source)

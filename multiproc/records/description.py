@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import Source
-from multiproc.histories.states import COHABITATION, CONCEPTION, MARRIAGE, PARTNERSHIPS
+from multiproc.histories.states import COHABITATION, CONCEPTION, LIFE_COURSE, MARRIAGE, PARTNERSHIPS, SINGLE
+from multiproc.histories.wording import worded
 from multiproc.records.partnerships import record_columns
+from multiproc.records.provenance import origin_of
 
 _STATES = PARTNERSHIPS.names[::-1]  # the paper puts marriage first
 _AGES = {"<20": 0, "20-24": 20, "25-29": 25, "30-34": 30, "35+": 35}
@@ -41,7 +43,8 @@ def episodes_of(records: pd.DataFrame) -> pd.DataFrame:
         **dict.fromkeys([*first, *records.columns.intersection([_WEIGHT])], "min"),
         **dict.fromkeys(("months", *PARTNERSHIPS.events), "sum"),
     }
-    episodes = records.groupby(["woman_id", "union", "state"], observed=True).agg(summary).reset_index()
+    unions = records[records["state"] != SINGLE.name]
+    episodes = unions.groupby(["woman_id", "union", "state"], observed=True).agg(summary).reset_index()
     return episodes.sort_values(["woman_id", "first_month"], ignore_index=True)
 
 
@@ -69,7 +72,11 @@ def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
                 ("Previously cohabited with", label, state, _percent(kind == i, own))
                 for i, label in enumerate(labels)
             ]
-    rows += [("", "Episodes (number)", state, n) for state, n in episodes["state"].value_counts().items()]
+    rows += [
+        ("", "Episodes (number)", state, n)
+        for state, n in episodes["state"].value_counts().items()
+        if state != SINGLE.name
+    ]
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
@@ -104,13 +111,44 @@ def conceptions_per_episode(episodes: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
+def _on_birthday(records: pd.DataFrame, age: int) -> pd.Series:
+    return (records["age_in_months"] <= 12 * age) & (records["age_in_months"] + records["months"] > 12 * age)
+
+
+def states_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (20, 25, 30, 35, 40)) -> pd.DataFrame:
+    """The percentage in each state on each birthday, from the first age at which single months count."""
+    rows, youngest = [], records["age_in_months"][records["state"] == SINGLE.name].min()
+    for age in (age for age in ages if 12 * age >= youngest):
+        own = records[_on_birthday(records, age)]
+        single, partnered = own["state"] == SINGLE.name, own["earlier_unions"] > 0
+        groups = {
+            "Single, never in a union": single & ~partnered,
+            "Single, after a union": single & partnered,
+            **{state.label.title(): own["state"] == state.name for state in PARTNERSHIPS.states},
+        }
+        rows += [("", label, f"at {age}", _percent(chosen, own)) for label, chosen in groups.items()]
+        rows.append(("", "Women (number)", f"at {age}", len(own)))
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def conceptions_by_state(records: pd.DataFrame) -> pd.DataFrame:
+    """The percentage of all months, and of all conceptions, that falls in each state."""
+    rows = []
+    for column, name in (("months", "months"), ("conceptions", CONCEPTION)):
+        own = records[records[name] > 0]
+        own = own.assign(**{_WEIGHT: own[_WEIGHT] * own[name]})
+        rows += [
+            ("", state.label.title(), column, _percent(own["state"] == state.name, own))
+            for state in LIFE_COURSE.states
+        ]
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
 def children_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (30, 40)) -> pd.DataFrame:
     """Children at home, in percent of the women in a union on each birthday (Table 4)."""
     rows = []
     for age in ages:
-        birthday = (records["age_in_months"] <= 12 * age) & (
-            records["age_in_months"] + records["months"] > 12 * age
-        )
+        birthday = _on_birthday(records, age)
         for state in _STATES:
             own, column = records[birthday & (records["state"] == state)], f"{state} at {age}"
             for kind in ("preschool", "older"):
@@ -144,21 +182,30 @@ def children_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (30, 40)) ->
 def describe_partnerships(
     records: pd.DataFrame, weights: np.ndarray | float = 1.0
 ) -> dict[str, pd.DataFrame]:
-    """All four tables by title, for records made by `expand`."""
+    """The tables by title, for records made by `expand`: the paper's four, and two more of a life course."""
     records = records.assign(**{_WEIGHT: weights})
     episodes = episodes_of(records)
-    return {
+    tables = {
         "Partnership episodes (%)": episode_characteristics(episodes),
         "Sequence of partnerships (%)": partnership_sequences(episodes),
         "Conceptions in each episode (%)": conceptions_per_episode(episodes),
         "Children at home, by age (%)": children_at_ages(records),
     }
+    if "earlier_unions" in records and (records["state"] == SINGLE.name).any():
+        tables["State, by age (%)"] = states_at_ages(records)
+        tables["Months and conceptions, by state (%)"] = conceptions_by_state(records)
+    return tables
 
 
 def describe_if_partnerships(source: Source, weights: np.ndarray) -> pd.DataFrame | None:
-    """The four tables in one frame, if these are records as `expand` makes them."""
+    """The tables in one frame, if these are records as `expand` makes them."""
     needed = [*record_columns(PARTNERSHIPS), "first_month", "age_in_months"]
     if not set(needed) <= set(source.frame.columns):
         return None
-    tables = describe_partnerships(source.covariates(needed), weights)
-    return pd.concat(tables, names=["table"]).reset_index(level=0).reset_index(drop=True)
+    needed += ["earlier_unions"] * source.has("earlier_unions")
+    tables, sex = (
+        describe_partnerships(source.covariates(needed), weights),
+        origin_of(source.frame).get("sex"),
+    )
+    table = pd.concat(tables, names=["table"]).reset_index(level=0).reset_index(drop=True)
+    return table.assign(**{name: [worded(text, sex) for text in table[name]] for name in ("label", "column")})

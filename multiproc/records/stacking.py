@@ -10,11 +10,13 @@ from multiproc.errors import DataError
 from multiproc.histories.reading import OWN_TABLES, Histories
 from multiproc.survey.pooling import IMPUTATION
 
+_TABLES = (*OWN_TABLES, "after_cut")
+
 
 def _varying(copies: Sequence[Histories], ids: pd.Index) -> np.ndarray:
     """Which women's rows are not the same in every copy."""
     sums = np.zeros((len(copies), len(ids)), np.uint64)
-    for name in OWN_TABLES:
+    for name in _TABLES:
         tables = [getattr(copy, name) for copy in copies]
         if any(not table.columns.equals(tables[0].columns) for table in tables):
             raise DataError(
@@ -44,7 +46,7 @@ def stacked_records(histories: Histories, expand: Callable[[Histories], pd.DataF
             parts.append(table[wanted].assign(woman_id=woman[wanted] + k * len(ids)))
         return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
-    tables = {name: versions(name) for name in OWN_TABLES}
+    tables = {name: versions(name) for name in _TABLES}
     records = expand(replace(histories, **tables, imputations=()))  # type: ignore[arg-type]
     version, woman = np.divmod(records["woman_id"].to_numpy(), len(ids))
     records["woman_id"] = ids[woman]
