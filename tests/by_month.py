@@ -61,7 +61,7 @@ def _or_never(value):
     return math.inf if pd.isna(value) else int(value)
 
 
-def _woman_months(woman, unions, births, changes, width):
+def _woman_months(woman, unions, births, changes, width, from_age):
     unions = sorted(
         (int(u.start), _or_never(u.end), _or_never(u.marriage), u.end_reason) for u in unions.itertuples()
     )
@@ -79,22 +79,38 @@ def _woman_months(woman, unions, births, changes, width):
         )
         last = child.birth
 
-    for month in range(900, woman.interview - 8):
-        k = partner(month)
-        if k is None:
-            continue
-        start, end, marriage, reason = unions[k]
+    for month in range(woman.birth, woman.interview - 8):
+        k, entered = partner(month), None
+        if single := k is None:
+            if from_age is None or month < woman.birth + 12 * from_age:
+                continue
+            k = sum(end < month for _, end, _, _ in unions)
+            start = unions[k - 1][1] + 1 if k else woman.birth + 12 * from_age
+            end, marriage, reason = math.inf, math.inf, None
+            if k < len(unions) and unions[k][0] == month + 1:
+                entered = "married_directly" if unions[k][2] == month + 1 else "started_cohabiting"
+        else:
+            start, end, marriage, reason = unions[k]
         wedding = marriage - 1 if reason == "separation" and start < marriage == end else marriage
         direct = marriage == start or (wedding < math.inf and partner(wedding) != k)
         married = direct or month > wedding
         home = [(month - birth <= 60, father) for _, birth, gone, father in children if birth < month <= gone]
-        current = [young for young, father in home if father == k]
+        current = [young for young, father in home if father == k and not single]
         previous = [young for young, father in home if father is not None and father < k]
         past = changes[changes["month"] <= month].sort_values("month")
+        opening = month if single else start + (month - start) // width * width
+        life_course = {
+            "started_cohabiting": int(entered == "started_cohabiting"),
+            "married_directly": int(entered == "married_directly"),
+            "age": (opening - woman.birth) // 12,
+            "earlier_unions": k,
+            "last_union_ended": unions[k - 1][3] if k else "none",
+        }
         yield {
+            **({} if from_age is None else life_course),
             "woman_id": woman.woman_id,
-            "union": k + 1,
-            "state": "marriage" if married else "cohabitation",
+            "union": 0 if single else k + 1,
+            "state": "single" if single else "marriage" if married else "cohabitation",
             "month": month,
             "t": (month - start) // width + 1,
             "separated": int(month == end and reason == "separation"),
@@ -116,14 +132,15 @@ def _woman_months(woman, unions, births, changes, width):
         }
 
 
-def history_months(tables, width):
+def history_months(tables, width, from_age=None):
+    """With a `from_age`, the single months too."""
     rows = []
     for woman in tables["women"].itertuples():
         hers = [
             tables[name][tables[name]["woman_id"] == woman.woman_id]
             for name in ("unions", "births", "changes")
         ]
-        rows += _woman_months(woman, *hers, width)
+        rows += _woman_months(woman, *hers, width, from_age)
     return pd.DataFrame(rows)
 
 

@@ -55,7 +55,7 @@ class Model(ModelSpec):
         spells: How `expand` reads a table of spells: the [spells] table of a model file.
         survey: The columns of the design, under the keys "weight", "strata" and "cluster".
         subset: A condition that picks a subgroup's rows. The survey design stays whole.
-        life_course: Whether histories are expanded with their single months, which the records must then have.
+        life_course: Whether histories are expanded with their single months, which the records must have.
         from_age: The birthday from which those count; by default the records', or 16.
         factors: The number of common factors that make up a subject's effects; by default they are free.
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 _STATA = re.compile(r"%-?(?:t([cCdwmqhyb])|([dwmqhy]))(.*)")
 _STATA_UNITS = {"c": "milliseconds", "d": "days", "w": "weeks", "m": "months"}
 _STATA_NO_MONTH = {"q": "quarters", "h": "half-years", "y": "years", "b": "business days"}
+_PARTS_OF_A_YEAR = {"quarters": ("q", 4), "half-years": ("h", 2)}
 _CLOCK = re.compile(r"[DM]?TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|(IS|[BE])8601(TM|TZ|LZ)|NLTIM(E|AP)")
 _SPSS = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR")
 _SAS_LANGUAGE = "(EUR|AFR|CAT|CRO|CSY|DAN|DES|DEU|ESP|FIN|FRA|FRS|HUN|ITA|MAC|NLD|NOR|POL|PTG|RUS|SLO|SVE)DF"
@@ -36,6 +37,18 @@ class DateFormat:
     @property
     def gives_month(self) -> bool:
         return self.unit not in _STATA_NO_MONTH.values()
+
+    @property
+    def gives_span(self) -> bool:
+        return self.unit in (*_PARTS_OF_A_YEAR, "years")
+
+    def span(self, number: float) -> str:
+        """A year, half-year or quarter of Stata's, written as a partial date."""
+        if self.unit == "years":
+            return f"{math.floor(number)}-??"
+        letter, parts = _PARTS_OF_A_YEAR[self.unit]
+        years, part = divmod(math.floor(number), parts)
+        return f"{1960 + years} {letter}{part + 1}"
 
     def read(self, number: float) -> datetime.date | datetime.timedelta | None:
         """The date, or None if the number is too far out to be one."""

@@ -196,13 +196,16 @@ def _written(source: Source, name: str) -> pd.Series:
     return column.mask(coded) if coded.any() else column
 
 
-def _dated(source: Source, name: str) -> Source:
-    """The source, with a date's two columns joined if it has two. Dates that name no month are refused."""
+def _dated(source: Source, name: str, spans: bool = False) -> Source:
+    """The source, with a date's two columns joined if it has two. Without `spans`, each needs a month."""
     if not source.has(name) and source.has(f"{name}_year") and source.has(f"{name}_month"):
         joined = year_and_month(source, f"{name}_year", f"{name}_month")
         return source.derived({name: joined}, {name: f"{name}_year and {name}_month"})
     column = source.column(name)
     if (form := source.formats.get(column.name)) and not form.gives_month:
+        if spans and form.gives_span:
+            texts = per_value(column, lambda number: np.nan if pd.isna(number) else form.span(number))
+            return source.with_columns({column.name: texts})
         source.refuse(
             column.notna(),
             name,
@@ -213,7 +216,7 @@ def _dated(source: Source, name: str) -> Source:
 
 def unknown_dates(source: Source, name: str) -> np.ndarray:
     """Which of the dates that are read as blank are in truth marked as not known."""
-    return _dated(source, name).unknown(name)
+    return _dated(source, name, spans=True).unknown(name)
 
 
 def read_times(source: Source, name: str, settings: DateSettings, blanks: bool = False) -> np.ndarray:
@@ -255,7 +258,7 @@ def date_cells(
     source: Source, name: str, settings: DateSettings, years: bool = False
 ) -> tuple[Source, pd.Series, DateSettings]:
     """A date's table and its cells, and the settings with what those cells prove about their own form."""
-    source = _dated(source, name)
+    source = _dated(source, name, spans=years)
     column = _written(source, name)
     if settings.day_first is None:
         settings = replace(settings, day_first=_evident_order(column.unique()))

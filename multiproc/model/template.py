@@ -116,7 +116,7 @@ def _with_levels(spec: ModelSpec, source: Source) -> ModelSpec:
 
 def _survey_table(source: Source) -> str:
     columns = list(source.frame.columns)
-    guessed = {"weight": name for name in likely_weights(columns)[:1]}
+    guessed = dict(zip(["weight"], likely_weights(columns), strict=False))
     guessed |= {_DESIGN_COLUMNS[loose(name)]: name for name in columns if loose(name) in _DESIGN_COLUMNS}
     lines = tomli_w.dumps({"survey": guessed or dict.fromkeys(("weight", "strata", "cluster"), "COLUMN")})
     advice = "check these guesses" if guessed else "name the columns that you have"
