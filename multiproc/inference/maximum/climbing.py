@@ -53,7 +53,7 @@ def _measured(surface: Surface) -> Summit:
 
 
 def _is_cheap(likelihood: Integral, summit: Summit) -> bool:
-    return likelihood.total_nodes * len(summit.x) <= _CHEAP
+    return likelihood.total_nodes * likelihood.layout.effort * len(summit.x) <= _CHEAP
 
 
 def _climb(summit: Summit, level: int) -> Summit:

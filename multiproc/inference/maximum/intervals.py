@@ -24,6 +24,7 @@ _UNCLIMBED = 0.03  # of the log-likelihood, that better coefficients may still a
 _SETTLED = 0.01  # a limit that moves by less than this share of its distance from the estimate
 _MOST_ROUNDS, _ROUNDS_A_MEASURE = 25, 4  # a slow search measures the information where it stands
 _MOST_ERROR = 0.1  # of the rule at the variances' limits, as a share of the drop
+_PLENTY = 2  # the level from which the search for that rule starts, at most
 _OVERSHOOT = 3.0  # a trial that falls this many drops is drawn back towards the maximum
 _EDGE, _NEAR_ZERO = 0.99, 0.2  # of a correlation; of a variance, in rough standard errors
 _AT_ZERO = 5e-3  # in rough standard errors; the barrier stops about this short of an edge
@@ -114,11 +115,14 @@ class _Limits:
         points = [
             top.profiled.moved(top.x, top.score, each) for each in self._solve(which, top.value - own)[0]
         ]
+        wanted = _MOST_ERROR * own
+        if self.surface.likelihood.level > _PLENTY:  # a small problem, for which far finer rules were cheap
+            self.surface, wanted = self._under(_PLENTY), wanted / 30
         while (level := self.surface.likelihood.level) < FINEST - 1:
             fine, cheap = (
                 np.array(in_parallel(each.value, points)) for each in (self._under(level + 2), self.surface)
             )
-            if (np.abs(fine - cheap) < _MOST_ERROR * own).all():
+            if (np.abs(fine - cheap) < wanted).all():
                 break
             self.surface = self._under(level + 1)
 

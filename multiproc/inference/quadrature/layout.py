@@ -107,6 +107,14 @@ class Layout:
     def effects(self) -> int:
         return len(self.columns)
 
+    @property
+    def effort(self) -> float:
+        """What a node costs beside one under the series. A slope on a number takes every record at each."""
+        return (
+            1
+            + sum(len(part.rows.exposure) for part in self.parts if part.rows.covariate.size) / self.subjects
+        )
+
     @cached_property
     def patterns(self) -> tuple[Matrix, Matrix]:
         """From the coefficients to the linear predictors of all parts in turn, and its transpose."""
