@@ -6,10 +6,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from common import WOMEN, peak_gb
+
+import multiproc as mp
 
 SIZES, SEEDS = (150, 300, 600, 1500, WOMEN), (1, 2, 3)
 OTHER = "MULTIPROC_OTHER_PYTHON"  # names a second interpreter in which multiproc is installed
@@ -17,36 +21,67 @@ _SHOWN = ("converged", "draws", "max_r_hat", "min_ess", "divergences")
 _SHOWN += ("integration_nodes", "integration_shift", "integration_spread", "reweighting_pareto_k")
 
 
+def _timed(python: str, folder: Path, arguments: list[object], environment: dict[str, str]) -> dict[str, Any]:
+    """One `fit` command."""
+    command = [python, "-m", "multiproc", "fit", *map(str, arguments), "--out", str(folder / "fit")]
+    started = time.perf_counter()
+    with (folder / "log").open("w+") as log:
+        process = subprocess.Popen(
+            command, env=os.environ | environment, stdout=subprocess.DEVNULL, stderr=log
+        )
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - started
+    if process.returncode:
+        raise RuntimeError((folder / "log").read_text())
+    summary = json.loads((folder / "fit" / "summary.json").read_text())
+    shown = {key: summary[key] for key in _SHOWN if key in summary}
+    return {"seconds": seconds, "fit_seconds": summary["seconds"], **shown, "peak_gb": peak_gb(usage)}
+
+
+def _simulated(python: str, folder: Path, women: int, seed: int, *flags: str) -> Path:
+    command = ["simulate", "--women", str(women), "--seed", str(seed), *flags, "--out", str(folder / "data")]
+    subprocess.run([python, "-m", "multiproc", *command], check=True, stdout=subprocess.DEVNULL)
+    return folder / "data"
+
+
 def fit(
     women: int, seed: int, method: str = "nuts", first_run: bool = False, python: str = sys.executable
 ) -> dict[str, Any]:
     """The seed is the cohort's and the fit's. A first run finds the kernel's and the fonts' caches empty."""
     with tempfile.TemporaryDirectory() as name:
-        data, out, command = Path(name) / "data", Path(name) / "fit", [python, "-m", "multiproc"]
-        simulate = [*command, "simulate", "--women", str(women), "--seed", str(seed), "--out", str(data)]
-        subprocess.run(simulate, check=True, stdout=subprocess.DEVNULL)
+        data = _simulated(python, Path(name), women, seed)
         empty = dict.fromkeys(("MULTIPROC_CACHE_DIR", "MPLCONFIGDIR"), name) if first_run else {}
-        command += [
-            "fit",
-            "steele2005",
-            str(data),
-            "--method",
-            method,
-            "--seed",
-            str(seed),
-            "--out",
-            str(out),
-        ]
-        started = time.perf_counter()
-        with (Path(name) / "log").open("w+") as log:
-            process = subprocess.Popen(command, env=os.environ | empty, stdout=subprocess.DEVNULL, stderr=log)
-            _, process.returncode, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        if process.returncode:
-            raise RuntimeError((Path(name) / "log").read_text())
-        summary = json.loads((out / "summary.json").read_text())
-    shown = {key: summary[key] for key in _SHOWN if key in summary}
-    return {"seconds": seconds, "fit_seconds": summary["seconds"], **shown, "peak_gb": peak_gb(usage)}
+        return _timed(python, Path(name), ["steele2005", data, "--method", method, "--seed", seed], empty)
+
+
+def other_model(kind: str, method: str) -> dict[str, Any]:
+    """The life course; or the paper's model with two factors, or with 100 areas that are drawn at random."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, whole = Path(name), kind == "life_course"
+        data = _simulated(sys.executable, folder, WOMEN, 1, *["--life-course"] * whole)
+        model = mp.Model.load("life_course" if whole else "steele2005")
+        if kind == "areas":
+            women = pd.read_csv(data / "women.csv")
+            women.assign(area=women["woman_id"] % 100).to_csv(data / "women.csv", index=False)
+            equations = {
+                key: replace(e, formula=f"{e.formula} + (1 | area)") for key, e in model.equations.items()
+            }
+            model = model.replace(equations=equations)
+        model.replace(factors=2 if kind == "factors" else None).save(folder / "model.toml")
+        return _timed(
+            sys.executable, folder, [folder / "model.toml", data, "--method", method, "--seed", 1], {}
+        )
+
+
+def nsfg(method: str, weighted: bool, policy: str) -> dict[str, Any]:
+    """The five equations on the cycle of 2002, which has the most unknown dates."""
+    if not (reference := os.environ.get("MULTIPROC_REFERENCE_DATA")):
+        return {"skipped": "MULTIPROC_REFERENCE_DATA is not set"}
+    model, data = Path(__file__).parents[1] / "models" / "nsfg.toml", Path(reference) / "nsfg-2002"
+    design = ["--weight", "weight", "--strata", "stratum", "--cluster", "cluster"] * weighted
+    with tempfile.TemporaryDirectory() as name:
+        flags = ["--method", method, "--on-problem", policy, "--seed", 1, *design]
+        return _timed(sys.executable, Path(name), [model, data, *flags], {})
 
 
 def fit_with_other_python(seed: int, women: int = WOMEN) -> dict[str, Any]:

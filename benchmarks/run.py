@@ -35,6 +35,16 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "pair_first_run": ("commands", "fit", WOMEN, 2, "nuts", True),
     "pair_after": ("commands", "fit", WOMEN, 2),
     **{f"ml_{seed}": ("commands", "fit", WOMEN, seed, "ml") for seed in SEEDS},
+    **{
+        f"{kind}_{method}": ("commands", "other_model", kind, method)
+        for kind in ("life_course", "areas", "factors")
+        for method in ("nuts", "ml")
+    },
+    **{
+        f"nsfg_{method}_{name}": ("commands", "nsfg", method, name != "unweighted", policy)
+        for method in ("nuts", "ml")
+        for name, policy in (("unweighted", "censor"), ("weighted", "censor"), ("imputed", "impute"))
+    },
     "unit_3": ("baselines", "unit"),
     "fit_tenfold": ("commands", "fit", 10 * WOMEN, 1),
     "textbook": ("baselines", "textbook"),
