@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError, warn
-from multiproc.files import spreadsheets, statistical
+from multiproc.files import fixed_width, spreadsheets, statistical
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.delimited import read_delimited
+from multiproc.files.dictionary import find_dictionary, read_dictionary
 from multiproc.files.gaps import ERROR_CELLS, Gap
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.files.text import check_file
@@ -26,12 +27,14 @@ AnyTable: TypeAlias = PathLike | pd.DataFrame | Source
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a file cannot say about itself."""
+    """What a file cannot say about itself, and which of a fixed-width file's columns are needed."""
 
     encoding: str | None = None
     sheet: str | None = None
     decimal: str | None = None
     missing: Sequence[Any] = ()
+    dictionary: str | None = None
+    columns: tuple[str, ...] = ()  # regular expressions for their names, in lower case
 
 
 def open_table(table: AnyTable, name: str, options: ReadOptions | None = None) -> Source:
@@ -52,15 +55,50 @@ def find_table(folder: Path, stem: str) -> Path | None:
         path
         for path in sorted(folder.iterdir())
         if path.stem.lower() == stem.lower() and path.suffix.lower() in SUFFIXES
-    ]
+    ] or [path for path in sorted(folder.iterdir()) if _is_fixed_width(path, stem)]
     if len(found) > 1:
         raise DataError(f"{folder} holds {listing(path.name for path in found)}. Keep one of them there.")
     return found[0] if found else None
 
 
+def _is_fixed_width(path: Path, stem: str) -> bool:
+    plain = Path(path.name.lower().removesuffix(".gz"))
+    named = plain.stem == stem.lower() and path.suffix.lower() in fixed_width.SUFFIXES
+    return named and find_dictionary(path) is not None
+
+
+def _dictionary_of(path: Path, named: str | None) -> Path | None:
+    """None for a file that is not of fixed width. One that is named is looked for beside the data first."""
+    suffix = path.suffix.lower()
+    if named and (suffix == ".txt" or suffix not in SUFFIXES):
+        return path.parent / named if (path.parent / named).is_file() else Path(named)
+    found = find_dictionary(path) if suffix in fixed_width.SUFFIXES else None
+    if suffix == ".gz" and found is None:
+        raise DataError(
+            f"{path} has no Stata dictionary (.dct) of the same name beside it. If it is of fixed width, "
+            "name one with --dictionary; if not, unzip it."
+        )
+    if suffix == ".dct":
+        raise DataError(f"{path} is a dictionary. Name the data file that it describes.")
+    return found
+
+
+def _read_fixed_width(path: Path, dct: Path, options: ReadOptions) -> Source:
+    dictionary = read_dictionary(dct)
+    names = _names(dct, [variable.name for variable in dictionary.variables])
+    variables = dict(zip(names, dictionary.variables, strict=True))
+    matches = [{name for name in names if re.fullmatch(each, name.lower())} for each in options.columns]
+    if matches and all(matches):  # otherwise all are read, for the complaint to list
+        needed = set().union(*matches)
+        variables = {name: each for name, each in variables.items() if name in needed}
+    return fixed_width.read_fixed_width(path, dictionary, variables, options.encoding)
+
+
 def _read(path: Path, options: ReadOptions) -> Source:
     check_file(path, MAX_FILE_BYTES)
     suffix = path.suffix.lower()
+    if dictionary := _dictionary_of(path, options.dictionary):
+        return _read_fixed_width(path, dictionary, options)
     if suffix == ".parquet":
         frame = _read_parquet(path)
         return Source.of(frame.set_axis(_names(path, list(map(str, frame.columns))), axis=1), str(path))

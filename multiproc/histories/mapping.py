@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ FIELDS = {
     "changes": ("woman_id", "month"),
 }
 _SLOT = "{n}"
-_READING: dict[str, Kind] = {"encoding": str, "decimal": str, "missing": list}
+_READING: dict[str, Kind] = {"encoding": str, "decimal": str, "missing": list, "dictionary": str}
 _TABLE: dict[str, Kind] = {
     **_READING,
     "file": str,
@@ -56,6 +56,14 @@ class TableMapping:
         named = covariates if isinstance(covariates, Mapping) else {loose(name): name for name in covariates}
         return {**{key: self.settings[key] for key in FIELDS[self.name] if key in self.settings}, **named}
 
+    def needs(self) -> list[str] | None:
+        """Patterns for the columns that it names. None if it takes all the others too, as covariates."""
+        if self.name == "changes" or not ("covariates" in self.settings or self._patterns()):
+            return None
+        named = [part for each in self.fields.values() for part in _columns(each)]
+        named += [*self.settings.get("where", {}), *self.settings.get("unless", {})]
+        return [_pattern(name) for name in named]
+
     def _patterns(self) -> list[str]:
         parts = [part for each in self.fields.values() for part in _columns(each)]
         return [part for part in [*parts, *self.settings.get("where", {})] if _SLOT in part]
@@ -65,7 +73,7 @@ class TableMapping:
         patterns = self._patterns()
         if not patterns:
             return self._slot(source, "")
-        numbered = re.compile(re.escape(loose(patterns[0])).replace(re.escape(_SLOT), r"(\d+)"))
+        numbered = re.compile(_pattern(patterns[0]))
         slots = sorted(
             {found[1] for name in source.frame.columns if (found := numbered.fullmatch(loose(name)))}, key=int
         )
@@ -138,6 +146,10 @@ def _translated(source: Source, name: str, codes: Mapping[Any, Any], key: str) -
     return np.where(source.unknown(name) & untranslated, UNKNOWN_DATE, values)
 
 
+def _pattern(name: str) -> str:
+    return re.escape(loose(name)).replace(re.escape(_SLOT), r"(\d+)")
+
+
 def _columns(field: Any) -> list[str]:
     return [field] if isinstance(field, str) else [field[key] for key in ("year", "month") if key in field]
 
@@ -147,6 +159,7 @@ class HistoryMapping:
     tables: dict[str, TableMapping]
     dates: DateSettings
     sex: str | None
+    nsfg: list[str] | None  # for the NSFG's own files: the further covariates
 
 
 def _table_mapping(name: str, table: Any, shared: dict[str, Any]) -> TableMapping:
@@ -175,6 +188,29 @@ def _table_mapping(name: str, table: Any, shared: dict[str, Any]) -> TableMappin
     return mapping
 
 
+def _narrowed(table: TableMapping, tables: list[TableMapping]) -> TableMapping:
+    """With the columns that it and the tables that may share its file need, so that the file is read once."""
+    sharing = [
+        each for each in tables if each.settings and each.settings.get("file") == table.settings.get("file")
+    ]
+    needs = [each.needs() for each in sharing]
+    if not table.settings or None in needs:
+        return table
+    named = [pattern for each in needs for pattern in each or ()]
+    # A standard column may go unnamed, and need not be there.
+    standard = "|".join([*named, "man_id", *(key for keys in FIELDS.values() for key in keys)])
+    return replace(table, options=replace(table.options, columns=(*named, standard)))
+
+
+def _nsfg_covariates(settings: Mapping[str, Any]) -> list[str] | None:
+    if "nsfg" not in settings:
+        return None
+    for key in ("women", "unions", "births", "dates"):
+        if key in settings:
+            raise DataError(f"[nsfg] says where the histories are, so [{key}] does not apply. Remove one.")
+    return checked(settings["nsfg"], "[nsfg]", DataError, None, {"covariates": list}).get("covariates", [])
+
+
 def read_mapping(source: PathLike | Mapping[str, Any] | None, options: ReadOptions) -> HistoryMapping:
     """From a file, a built-in name or a dictionary. `options` that are set take the place of the file's."""
     table = (
@@ -188,17 +224,19 @@ def read_mapping(source: PathLike | Mapping[str, Any] | None, options: ReadOptio
             "The mapping",
             DataError,
             None,
-            {**_READING, "dates": dict, "sex": str, **dict.fromkeys(FIELDS, dict)},
+            {**_READING, "dates": dict, "sex": str, "nsfg": dict, **dict.fromkeys(FIELDS, dict)},
         )
         one_of(settings.get("sex", SEXES[0]), "sex", SEXES, DataError)
         shared = {key: settings[key] for key in _READING if key in settings}
         shared |= {key: value for key, value in vars(options).items() if value}
         forms = checked(settings.get("dates", {}), "[dates]", DataError, None, {**DATE_KEYS, "seasons": dict})
         dates = DateSettings(**{**forms, "seasons": checked_seasons(forms.get("seasons", {}))})
+        tables = [_table_mapping(name, settings.get(name, {}), shared) for name in FIELDS]
         return HistoryMapping(
-            {name: _table_mapping(name, settings.get(name, {}), shared) for name in FIELDS},
+            {table.name: _narrowed(table, tables) for table in tables},
             dates,
             settings.get("sex"),
+            _nsfg_covariates(settings),
         )
     except DataError as error:
         raise DataError(f"{'' if isinstance(source, Mapping) else f'{source}: '}{error}") from None

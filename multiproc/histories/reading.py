@@ -22,6 +22,7 @@ from multiproc.histories.episodes import join_episodes
 from multiproc.histories.extras import report_unused, with_covariates
 from multiproc.histories.imputation.completion import Imputer
 from multiproc.histories.mapping import FILE_NAME, TableMapping, read_mapping
+from multiproc.histories.nsfg import Decoded, read_nsfg
 from multiproc.histories.parsing import AFTER_CUT, Parsed, parse
 from multiproc.histories.problems import NOTHING, find_limits, find_problems
 from multiproc.histories.selection import cautions, compare_women
@@ -53,6 +54,7 @@ class Reported(Parsed):
 
     calendar_series: pd.DataFrame
     sex: str = FEMALE
+    cautions: tuple[str, ...] = ()  # about the files that they came from
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -195,8 +197,16 @@ def parse_histories(
     series = replace(plan.tables["changes"], name=SERIES, settings={})
     sex = plan.sex if sex is None else sex
     one_of(FEMALE if sex is None else sex, "sex", SEXES, DataError)
+    decoded = Decoded()
+    if plan.nsfg is not None:
+        if sex == MALE:
+            raise DataError("The NSFG's mapping reads the files of women only. Leave `sex` out.")
+        decoded, sex = read_nsfg(data, plan.tables["women"].options, plan.nsfg), FEMALE
     men = _men(data, plan.tables["women"], sex)
     for name, table in {**plan.tables, SERIES: series}.items():
+        if name in decoded.tables:
+            sources[name] = decoded.tables[name]
+            continue
         found = men if name == "women" and men is not None else _locate(data, table)
         if found is None and name not in _OPTIONAL:
             place = "The data" if isinstance(data, Mapping) else str(data)
@@ -220,6 +230,7 @@ def parse_histories(
     return Reported(
         **vars(parse(sources, plan.dates)),
         sex=sex or (FEMALE if men is None else MALE),
+        cautions=decoded.cautions,
         calendar_series=_no_series()
         if shared is None
         else read_series(shared, "woman_id", lambda table: read_months(table, "month", plan.dates)),
@@ -243,7 +254,7 @@ def apply_policy(parsed: Reported, on_problem: str) -> Histories:
         build_timeline(sound).ties,
         count_left_out(parsed, cut),
         compare_women(parsed, problems, parsed.sex),
-        cautions(parsed),
+        (*cautions(parsed), *parsed.cautions),
         sex=parsed.sex,
         ages_lost=ages_lost(parsed, cut),
     )
@@ -300,7 +311,7 @@ def read_histories(
             problems, "censor" keeps the history up to its last sound month, "drop" leaves the woman out.
             "impute" draws missing and partly known dates, repairs small overlaps, and censors at the rest.
         mapping: Your own files, columns and codes: a mapping file, its settings as a dictionary, or one of
-            "ncds", "bcs70" and "harmonized". By default, the folder's mapping.toml if it has one.
+            "nsfg", "ncds", "bcs70" and "harmonized". By default, the folder's mapping.toml if it has one.
         imputations: With "impute", how many times the dates are drawn.
         seed: For those draws. By default one is chosen, and the report gives it.
         covariates: The columns of `women` and `unions` that the draws depend on. Name all that the analysis
