@@ -9,12 +9,15 @@ from multiproc.errors import FitError
 from multiproc.files.settings import one_of
 from multiproc.lifetable.aalen_johansen import Incidence
 from multiproc.lifetable.decrements import LifeTable
+from multiproc.model.labels import term_labels
 from multiproc.phasetype.fitting import PhaseTypeFit
 from multiproc.projection import pictures
 from multiproc.projection.result import Projection
 from multiproc.render import curve_plots, style
 from multiproc.render.curves import Curves
 from multiproc.report import drawing
+from multiproc.results import shapes
+from multiproc.words import listing
 
 __all__ = [
     "correlation_densities",
@@ -22,10 +25,12 @@ __all__ = [
     "curves",
     "decrements",
     "forest",
+    "hazard",
     "incidence",
     "life_table",
     "phasetype",
     "pyramid",
+    "spline",
     "trace",
     "trends",
 ]
@@ -39,7 +44,7 @@ def _correlations(fit: Fit) -> int:
 
 
 def correlation_matrix(fit: Fit, ax: Any = None) -> Any:
-    """The correlations between the effects, with their 95% intervals.
+    """The correlations between the effects, with their 95% intervals. One whose sign is in doubt is white.
 
     Args:
         fit: A fit with correlated effects.
@@ -49,7 +54,7 @@ def correlation_matrix(fit: Fit, ax: Any = None) -> Any:
         The axes.
     """
     _correlations(fit)
-    drawing.correlation_matrix(fit._fitted, ax := style.styled(ax, (7, 4.2)))
+    drawing.correlation_matrix(fit._fitted, ax := style.styled(ax, drawing.correlation_shape(fit._fitted)))
     return ax
 
 
@@ -69,7 +74,7 @@ def correlation_densities(fit: Fit, ax: Any = None) -> Any:
 
 
 def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = None, ax: Any = None) -> Any:
-    """One equation's coefficients in one fit or several; by default all but the constant.
+    """One equation's coefficients in one fit or several; by default all but the constant and the curves.
 
     Args:
         fits: A fit, or the result of `compare`.
@@ -86,6 +91,51 @@ def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = 
         one_of(term, "terms", known, FitError)
     ax = style.styled(ax, (7.5, 1.3 + 0.25 * len(terms or known)))
     drawing.forest(records, equation, list(terms or ()), ax)
+    return ax
+
+
+def hazard(fit: Fit, equation: str, ax: Any = None) -> Any:
+    """The fitted hazard by duration, for typical covariates and effects of 0. `Fit.predict` gives others.
+
+    Args:
+        fit: A fit.
+        equation: The name of an equation with `t` in its formula.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    one_of(equation, "equation", list(fit.model.equations), FitError)
+    if (found := shapes.hazard_curves(fit._checked()).get(equation)) is None:
+        raise FitError(
+            f"'{equation}' has no hazard by `t` at the typical values. Use `predict` for a profile."
+        )
+    drawing.hazard(fit._fitted, equation, found, ax := style.styled(ax))
+    return ax
+
+
+def spline(fit: Fit, equation: str, variable: str, ax: Any = None) -> Any:
+    """A spline or polynomial as a curve with its band, against a value near the variable's mean.
+
+    Args:
+        fit: A fit.
+        equation: The name of the equation.
+        variable: The name in the formula, such as "age" for `bs(age, df=4)`.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    one_of(equation, "equation", list(fit.model.equations), FitError)
+    known = [each.curve for each in term_labels(fit.model, fit._fitted.bases[equation]) if each.curve]
+    if variable not in known:
+        others = f"It has one in: {listing(dict.fromkeys(known))}." if known else "Use `forest`."
+        raise FitError(f"'{equation}' has no spline or polynomial in '{variable}'. {others}")
+    if (found := shapes.term_curve(fit._described(), equation, variable)) is None:
+        raise FitError(
+            f"The fit does not hold what a curve in '{variable}' needs. Use `predict` for profiles."
+        )
+    drawing.term_curve(fit._fitted, equation, variable, found, ax := style.styled(ax))
     return ax
 
 

@@ -15,7 +15,6 @@ from generators import small_model
 
 import multiproc as mp
 from multiproc.cli import main
-from multiproc.render.formats import as_latex
 
 matplotlib.use("agg")
 LABELS = ["<b>", "50% & up_1", "=1+1", r"$\frac{$ | *a* [b]"]
@@ -69,7 +68,7 @@ def test_the_latex_compiles(awkward, multi, tmp_path):
         multi.correlations(),
         multi.predict("quit", width=1),
     ]
-    body = "\n\\clearpage\n".join(as_latex(panel) for table in tables for panel in table._panels)
+    body = "\n\\clearpage\n".join(table.to_latex() for table in tables)
     (tmp_path / "t.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}",
         encoding="utf-8",

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
@@ -10,8 +11,9 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from multiproc.api.life_courses import life_courses
-from multiproc.api.predicting import predicted_curves, sample_design
+from multiproc.api.predicting import predicted_curves
+from multiproc.api.questions import Questions
+from multiproc.api.simulating import Simulations
 from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import whole_number
@@ -25,9 +27,13 @@ from multiproc.records.description import describe_if_partnerships
 from multiproc.render.curves import Curves
 from multiproc.render.table import Table
 from multiproc.report import diagnostics
-from multiproc.report.estimates import coefficient_table, covariance_table
+from multiproc.report.covariance import covariance_table
+from multiproc.report.covariates import NOT_DESCRIBED, description_table
+from multiproc.report.estimates import coefficient_table
 from multiproc.report.fit_report import data_notes, fit_page, write_journal_tables
 from multiproc.report.richer import instrument_strength, loading_table
+from multiproc.results.about import exposure_unit
+from multiproc.results.covariates import covariate_table
 from multiproc.results.fitted import Fitted
 from multiproc.results.leave_one_out import anonymous, by_subject, log_likelihood_group
 from multiproc.results.predictive_checks import predictive_checks
@@ -40,12 +46,15 @@ _Model = TypeVar("_Model", bound=ModelSpec)  # a `Model`, which is defined in te
 _SUMMARY_KEYS = ("method", "seed", "seconds", "failures", "cautions", "data", "versions")
 
 
-class Fit(Generic[_Model]):
+class Fit(Questions, Simulations, Generic[_Model]):
     """The result of `Model.fit` or `load_fit`. Print it for the verdict."""
 
     def __init__(
         self, model: _Model, fitted: Fitted, source: Source | None = None, problem: Problem | None = None
     ) -> None:
+        if problem is not None:
+            unit = exposure_unit(model, problem.design.source.frame)
+            fitted = replace(fitted, about=replace(fitted.about, data=replace(fitted.about.data, unit=unit)))
         self._model, self._fitted, self._source, self._problem = model, fitted, source, problem
         self._has_checks = problem is None  # a saved fit brings them along
 
@@ -89,16 +98,29 @@ class Fit(Generic[_Model]):
             groups["log_likelihood"] = log_likelihood_group(self._fitted.predictive, self._engine(None))
         return inference_data(groups)
 
-    def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
+    def coefficients(self, equations: str | Sequence[str] | None = None, *, ratios: bool = False) -> Table:
         """The coefficients of some equations or of all, as in the paper's Tables 6 to 9.
 
         Args:
             equations: The name of an equation, or several; by default all.
+            ratios: Whether to give odds, relative-risk or hazard ratios: exp of each estimate and limit.
+                `sd` is then the delta method's, or the posterior sd of the ratio.
 
         Returns:
             A table with a row for each equation and term.
         """
-        return coefficient_table({"": self._fitted}, equations)
+        return coefficient_table({"": self._fitted}, equations, ratios=ratios)
+
+    def describe(self) -> Table:
+        """A paper's Table 1: every covariate in each risk set, weighted where the fit is.
+
+        Returns:
+            A table by `equation`, `variable` and `level`. A category has `subjects`, `exposure`, `events`
+            and their `rate`; a number has `mean` and `sd`. The row with no variable holds the totals.
+        """
+        if "covariates" not in self._described().tables:
+            raise FitError(NOT_DESCRIBED)
+        return description_table(self._fitted)
 
     def covariance(self) -> Table:
         """The random effects' covariance matrix, as in the paper's Table 5.
@@ -154,8 +176,9 @@ class Fit(Generic[_Model]):
 
         Args:
             equation: The name of the equation.
-            profiles: Values of the records' columns, as {"pregnant": 1}, or several such by name. A value may
-                be a list with one entry a month. The rest take their typical values, which the result lists.
+            profiles: Values of columns or of the model's variables, as {"pregnant": 1}, or several such by
+                name. A value may be a list with one entry a month. The rest take their typical values, which
+                the result lists. Age and calendar time advance from their values on entry.
             months: How far to follow the curves.
             sample: Records to average the other covariates over instead; weighted, if the fit is.
             effects: One subject's effects by equation; {} for a subject with none. By default the curves are
@@ -169,7 +192,7 @@ class Fit(Generic[_Model]):
             The curves of each profile, with 95% bands.
         """
         fitted = self._fitted.predictive
-        design = None if sample is None else sample_design(fitted, Source.of(sample, "the sample"))
+        source = None if sample is None else Source.of(sample, "the sample")
         if area is not None and self._level(True) and fitted.about.data.imputations > 1:
             raise FitError(
                 "After imputation, take an area's effects from `effects(areas=True)` and give them as "
@@ -177,43 +200,7 @@ class Fit(Generic[_Model]):
             )
         one = None if area is None else (area, self._engine(records))
         return predicted_curves(
-            fitted, equation, profiles, design, effects, months, self._width(width), duration, one
-        )
-
-    def what_if(
-        self,
-        scenarios: Mapping[str, Mapping[str, int]],
-        profile: Mapping[str, Any] | None = None,
-        *,
-        start: str = "cohabitation",
-        months: int = 60,
-        women: int = 200_000,
-        width: int | None = None,
-    ) -> Curves:
-        """Follow new unions under the joint model, with children and partnership feeding back on each other.
-
-        The result's notes say what this assumes.
-
-        Args:
-            scenarios: By name, each with `conceive_in` (a month of the union in which she first conceives),
-                `no_conception_through` (a month), or neither.
-            profile: Her fixed covariates, `age_at_start`, `previously_married` and `previously_cohabited`.
-            start: "cohabitation" or "marriage".
-            months: How long to follow each union.
-            women: How many to simulate for each scenario.
-            width: The months in each interval of `t`; needed only if the records did not come from `expand`.
-
-        Returns:
-            The curves of each scenario, with 95% bands.
-        """
-        return life_courses(
-            self._fitted.predictive,
-            self.parameters(width=width),
-            scenarios,
-            profile or {},
-            start,
-            months,
-            women,
+            fitted, equation, profiles, source, effects, months, self._width(width), duration, one
         )
 
     def expected_events(self) -> Table:
@@ -320,9 +307,15 @@ class Fit(Generic[_Model]):
         self._problem = self._problem or next(resume(self._fitted, self._records(None)))
         return self._problem
 
+    def _described(self) -> Fitted:
+        """What was fitted, with its Table 1 if it has the records for one."""
+        if "covariates" not in self._fitted.tables and self._source is not None:
+            self._fitted.tables["covariates"] = covariate_table(self._engine(None).design)
+        return self._fitted
+
     def _checked(self) -> Fitted:
         """What was fitted, with the checks that need the data added to its tables."""
-        fitted = self._fitted
+        fitted = self._described()
         if self._problem is not None and not self._has_checks:
             with threadpool_limits(1):
                 fitted.tables.update(predictive_checks(fitted.predictive, self._problem))
@@ -376,27 +369,35 @@ class Fit(Generic[_Model]):
             records.attrs = source.frame.attrs
         save_fitted(self._complete(), path, records)
 
-    def write(self, folder: PathLike, *, include_records: bool = False) -> None:
+    def write(self, folder: PathLike, *, include_records: bool = False, ratios: bool = False) -> None:
         """Write what `multiproc fit` writes: the tables, summary.json, fit.nc and report.html.
 
         Args:
             folder: The folder to write to.
             include_records: Whether to store the records in the saved fit.
+            ratios: Whether the journal tables and the report give ratios. It adds ratios.csv.
         """
-        with atomic_folder(folder, obsolete=["loadings.csv", "instruments.csv"]) as scratch:
+        self._described()
+        optional = ["loadings.csv", "instruments.csv", "ratios.csv", "describe.csv"]
+        with atomic_folder(folder, obsolete=optional) as scratch:
             # The first is mostly the kernel's work, and the second the interpreter's.
-            in_parallel(lambda work: work(), [self._complete, lambda: self._write_tables(scratch)])
+            in_parallel(lambda work: work(), [self._complete, lambda: self._write_tables(scratch, ratios)])
             self.save(scratch / FILE_NAME, include_records=include_records)
-            fit_page(self._fitted).write(scratch / "report.html")
+            fit_page(self._fitted, ratios).write(scratch / "report.html")
 
-    def _write_tables(self, folder: Path) -> None:
+    def _write_tables(self, folder: Path, ratios: bool) -> None:
         self.coefficients().save(folder / "coefficients.csv")
         self.covariance().save(folder / "covariance.csv")
-        for name, wanted in (("loadings", self.model.factors), ("instruments", self.model.links())):
+        for name, wanted, table in (
+            ("loadings", self.model.factors, self.loadings),
+            ("instruments", self.model.links(), self.instruments),
+            ("describe", "covariates" in self._fitted.tables, self.describe),
+            ("ratios", ratios, lambda: self.coefficients(ratios=True)),
+        ):
             if wanted:
-                getattr(self, name)().save(folder / f"{name}.csv")
+                table().save(folder / f"{name}.csv")
         (folder / "summary.json").write_text(json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8")
-        write_journal_tables({"": self._fitted}, folder)
+        write_journal_tables({"": self._fitted}, folder, ratios)
         import_module("matplotlib.figure")  # for the report
 
     def _complete(self) -> Fitted:

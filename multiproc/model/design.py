@@ -154,7 +154,7 @@ class Design:
         return digest.hexdigest()
 
 
-class _Records:
+class RecordColumns:
     """The records' columns, each read once, with complaints that name the equation."""
 
     def __init__(self, source: Source, spec: ModelSpec) -> None:
@@ -225,7 +225,7 @@ class _Records:
         return self.included[np.flatnonzero(chosen)]
 
 
-def _block_rows(records: _Records, names: tuple[str, ...]) -> np.ndarray:
+def _block_rows(records: RecordColumns, names: tuple[str, ...]) -> np.ndarray:
     rows = records.at_risk(names[0])
     for other in names[1:]:
         differing = np.setxor1d(rows, records.at_risk(other), assume_unique=True)
@@ -237,7 +237,7 @@ def _block_rows(records: _Records, names: tuple[str, ...]) -> np.ndarray:
     return rows
 
 
-def _areas(records: _Records, subject: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+def _areas(records: RecordColumns, subject: np.ndarray) -> tuple[pd.Index, np.ndarray]:
     """The areas, and each subject's. `subject` is -1 for a row that is in no equation."""
     spec, rows = records.spec, np.flatnonzero(subject >= 0)
     own = np.zeros(subject.max() + 1, np.int64)
@@ -271,7 +271,7 @@ def build_design(
     """Evaluate the model on the records, refusing rows that cannot be right. `like` is for `learn_basis`."""
     if source.frame.empty:
         raise ModelError(f"{source.name} has no rows.")
-    records = _Records(source, spec)
+    records = RecordColumns(source, spec)
     if not source.has(spec.id):
         records.column(spec.id, "The model's id")
     ids, survey, sample = source.ids(spec.id), Survey.of(spec.survey), None

@@ -11,6 +11,7 @@ from multiproc.model.special_terms import hazard_term
 from multiproc.model.variables import Variable
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_SPLINE = re.compile(r"(bs|cc|cr|cs|poly)\(")
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class TermLabel:
     heading: str  # shared by the rows of one variable; empty for a row that stands alone
     label: str
     reference: str | None = None  # the category that it is compared with
+    variable: str = ""  # the one that it rests on, unless it is an interaction
+    curve: str = ""  # the variable of the spline or polynomial that it is a piece of
 
     def in_full(self) -> str:
         """The label for where it stands without its heading."""
@@ -31,6 +34,15 @@ def _pretty(expression: str) -> str:
     inner = re.fullmatch(r"I\((.*)\)", expression)
     text = inner[1] if inner else expression
     return re.sub(r" \*\* (\d+)$", lambda power: power[1].translate(_SUPERSCRIPTS), text)
+
+
+def is_variable(factor: str, name: str) -> bool:
+    """Whether a factor of a formula is that variable itself, as it is or as categories."""
+    return factor == name or factor.startswith((f"C({name})", f"C({name},"))
+
+
+def variable_label(spec: ModelSpec, name: str) -> str:
+    return spec.variables.get(name, Variable()).label or spec.labels.get(name, name)
 
 
 def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
@@ -46,7 +58,7 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
 
     def title(factor: str) -> str:
         name, declared = variable(factor)
-        if factor == name or factor.startswith((f"C({name})", f"C({name},")):
+        if is_variable(factor, name):
             return own.get(factor.replace(" ", "")) or declared.label or own.get(name, name)
         return own.get(factor.replace(" ", "")) or _pretty(factor)
 
@@ -68,6 +80,16 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
     ]
     rows_of = Counter(variable(factor)[0] for factor, columns in numeric for _ in columns)
 
+    def curve(factors: list[str]) -> str:
+        """A spline's variable, or that of a number which stands alone in several powers."""
+        for factor in (each for each in factors if each not in basis.categories):
+            name = variable(factor)[0]
+            if name in parsed.names and (_SPLINE.match(factor) or (len(factors) == 1 and name in powers)):
+                return name
+        return ""
+
+    powers = {variable(factor)[0] for factor, _ in numeric if re.fullmatch(r"I\(.* \*\* \d+\)", factor)}
+    powers = {name for name in powers if rows_of[name] > 1}
     labels, constant = [], []
     for factors, columns in terms:
         for column in (column for column in columns if column not in basis.empty):
@@ -95,7 +117,8 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
                 label = _pretty(factors[0]) + (f" [{level}]" if level else "")
             else:
                 label = title(factors[0])
-            labels.append(TermLabel(column, section, heading, given or label, left[0] if left else None))
+            base, alone = left[0] if left else None, name if len(factors) == 1 else ""
+            labels.append(TermLabel(column, section, heading, given or label, base, alone, curve(factors)))
     for source in parsed.hazards:
         term = hazard_term(source)
         labels.append(TermLabel(term, "", "", own.get(term) or f"Log-hazard of {spec.label_of(source)}"))

@@ -1,99 +1,86 @@
-"""A panel as terminal text, Markdown, HTML or LaTeX. Whatever a label holds, it comes out as text."""
+"""A panel as terminal text, Markdown or HTML. Whatever a label holds, it comes out as text."""
 
 import html
 import re
 import textwrap
 
+from multiproc.render.layout import Ruler, entries, one_line, with_labels_wrapped, wrap
 from multiproc.render.panels import Cell, Panel, Row
 
 TABLE_STYLE = """
 .multiproc { overflow-x: auto; margin: 1.2em 0; }
 .multiproc table { border-collapse: collapse; border-top: 2px solid; border-bottom: 2px solid; }
+.multiproc table + table { margin-top: 1.2em; }
 .multiproc caption { text-align: left; font-weight: bold; padding-bottom: .4em; caption-side: top; }
+.multiproc caption, .multiproc p, .multiproc .long { overflow-wrap: anywhere; }
 .multiproc th, .multiproc td { padding: .12em .6em; text-align: right; font-variant-numeric: tabular-nums; }
-.multiproc td { white-space: nowrap; }
-.multiproc thead { border-bottom: 1px solid; }
+.multiproc td { white-space: nowrap; vertical-align: top; }
+.multiproc thead { border-bottom: 1px solid; vertical-align: bottom; }
 .multiproc thead th[colspan] { text-align: center; }
-.multiproc tbody th { text-align: left; font-weight: normal; min-width: 12em; }
+.multiproc tbody th { text-align: left; font-weight: normal; vertical-align: top; }
 .multiproc .text { text-align: left; white-space: normal; }
-.multiproc .section th { font-weight: bold; padding-top: .5em; }
+.multiproc .section > * { padding-top: .5em; }
+.multiproc .section th { font-weight: bold; }
 .multiproc .heading th { font-style: italic; }
 .multiproc .bold td { font-weight: bold; padding-bottom: .5em; }
 .multiproc .indented th { padding-left: 1.8em; }
-.multiproc .stars { display: inline-block; width: 1em; text-align: left; }
+.multiproc .ruled { border-top: 1px solid; }
+.multiproc .stars { display: inline-block; text-align: left; }
+.multiproc .long { min-width: 8em; }
 .multiproc p { font-size: .85em; margin: .3em 0; max-width: 52em; }
-"""
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{character: f"$^{digit}$" for digit, character in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "×": r"$\times$",
-    "≥": r"$\geq$",
-    "≤": r"$\leq$",
-    "–": "--",
+.multiproc .wide { font-size: 14px; }
+@media (max-width: 1000px) {
+  .multiproc .wide { font-size: 13px; }
+  .multiproc .wide thead th { font-weight: normal; }
+  .multiproc .wide td, .multiproc .wide thead th { padding: .12em .3em; }
 }
-
-
-def one_line(text: str) -> str:
-    """Without line breaks or control characters, which no format here can hold in a cell."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
-
-
-def _is_text(panel: Panel, column: int) -> bool:
-    return any(not row.cells[column].numeric for row in panel.rows if column < len(row.cells))
-
-
-def _has_stars(panel: Panel, column: int) -> bool:
-    return any(row.cells[column].stars for row in panel.rows if column < len(row.cells))
+"""
+_TERMINAL = Ruler(100, 2, len)
+# A window of 800 pixels, in the widest of the usual fonts: at the usual size, and at that of `.wide`.
+_WINDOW, _WINDOW_WIDE = Ruler(64, 2), Ruler(88, 1)
 
 
 def as_text(panel: Panel) -> str:
-    starred = [2 * _has_stars(panel, j) for j in range(len(panel.columns))]
-    body = [
-        [one_line(c.text) + c.stars.ljust(n) for c, n in zip(panel.padded(row), starred, strict=True)]
-        for row in panel.rows
-    ]
-    widths = [
-        max([len(cells[j]) for cells in body] + [*map(len, name.split()), min(len(name), 14)])
-        for j, name in enumerate(panel.columns)
-    ]
-    at, spanning = 0, []
-    for name, span in panel.spans:
-        widths[at] += max(0, len(name) - sum(widths[at : at + span]) - 2 * (span - 1))
-        spanning.append(one_line(name).rjust(sum(widths[at : at + span]) + 2 * (span - 1)))
-        at += span
-    labels = ["  " * row.indented + one_line(row.label) for row in panel.rows]
-    left = max((len(label) for label, row in zip(labels, panel.rows, strict=True) if row.cells), default=0)
+    return "\n\n".join(map(_text_block, _TERMINAL.blocks(panel)))
+
+
+def _text_block(panel: Panel) -> str:
+    widths, spare = list(map(int, _TERMINAL.columns(panel))), _TERMINAL.spare(panel)
+    spare -= _TERMINAL.labels(panel)[1]
+    for j, name in enumerate(panel.columns):  # where there is room, a heading need not wrap
+        widths[j] += (more := int(max(0, min(min(len(name), 14) - widths[j], spare))))
+        spare -= more
+    spans = []
+    for name, own in panel.groups() if panel.spans else ():
+        width = sum(widths[j] + 2 for j in own) - 2
+        widths[own[0]] += (more := int(max(0, min(len(name) - width, spare))))
+        spare -= more
+        spans.append((name, width + more))
+    panel = with_labels_wrapped(panel, _TERMINAL)
+    stars = [panel.stars(j) for j in range(len(widths))]
+    sides = [str.ljust if panel.is_text(j) else str.rjust for j in range(len(widths))]
+    left = max((len(row.label) + 2 * row.indented for row in panel.rows if row.cells), default=0)
+    rule = "-" * (left + sum(widths) + 2 * len(widths))
 
     def line(label: str, cells: list[str]) -> str:
-        fitted = (
-            c.ljust(w) if _is_text(panel, j) else c.rjust(w)
-            for j, (c, w) in enumerate(zip(cells, widths, strict=True))
-        )
+        fitted = (side(cell, width) for side, cell, width in zip(sides, cells, widths, strict=True))
         return "  ".join([label.ljust(left), *fitted]).rstrip()
 
-    wrapped = [
-        textwrap.wrap(one_line(name), max(width, 1))
-        for name, width in zip(panel.columns, widths, strict=True)
-    ]
-    depth = max(map(len, wrapped), default=0)
-    header = [line("", [([""] * depth + parts)[i - depth] for parts in wrapped]) for i in range(depth)]
-    rule = "-" * (left + sum(widths) + 2 * len(widths))
-    lines = [
-        one_line(panel.title),
-        rule,
-        *(["  ".join([" " * left, *spanning])] if spanning else []),
-        *header,
-        rule,
-    ]
-    lines += [line(label, cells) for label, cells in zip(labels, body, strict=True)]
+    def stacked(names: list[tuple[str, int]]) -> list[tuple[str, ...]]:
+        parts = [wrap(name, width) for name, width in names]
+        depth = max(map(len, parts), default=0)
+        return list(zip(*([""] * (depth - len(each)) + each for each in parts), strict=True))
+
+    lines = [*wrap(panel.caption, _TERMINAL.room), rule]
+    for names in stacked(spans):
+        fitted = (name.rjust(width) for name, (_, width) in zip(names, spans, strict=True))
+        lines.append("  ".join([" " * left, *fitted]).rstrip())
+    lines += [line("", list(names)) for names in stacked(list(zip(panel.columns, widths, strict=True)))]
+    lines.append(rule)
+    for row in panel.rows:
+        lines += [rule] if row.ruled else [""] * (row.style == "section" and any(c.text for c in row.cells))
+        cells = [one_line(c.text) + c.trailing(n) for c, n in zip(panel.padded(row), stars, strict=True)]
+        lines.append(line("  " * row.indented + row.label, cells))
     return "\n".join(
         [*lines, rule, *(textwrap.fill(one_line(note), max(len(rule), 80)) for note in panel.notes)]
     )
@@ -114,87 +101,45 @@ def as_markdown(panel: Panel) -> str:
         )
 
     header = "| | " + " | ".join(map(text, panel.flat_columns())) + " |"
-    alignment = "|---|" + "".join("---|" if _is_text(panel, j) else "--:|" for j in range(len(panel.columns)))
+    alignment = "|---|" + "".join("---|" if panel.is_text(j) else "--:|" for j in range(len(panel.columns)))
     table = "\n".join([header, alignment, *map(line, panel.rows)])
     return "\n\n".join([f"**{text(panel.title)}**", table, *map(text, panel.notes)])
 
 
 def as_html(panel: Panel) -> str:
-    escape = html.escape
-    kinds = [' class="text"' if _is_text(panel, j) else "" for j in range(len(panel.columns))]
-    starred = [_has_stars(panel, j) for j in range(len(panel.columns))]
+    wide = _WINDOW.spare(panel) < _WINDOW.labels(panel)[0]
+    tables = "\n".join(_html_table(block, wide) for block in _WINDOW_WIDE.blocks(panel))
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in panel.notes)
+    return f'<div class="multiproc">{tables}{notes}</div>'
+
+
+def _html_table(panel: Panel, wide: bool) -> str:
+    size = len(panel.columns)
+    kinds, stars = ["text" * panel.is_text(j) for j in range(size)], list(map(panel.stars, range(size)))
+
+    def tag(name: str, text: str, kind: str = "", more: str = "", after: str = "") -> str:
+        kind += " long" * any(len(word) > 24 for word in text.split())
+        return f"<{name}{more}" + f' class="{kind}"' * bool(kind) + f">{html.escape(text)}{after}</{name}>"
 
     def cell(j: int, each: Cell) -> str:
-        stars = f'<span class="stars">{each.stars}</span>' if starred[j] else ""
-        return (
-            f"<td{kinds[j]}>{escape(each.text.replace('-', '−') if each.numeric else each.text)}{stars}</td>"
-        )
+        room = len(each.trailing(stars[j]))
+        after = f'<span class="stars" style="width: {room / 2}em">{each.stars}</span>' * bool(room)
+        return tag("td", each.text.replace("-", "−") if each.numeric else each.text, kinds[j], after=after)
 
-    def line(row: Row) -> str:
-        style = row.style + " indented" * row.indented
-        if not row.cells:
-            return f'<tr class="{style}"><th colspan="{len(kinds) + 1}">{escape(row.label)}</th></tr>'
-        cells = "".join(cell(j, each) for j, each in enumerate(panel.padded(row)))
-        return f'<tr class="{style}"><th scope="row">{escape(row.label)}</th>{cells}</tr>'
+    def line(row: Row, label: str) -> str:
+        cells = "".join(cell(j, each) for j, each in enumerate(panel.padded(row))) if row.cells else ""
+        style = row.style + " indented" * row.indented + " ruled" * row.ruled
+        return f'<tr class="{style}">{label}{cells}</tr>'
 
-    spans = "".join(f'<th colspan="{width}">{escape(name)}</th>' for name, width in panel.spans)
-    names = "".join(f"<th{kind}>{escape(name)}</th>" for kind, name in zip(kinds, panel.columns, strict=True))
+    lines = []
+    for first, *rest in entries(panel.rows):
+        reach = ' scope="row"' + f' rowspan="{1 + len(rest)}"' * bool(rest)
+        label = tag("th", first.label, more=reach if first.cells else f' colspan="{size + 1}"')
+        lines += [line(first, label), *(line(row, "") for row in rest)]
+    spans = "".join(tag("th", name, more=f' colspan="{width}"') for name, width in panel.spans)
+    names = "".join(map(tag, ["th"] * size, panel.columns, kinds))
     head = (f"<tr><td></td>{spans}</tr>" if spans else "") + f"<tr><td></td>{names}</tr>"
-    body, notes = "\n".join(map(line, panel.rows)), "".join(f"<p>{escape(note)}</p>" for note in panel.notes)
+    opening, body = '<table class="wide">' if wide else "<table>", "\n".join(lines)
     return (
-        f'<div class="multiproc"><table><caption>{escape(panel.title)}</caption>\n<thead>{head}</thead>\n'
-        f"<tbody>\n{body}\n</tbody></table>{notes}</div>"
+        f"{opening}{tag('caption', panel.caption)}\n<thead>{head}</thead>\n<tbody>\n{body}\n</tbody></table>"
     )
-
-
-def as_latex(panel: Panel) -> str:
-    """A `table` environment that needs the booktabs package."""
-
-    def text(raw: str) -> str:
-        return "".join(_LATEX.get(character, character) for character in one_line(raw))
-
-    def cell(each: Cell, bold: bool) -> str:
-        body = re.sub(r"(?<![\w-])-(?=\d)", "$-$", text(each.text)) if each.numeric else text(each.text)
-        return (rf"\textbf{{{body}}}" if bold and body else body) + (
-            rf"\rlap{{$^{{{each.stars}}}$}}" if each.stars else ""
-        )
-
-    def line(row: Row) -> str:
-        if not row.cells:
-            face = "textbf" if row.style == "section" else "textit"
-            return rf"\multicolumn{{{len(panel.columns) + 1}}}{{l}}{{\{face}{{{text(row.label)}}}}} \\"
-        cells = [cell(each, row.style == "bold") for each in panel.padded(row)]
-        return (
-            " & ".join([r"\quad " * row.indented + stacked(row.label, "l", 14 if wide else 99), *cells])
-            + r" \\"
-        )
-
-    def stacked(name: str, side: str, width: int) -> str:
-        parts = textwrap.wrap(one_line(name), width, break_long_words=False)
-        if len(parts) < 2:
-            return text(name)
-        return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}" + r"\\".join(map(text, parts)) + r"\end{tabular}"
-
-    wide = (
-        sum(
-            max((len(panel.padded(row)[j].text) for row in panel.rows), default=0)
-            for j in range(len(panel.columns))
-        )
-        > 55
-    )
-    kinds = "".join("l" if _is_text(panel, j) else "r" for j in range(len(panel.columns)))
-    lines = [
-        r"\begin{table}[htbp]",
-        rf"\caption{{{text(panel.title)}}}\smallskip",
-        r"\centering" + (r"\scriptsize" if wide else r"\footnotesize"),
-    ]
-    lines += [r"\setlength{\tabcolsep}{3pt}"] * wide + [rf"\begin{{tabular}}{{l{kinds}}}", r"\toprule"]
-    if panel.spans:
-        lines.append(
-            " & ".join(["", *(rf"\multicolumn{{{n}}}{{c}}{{{text(name)}}}" for name, n in panel.spans)])
-            + r" \\"
-        )
-    lines += [" & ".join(["", *(stacked(name, "r", 14) for name in panel.columns)]) + r" \\", r"\midrule"]
-    lines += [*map(line, panel.rows), r"\bottomrule", r"\end{tabular}"]
-    lines += [rf"\par\smallskip\parbox{{\linewidth}}{{{text(note)}}}" for note in panel.notes]
-    return "\n".join([*lines, r"\end{table}"])

@@ -2,70 +2,116 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from html import escape
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from multiproc.render.formats import one_line
-from multiproc.render.panels import Panel
+from multiproc.render.layout import Ruler, entries, one_line
+from multiproc.render.panels import Panel, Row
+
+_DIGIT = 90  # in twentieths of a point, in 9-point Times
+_PAGE = Ruler(104, 3)  # 6.5 inches; the gap is a cell's margins, and a little for a wider font
 
 
-def _rule(cell: Any, side: str) -> None:
+def _word_cell(text: str, width: float, cell: str = "", paragraph: str = "", face: str = "") -> str:
+    """With these further properties of the cell, its paragraph and its text."""
+    return (
+        f'<w:tc><w:tcPr><w:tcW w:w="{round(_DIGIT * width)}" w:type="dxa"/>{cell}</w:tcPr>'
+        f"<w:p><w:pPr>{paragraph}</w:pPr><w:r><w:rPr>{face}</w:rPr>"
+        f'<w:t xml:space="preserve">{escape(one_line(text))}</w:t></w:r></w:p></w:tc>'
+    )
+
+
+def _word_rows(panel: Panel, left: float, widths: list[float]) -> list[str]:
+    """As WordprocessingML, which is far quicker to write whole than to build a cell at a time."""
+    keep, bottom = "<w:keepNext/>", '<w:vAlign w:val="bottom"/>'
+    sides = [f'<w:jc w:val="{"left" if panel.is_text(j) else "right"}"/>' for j in range(len(widths))]
+    stars = list(map(panel.stars, range(len(widths))))
+
+    def rules(top: bool, below: bool) -> str:
+        lines = (
+            f'<w:{s} w:val="single" w:sz="6" w:color="000000"/>' for s in ["top"] * top + ["bottom"] * below
+        )
+        return f"<w:tcBorders>{''.join(lines)}</w:tcBorders>" * (top or below)
+
+    def header(cells: list[tuple[str, list[int], str]], rule: str) -> str:
+        made = (
+            _word_cell(
+                name,
+                sum(widths[j] for j in own),
+                f'<w:gridSpan w:val="{len(own)}"/>{rule}{bottom}',
+                keep + side,
+            )
+            for name, own, side in cells
+        )
+        return (
+            f"<w:tr><w:trPr><w:tblHeader/></w:trPr>{_word_cell('', left, rule, keep)}{''.join(made)}</w:tr>"
+        )
+
+    def line(row: Row, merge: str) -> str:
+        rule = rules(row.ruled, row is panel.rows[-1])
+        face = {"section": "<w:b/>", "heading": "<w:i/>"}.get(row.style, "")
+        paragraph = keep + '<w:spacing w:before="60"/>' * (row.style == "section")
+        if not row.cells:
+            across = f'<w:gridSpan w:val="{1 + len(widths)}"/>{rule}'
+            return f"<w:tr>{_word_cell(row.label, left + sum(widths), across, paragraph, face)}</w:tr>"
+        cells = [
+            _word_cell(
+                row.label, left, merge + rule, paragraph + '<w:ind w:left="200"/>' * row.indented, face
+            )
+        ]
+        for each, width, side, most in zip(panel.padded(row), widths, sides, stars, strict=True):
+            hanging = f'<w:ind w:right="{_DIGIT * each.trailing(most).count(" ")}"/>'
+            bold = "<w:b/>" * (row.style == "bold")
+            cells.append(_word_cell(each.text + each.stars, width, rule, paragraph + hanging + side, bold))
+        return f"<w:tr>{''.join(cells)}</w:tr>"
+
+    spans = [(name, own, '<w:jc w:val="center"/>') for name, own in panel.groups()]
+    names = [(name, [j], sides[j]) for j, name in enumerate(panel.columns)]
+    rows = [header(spans, rules(True, False))] * bool(panel.spans)
+    rows.append(header(names, rules(not panel.spans, True)))
+    for first, *rest in entries(panel.rows):
+        rows.append(line(first, '<w:vMerge w:val="restart"/>' * bool(rest)))
+        rows += [line(row, "<w:vMerge/>") for row in rest]
+    return rows
+
+
+def _add_word_table(document: Any, panel: Panel) -> None:
+    """Each column is as wide as its numbers. Any room that is left goes to the labels, then to all."""
     from docx.oxml import parse_xml
     from docx.oxml.ns import nsdecls
+    from docx.shared import Twips
 
-    border = f'<w:tcBorders {nsdecls("w")}><w:{side} w:val="single" w:sz="6" w:color="000000"/></w:tcBorders>'
-    cell._tc.get_or_add_tcPr().append(parse_xml(border))
+    (least, whole), spare = _PAGE.labels(panel), _PAGE.spare(panel)
+    left = max(min(1.05 * whole + _PAGE.gap, spare), least)
+    more = min(max(spare - left, 0) / max(len(panel.columns), 1), 6)
+    widths = [width + _PAGE.gap + more for width in _PAGE.columns(panel)]
+    table = document.add_table(0, 1 + len(widths))
+    table.autofit = False
+    for column, width in zip(table.columns, [left, *widths], strict=True):
+        column.width = Twips(round(_DIGIT * width))
+    table._tbl.extend(parse_xml(f"<w:tbl {nsdecls('w')}>{''.join(_word_rows(panel, left, widths))}</w:tbl>"))
 
 
 def write_word(panels: Sequence[Panel], path: Path) -> None:
     from docx import Document
-    from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Inches, Pt
-
-    def write(cell: Any, text: str, right: bool = True) -> Any:
-        paragraph = cell.paragraphs[0]
-        paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if right else WD_ALIGN_PARAGRAPH.LEFT
-        return paragraph.add_run(one_line(text))
 
     document = Document()
     document.sections[0].left_margin = document.sections[0].right_margin = Inches(1)
     normal = document.styles["Normal"]
     normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Times New Roman", Pt(9), Pt(0)
-    for panel in panels:
+    normal.paragraph_format.line_spacing = 1
+    inside = replace(_PAGE, room=_PAGE.room - _PAGE.gap)  # the labels have margins too
+    for block in (block for panel in panels for block in inside.blocks(panel)):
         caption = document.add_paragraph()
-        caption.add_run(one_line(panel.title)).bold = True
+        caption.add_run(one_line(block.caption)).bold = True
         caption.paragraph_format.space_before, caption.paragraph_format.keep_with_next = Pt(14), True
-        n, top = len(panel.columns), 1 + bool(panel.spans)
-        table = document.add_table(top + len(panel.rows), 1 + n)
-        table.autofit, share = False, min(1.05, 5.25 / max(n, 1))
-        for j, column in enumerate(table.columns):
-            column.width = Inches(share if j else 6.5 - n * share)
-        grid = [list(row.cells) for row in table.rows]
-        for cells in grid:
-            for j, cell in enumerate(cells):
-                cell.width = Inches(share if j else 6.5 - n * share)
-        for cell, name in zip(grid[top - 1][1:], panel.columns, strict=True):
-            write(cell, name)
-        for cells, row in zip(grid[top:], panel.rows, strict=True):
-            label = write(cells[0] if row.cells else cells[0].merge(cells[-1]), row.label, right=False)
-            label.bold, label.italic = row.style == "section", row.style == "heading"
-            cells[0].paragraphs[0].paragraph_format.left_indent = Pt(10 * row.indented)
-            for cell, each in zip(cells[1:], row.cells, strict=False):
-                write(cell, each.text + each.stars, each.numeric).bold = row.style == "bold"
-        for cells, side in {
-            0: (grid[0], "top"),
-            top: (grid[min(top, len(grid) - 1)], "top"),
-            -1: (grid[-1], "bottom"),
-        }.values():
-            for cell in cells:
-                _rule(cell, side)
-        at = 1
-        for name, width in panel.spans:
-            write(grid[0][at].merge(grid[0][at + width - 1]), name)
-            at += width
-        for note in panel.notes:
+        _add_word_table(document, block)
+        for note in block.notes:
             document.add_paragraph(one_line(note))
     document.save(str(path))
 

@@ -14,7 +14,8 @@ body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; max-width: 62em; m
 h2 { margin-top: 2em; border-bottom: 1px solid #bbb; }
 p, li { max-width: 52em; overflow-wrap: anywhere; }
 nav a { margin-right: 1em; white-space: nowrap; }
-pre { overflow-x: auto; background: #f5f5f5; padding: .8em; font-size: .85em; }
+h1, summary, figcaption { overflow-wrap: anywhere; }
+pre { white-space: pre-wrap; overflow-wrap: anywhere; background: #f5f5f5; padding: .8em; font-size: .85em; }
 figure { margin: 1.5em 0; overflow-x: auto; }
 figure img { max-width: 100%; min-width: 30em; }
 figcaption { font-size: .85em; max-width: 52em; }

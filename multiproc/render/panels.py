@@ -15,6 +15,10 @@ class Cell(NamedTuple):
     stars: str = ""
     numeric: bool = True
 
+    def trailing(self, stars: int) -> str:
+        """What keeps digits in line in a column with up to so many stars. A closing bracket hangs."""
+        return self.stars.ljust(stars - self.text.endswith(")"))
+
 
 @dataclass(frozen=True)
 class Row:
@@ -22,17 +26,46 @@ class Row:
     cells: Sequence[Cell] = ()
     style: str = "body"  # or "section", "heading" or "bold"
     indented: bool = False
+    ruled: bool = False  # whether a line above sets it, and what follows, apart
 
 
 @dataclass(frozen=True)
 class Panel:
-    """A titled table. `spans` groups the columns under shared headings, each with its width."""
+    """A titled table.
+
+    Attributes:
+        spans: Shared headings over the columns, each with its width.
+        key: What a document calls it, as in LaTeX's labels; by default its title.
+        continues: Whether it is a later part of a table that had to be split.
+    """
 
     title: str
     columns: Sequence[str]
     rows: Sequence[Row]
     spans: Sequence[tuple[str, int]] = ()
     notes: Sequence[str] = field(default_factory=tuple)
+    key: str = ""
+    continues: bool = False
+
+    @property
+    def caption(self) -> str:
+        return self.title + " (continued)" * self.continues
+
+    def column(self, number: int) -> list[Cell]:
+        return [row.cells[number] for row in self.rows if number < len(row.cells)]
+
+    def is_text(self, number: int) -> bool:
+        return any(not cell.numeric for cell in self.column(number))
+
+    def stars(self, number: int) -> int:
+        """The most that a cell of this column has."""
+        return max((len(cell.stars) for cell in self.column(number)), default=0)
+
+    def groups(self) -> list[tuple[str, list[int]]]:
+        """Each shared heading with its columns. Without any, each column stands alone."""
+        numbers = iter(range(len(self.columns)))
+        spans = self.spans or [("", 1)] * len(self.columns)
+        return [(name, [next(numbers) for _ in range(width)]) for name, width in spans]
 
     def padded(self, row: Row) -> list[Cell]:
         return [*row.cells, *[Cell("")] * (len(self.columns) - len(row.cells))]

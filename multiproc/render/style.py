@@ -46,12 +46,16 @@ def styled(ax: Any = None, size: tuple[float, float] = (6.4, 4.0)) -> Any:
 
 
 def grid(rows: int, columns: int, size: tuple[float, float], on_screen: bool = False, **options: Any) -> Any:
-    """A two-dimensional array of styled axes. Unless `on_screen`, the figure is only for saving."""
+    """A two-dimensional array of styled axes. Unless `on_screen`, the figure is only for saving.
+
+    With `gridspec_kw`, the margins are the caller's.
+    """
     from matplotlib.figure import Figure
 
     if on_screen:
         from matplotlib import pyplot
-    figure = (pyplot.figure if on_screen else Figure)(figsize=size, layout="constrained")
+    layout = None if "gridspec_kw" in options else "constrained"
+    figure = (pyplot.figure if on_screen else Figure)(figsize=size, layout=layout)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:
         styled(ax)
@@ -62,7 +66,7 @@ def panels(count: int, height: float) -> list[Any]:
     """So many axes, in rows of up to three."""
     columns = min(count, 3 if count != 4 else 2)
     rows = -(-count // columns)
-    axes = list(grid(rows, columns, (max(3.2 * columns, 8), height * rows)).flat)
+    axes = list(grid(rows, columns, (max(3.2 * columns, 8 if count > 1 else 5.5), height * rows)).flat)
     for spare in axes[count:]:
         spare.set_visible(False)
     return axes[:count]

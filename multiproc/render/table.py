@@ -8,7 +8,7 @@ import pandas as pd
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.tables import write_results
-from multiproc.render import formats, office
+from multiproc.render import formats, latex, office
 from multiproc.render.panels import Panel
 
 
@@ -51,12 +51,12 @@ class Table:
         return f"<style>{formats.TABLE_STYLE}</style>\n" + "\n".join(map(formats.as_html, self._panels))
 
     def to_latex(self) -> str:
-        """`table` environments, for a document that loads the booktabs package.
+        """Labelled `table` environments, for a document that loads the booktabs package.
 
         Returns:
             LaTeX source.
         """
-        return "\n\n".join(map(formats.as_latex, self._panels))
+        return latex.as_latex(self._panels)
 
     def save(self, path: PathLike) -> None:
         """Write it in the format that the name ends in: .txt, .md, .html, .tex, .docx, .xlsx or .csv.

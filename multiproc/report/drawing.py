@@ -4,42 +4,54 @@ import textwrap
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from multiproc.model.labels import term_labels
+from multiproc.model.labels import TermLabel, term_labels, variable_label
 from multiproc.model.parameters import covariance_entries
 from multiproc.render import style
-from multiproc.report.estimates import Fits, merged_labels, term_key
-from multiproc.results.fitted import Fitted
+from multiproc.render.panels import number
+from multiproc.report.estimates import Fits, merged_labels, term_key, time_unit
+from multiproc.results.fitted import DURATION, Fitted
 from multiproc.results.prior_checks import covariance_draws
+from multiproc.results.ratios import ratio_kind
+from multiproc.words import count
+
+_BOX = np.array([[-0.5, 0.5, 0.5, -0.5], [-0.5, -0.5, 0.5, 0.5]])
 
 
-def _wrapped(text: str, width: int) -> str:
+def wrapped(text: str, width: int) -> str:
     return style.plain(textwrap.fill(text, width, break_long_words=False))
 
 
+def correlation_shape(fit: Fitted) -> tuple[float, float]:
+    """The size of a figure that holds `correlation_matrix`."""
+    pairs = fit.tables["covariance"].query("kind == 'correlation'")
+    return max(5.5, 2.4 + pairs["column"].nunique()), 1.5 + 0.55 * pairs["row"].nunique()
+
+
 def correlation_matrix(fit: Fitted, ax: Any) -> None:
-    names = fit.spec.effects()
-    matrix = np.full((len(names),) * 2, np.nan)
-    for row in fit.tables["covariance"].query("kind == 'correlation'").itertuples():
-        i, j = names.index(row.row), names.index(row.column)
-        matrix[i, j] = row.estimate
-        text = f"{row.estimate:.2f}\n({row.lower:.2f}, {row.upper:.2f})".replace("-", "−")
-        ax.text(
-            j,
-            i - 1,
-            text,
-            ha="center",
-            va="center",
-            fontsize=8,
-            color="white" if abs(row.estimate) > 0.6 else "black",
-        )
-    image = ax.imshow(matrix[1:, :-1], cmap="PuOr_r", vmin=-1, vmax=1, aspect="auto")
-    labels = [_wrapped(fit.spec.label_of(name), 14) for name in names]
-    ax.set_xticks(range(len(names) - 1), labels[:-1])
-    ax.set_yticks(range(len(names) - 1), labels[1:])
+    """Each cell has the colour of its interval's end nearest to 0, so that the ill-known ones stay pale."""
+    from matplotlib.colors import LinearSegmentedColormap
+
+    pairs = fit.tables["covariance"].query("kind == 'correlation'")
+    rows, columns = ([n for n in fit.spec.effects() if n in set(pairs[side])] for side in ("row", "column"))
+    matrix, strength = np.full((len(rows), len(columns)), np.nan), np.zeros((len(rows), len(columns)))
+    for row in pairs.itertuples():
+        i, j, sure = rows.index(row.row), columns.index(row.column), max(0, row.lower, -row.upper)
+        matrix[i, j], strength[i, j] = row.estimate, sure and min(sure / abs(row.estimate), 1)
+        estimate, lower, upper = (number(each, 2) for each in (row.estimate, row.lower, row.upper))
+        text = "undefined" if np.isnan(row.estimate) else f"{estimate}\n({lower}, {upper})".replace("-", "−")
+        ink = "white" if sure > 0.7 else "black"
+        ax.text(j, i, text, ha="center", va="center", fontsize=8, color=ink, in_layout=False)
+        ax.fill(j + _BOX[0], i + _BOX[1], fill=False, edgecolor="#cccccc", linewidth=0.6, clip_on=False)
+    colours = LinearSegmentedColormap.from_list("sign", [style.COLOURS[1], "white", style.COLOURS[0]])
+    image = ax.imshow(matrix, cmap=colours, vmin=-1, vmax=1, aspect="auto", alpha=strength)
+    ax.set_xticks(range(len(columns)), [wrapped(fit.spec.label_of(name), 13) for name in columns], fontsize=8)
+    ax.set_yticks(range(len(rows)), [wrapped(fit.spec.label_of(name), 18) for name in rows], fontsize=8)
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
-    ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Correlation")
+    bar = ax.figure.colorbar(image, ax=ax, shrink=0.9, ticks=[-1, 0, 1])
+    bar.set_label("Limit nearest to 0", fontsize=9)
 
 
 def _density(values: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -90,30 +102,66 @@ def correlation_densities(fit: Fitted, ax: Any) -> None:
     style.legend(ax, ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
 
 
+def forest_points(fits: Fits, equation: str, labels: list[TermLabel], ax: Any) -> None:
+    """Each fit's estimates and intervals, in a row for each of these labels."""
+    keys = [term_key(each) for each in labels]
+    for place, (name, fit) in enumerate(fits.items()):
+        if equation not in fit.bases:
+            continue
+        own = [each for each in term_labels(fit.spec, fit.bases[equation]) if term_key(each) in keys]
+        table = fit.tables["coefficients"][fit.places(equation)].set_index("term")
+        rows = table.loc[[each.term for each in own]]
+        y = np.array([keys.index(term_key(each)) for each in own]) + 0.6 * ((place + 0.5) / len(fits) - 0.5)
+        ax.hlines(y, rows["lower"], rows["upper"], color=style.marker(place)["color"], linewidth=1.2)
+        ax.plot(rows["estimate"], y, linestyle="", label=style.plain(name) or None, **style.marker(place))
+    ax.axvline(0, color=style.GREY, linewidth=0.8)
+    ax.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+
+
+def equation_label(fits: Fits, equation: str) -> str:
+    return next(fit.spec.label_of(equation) for fit in fits.values() if equation in fit.bases)
+
+
 def forest(fits: Fits, equation: str, terms: list[str] | None, ax: Any) -> None:
     labels = [
         each
         for each in merged_labels(fits, equation)
-        if (each.term in terms if terms else each.term != "Intercept")
+        if (each.term in terms if terms else each.term != "Intercept" and not each.curve)
     ]
-    keys = [term_key(each) for each in labels]
-    for number, (name, fit) in enumerate((n, f) for n, f in fits.items() if equation in f.bases):
-        own = [each for each in term_labels(fit.spec, fit.bases[equation]) if term_key(each) in keys]
-        rows = (
-            fit.tables["coefficients"][fit.places(equation)]
-            .set_index("term")
-            .loc[[each.term for each in own]]
-        )
-        y = np.array([keys.index(term_key(each)) for each in own]) + 0.6 * (
-            number - (len(fits) - 1) / 2
-        ) / len(fits)
-        ax.hlines(y, rows["lower"], rows["upper"], color=style.marker(number)["color"], linewidth=1.2)
-        ax.plot(rows["estimate"], y, linestyle="", label=style.plain(name) or None, **style.marker(number))
-        ax.set_title(style.plain(fit.spec.label_of(equation)), fontsize=10)
+    forest_points(fits, equation, labels, ax)
+    ax.set_title(style.plain(equation_label(fits, equation)), fontsize=10)
     ax.set_yticks(range(len(labels)), [style.plain(each.in_full()) for each in labels], fontsize=8)
-    ax.axvline(0, color=style.GREY, linewidth=0.8)
-    ax.set(xlabel="Coefficient, with its 95% interval", ylim=(max(len(labels), 1) - 0.5, -0.5))
+    ax.set_xlabel("Coefficient, with its 95% interval")
     style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _banded(x: Any, curve: pd.DataFrame, place: int, name: str, ax: Any) -> None:
+    ax.fill_between(x, curve["lower"], curve["upper"], **style.band(place))
+    ax.plot(x, curve["estimate"], label=style.plain(name) or None, **style.line(place))
+
+
+def _duration_axis(fit: Fitted) -> str:
+    return f"Duration in {time_unit(fit)}s" if fit.width else "Duration, t"
+
+
+def hazard(fit: Fitted, equation: str, curve: pd.DataFrame, ax: Any, place: int = 0, name: str = "") -> None:
+    """Each interval of t stands at its middle."""
+    _banded((curve["at"] - 0.5) * fit.width if fit.width else curve["at"], curve, place, name, ax)
+    ax.set_title(wrapped(fit.spec.label_of(equation), 32), fontsize=10)
+    ax.set_xlabel(_duration_axis(fit), fontsize=9)
+    ax.set_ylabel(f"Chance in one {time_unit(fit)}", fontsize=9)
+    ax.update_datalim([(0, 0)])
+    ax.margins(0.02)
+
+
+def term_curve(fit: Fitted, equation: str, variable: str, found: tuple[pd.DataFrame, float], ax: Any) -> None:
+    curve, reference = found
+    _banded(curve["at"], curve, 0, "", ax)
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.set_title(wrapped(fit.spec.label_of(equation), 32), fontsize=10)
+    unit = f" (intervals of {count(fit.width, time_unit(fit))})" if fit.width and variable == DURATION else ""
+    ax.set_xlabel(wrapped(variable_label(fit.spec, variable) + unit, 38), fontsize=9)
+    ax.set_ylabel(f"Log {ratio_kind(fit, equation)}\nagainst {reference:g}", fontsize=9)
 
 
 def traced(fit: Fitted) -> dict[str, np.ndarray]:
@@ -130,7 +178,7 @@ def traced(fit: Fitted) -> dict[str, np.ndarray]:
 def trace(name: str, draws: np.ndarray, ax: Any) -> None:
     for chain, values in enumerate(draws):
         ax.plot(values, color=style.line(chain)["color"], linewidth=0.5, alpha=0.8)
-    ax.set_title(_wrapped(name, 50), fontsize=9)
+    ax.set_title(wrapped(name, 45), fontsize=9)
     ax.set(xlabel="Draw", xlim=(0, draws.shape[1]))
 
 
@@ -141,8 +189,6 @@ def life_table(fit: Fitted, equation: str, ax: Any) -> None:
         x, rows["lower"], rows["upper"], label="95% of replicates", **style.band(0) | {"alpha": 0.3}
     )
     ax.plot(x, rows["observed"], linestyle="", marker="o", markersize=2.5, color="black", label="Observed")
-    ax.set_title(_wrapped(fit.spec.label_of(equation), 40), fontsize=10)
-    ax.set(
-        xlabel="Months" if fit.width else "t", ylabel="Cumulative incidence", xlim=(0, None), ylim=(0, None)
-    )
+    ax.set_title(wrapped(fit.spec.label_of(equation), 32), fontsize=10)
+    ax.set(xlabel=_duration_axis(fit), ylabel="Cumulative incidence", xlim=(0, None), ylim=(0, None))
     style.legend(ax, loc="lower right")

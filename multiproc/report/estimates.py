@@ -1,19 +1,29 @@
-"""The paper's tables: coefficients (Tables 6 to 9) and the covariance matrix (Table 5)."""
+"""The paper's tables of coefficients (Tables 6 to 9), and the notes that all tables share."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from multiproc.errors import ModelError
+from multiproc.inference.checks import MaximumChecks, SamplerChecks
 from multiproc.model.labels import TermLabel, term_labels
 from multiproc.model.parameters import Parameters
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
-from multiproc.results.fitted import Fitted
+from multiproc.results.fitted import DURATION, Fitted
+from multiproc.results.ratios import ratio_frame, ratio_kind
 from multiproc.words import count, suggestion
 
 Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""
+_OF_THE_COVARIANCE = re.compile(r"covariance|[Tt]he variance of|its (random )?effects?\b|random slope")
+_SCALES = {
+    "odds ratio": "log-odds of the event in one {}",
+    "relative-risk ratio": "log-odds of this event against none in one {}",
+    "hazard ratio": "log-hazards per {}",
+}
 
 
 def stars(row: Any) -> str:
@@ -38,28 +48,68 @@ def footing(fits: Fits) -> str:
         data = fit.about.data
         pooled = f" Pooled over {data.imputations} imputations." * (data.imputations > 1)
         notes[name] = fit.survey.note(data.degrees) + pooled
+    return _by_fit(notes)
+
+
+def cautions(fits: Fits, equation: str | None = None) -> list[str]:
+    """Those of the fits' cautions that bear on an equation's coefficients, or else on the covariance."""
+    return [
+        f"{name}: " * bool(name) + caution
+        for name, fit in fits.items()
+        for caution in fit.about.cautions
+        if bool(_OF_THE_COVARIANCE.search(caution)) == (equation is None)
+        and (equation is None or f"Equation '{equation}'" in caution)
+    ]
+
+
+def time_unit(fit: Fitted) -> str:
+    """What exposure is counted in. Records that were made from histories are sure to be in months."""
+    monthly = fit.spec.exposure == "months" or (fit.spec.exposure is None and fit.width == 1)
+    return "month" if monthly and "histories" in fit.about.data.origin else fit.about.data.unit or "period"
+
+
+def _by_fit(notes: Mapping[str, str]) -> str:
+    """One note where the fits agree, and else each one's."""
     if len(set(notes.values())) == 1:
         return next(iter(notes.values()))
-    return " ".join(f"{name}: {note}" for name, note in notes.items())
+    return " ".join(f"{name}: {note}" for name, note in notes.items() if note)
 
 
-def _method_note(fits: Fits) -> str:
-    notes = {
-        True: "posterior means and standard deviations",
-        False: "maximum-likelihood estimates and standard errors",
-    }
-    if len({fit.bayesian for fit in fits.values()}) == 1:
-        return notes[next(iter(fits.values())).bayesian].capitalize() + "."
-    return " ".join(f"{name}: {notes[fit.bayesian]}." for name, fit in fits.items())
+def _method_note(fit: Fitted, ratios: bool) -> str:
+    if not ratios:
+        return (
+            "Posterior means and standard deviations."
+            if fit.bayesian
+            else "Maximum-likelihood estimates and standard errors."
+        )
+    return (
+        "Each ratio is exp of the coefficient's posterior mean, with its 95% credible interval."
+        if fit.bayesian
+        else "Maximum-likelihood estimates with 95% confidence intervals."
+    )
 
 
-def merged_labels(fits: Fits, equation: str) -> list[TermLabel]:
+def _scale_note(fit: Fitted, equation: str, ratios: bool) -> str:
+    scale = _SCALES[ratio_kind(fit, equation)].format(time_unit(fit))
+    given = ", given the random effects" * any(equation in t.equations for t in fit.spec.random_terms())
+    if not ratios:
+        return f"Coefficients are {scale}{given}."
+    return f"Ratios compare the {scale.removeprefix('log-')}{given}; the constant is the baseline itself."
+
+
+def _duration_note(fit: Fitted, equation: str) -> str:
+    if not fit.width or DURATION not in fit.spec.equations[equation].parsed(equation).names:
+        return ""
+    return f"t counts intervals of {count(fit.width, time_unit(fit))}."
+
+
+def merged_labels(fits: Fits, *equations: str) -> list[TermLabel]:
     """Every fit's terms, each new one after the term that precedes it in its own fit.
 
     A category counts as the same term only under the same reference, which its heading names.
     """
     merged: list[TermLabel] = []
-    for fit in (fit for fit in fits.values() if equation in fit.bases):
+    for fit, equation in ((fit, name) for name in equations for fit in fits.values() if name in fit.bases):
         at = 0
         for label in term_labels(fit.spec, fit.bases[equation]):
             keys = [term_key(each) for each in merged]
@@ -74,131 +124,125 @@ def term_key(label: TermLabel) -> tuple[str, str | None]:
     return label.term, label.reference
 
 
-def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None) -> Panel:
-    having = {name: fit for name, fit in fits.items() if equation in fit.bases}
-    estimates = {}
-    for name, fit in having.items():
-        by_term = {row.term: row for row in fit.tables["coefficients"][fit.places(equation)].itertuples()}
-        estimates[name] = {
-            term_key(label): by_term[label.term] for label in term_labels(fit.spec, fit.bases[equation])
-        }
+def _statistics(fit: Fitted, equation: str) -> dict[str, str]:
+    """The equation's counts, and then the figures of the whole model that are valid for this fit."""
+    size, checks = fit.tables["equations"].set_index("equation").loc[equation], fit.about.checks
+    found = {
+        "Subjects": number(size["subjects"], 0),
+        f"Person-{time_unit(fit)}s": number(size["exposure"], 0),
+        "Events": number(size["events"], 0),
+    }
+    if isinstance(checks, SamplerChecks):
+        found["Model: largest R-hat"] = number(checks.max_r_hat)
+        found["Model: smallest ESS"] = number(checks.min_ess, 0)
+    elif isinstance(checks, MaximumChecks):
+        found["Model: parameters"] = number(checks.parameters, 0)
+        if fit.about.data.imputations == 1:
+            found[f"Model: log{' pseudo' * (not fit.plain)}-likelihood"] = number(checks.log_likelihood, 1)
+        if fit.plain:
+            found["Model: AIC"] = number(2 * (checks.parameters - checks.log_likelihood), 1)
+    return found
+
+
+def _statistic_rows(fits: Fits, equation: str) -> list[Row]:
+    each = [_statistics(fit, equation) for fit in fits.values()]
+    names = sorted(dict.fromkeys(name for own in each for name in own), key=lambda n: n.startswith("Model"))
+    rows = [Row(name, [c for own in each for c in (Cell(own.get(name, "")), Cell(""))]) for name in names]
+    return [replace(rows[0], ruled=True), *rows[1:]]
+
+
+def _figures(fit: Fitted, equation: str, ratios: bool) -> dict[tuple[str, str | None], tuple[Any, str]]:
+    """Each term's row of figures, and its stars."""
+    logs = fit.tables["coefficients"][fit.places(equation)]
+    shown = ratio_frame(fit)[fit.places(equation)] if ratios else logs
+    found = {
+        log.term: (row, stars(log)) for row, log in zip(shown.itertuples(), logs.itertuples(), strict=True)
+    }
+    return {term_key(label): found[label.term] for label in term_labels(fit.spec, fit.bases[equation])}
+
+
+def _term_cells(found: list[tuple[Any, str] | None], ratios: bool) -> tuple[list[Cell], int]:
+    """A pair for each fit, and their number of decimals."""
+    rows, cells = [each[0] for each in found if each], []
+    places = decimals(*(min(row.sd, row.estimate) if ratios else row.sd for row in rows))
+    for each in found:
+        if each is None:
+            cells += [Cell(ABSENT), Cell("")]
+            continue
+        row, marks = each
+        spread = (row.lower, row.upper) if ratios else (row.sd,)
+        beside = ", ".join(number(value, places) for value in spread)
+        cells += [Cell(number(row.estimate, places), marks), Cell(f"({beside})")]
+    return cells, places
+
+
+def _coefficient_notes(fits: Fits, equation: str, ratios: bool) -> list[str]:
+    parts = [
+        _by_fit({name: _method_note(fit, ratios) for name, fit in fits.items()}),
+        _by_fit({name: _scale_note(fit, equation, ratios) for name, fit in fits.items()}),
+        _by_fit({name: _duration_note(fit, equation) for name, fit in fits.items()}),
+        f"* The 95% interval excludes {'1' if ratios else 'zero'}; ** so does the 99% interval.",
+        footing(fits),
+        "Counts are not weighted." * any(fit.survey.weight for fit in fits.values()),
+        "Counts are those of the first imputation."
+        * any(f.about.data.imputations > 1 for f in fits.values()),
+    ]
+    return [*distrust(fits), *cautions(fits, equation), " ".join(filter(None, parts))]
+
+
+def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None, ratios: bool) -> Panel:
+    fits = {name: fit for name, fit in fits.items() if equation in fit.bases}
+    figures = [_figures(fit, equation, ratios) for fit in fits.values()]
     rows, section, heading = [], "", ""
-    for label in merged_labels(having, equation):
-        if label.section and label.section != section:
-            rows.append(Row(label.section, style="section"))
+    for label in sorted(merged_labels(fits, equation), key=lambda each: each.term == "Intercept"):
+        constant = label.term == "Intercept"
+        if label.section != section and not constant:
+            rows.append(Row(label.section or "Other terms", style="section"))
         if label.heading and label.heading != heading:
             rows.append(Row(label.heading, style="heading"))
-        section, heading = label.section, label.heading
-        found = [estimates[name].get(term_key(label)) for name in having]
-        places = decimals(*(each.sd for each in found if each))
-        cells: list[Any] = []
-        for each in found:
-            pair = each and (
-                Cell(number(each.estimate, places), stars(each)),
-                Cell(f"({number(each.sd, places)})"),
-            )
-            cells += pair or (Cell(ABSENT), Cell(""))
+        cells, places = _term_cells([own.get(term_key(label)) for own in figures], ratios)
         if truth is not None:
             cells.append(Cell(number(truth.coefficients[equation, label.term], places)))
-        rows.append(Row(label.label, cells, indented=bool(heading)))
-    first = next(iter(having.values()))
-    scale = "log-odds" if first.spec.equations[equation].link == "logit" else "log-hazards"
-    size = first.tables["equations"].set_index("equation").loc[equation]
-    note = (
-        f"{_method_note(having)} Coefficients are {scale} for one period of exposure. * The 95% interval "
-        f"excludes zero; ** so does the 99% interval. {size['events']:,.0f} events among "
-        f"{size['subjects']:,.0f} subjects. {footing(having)}"
-    )
+        apart = constant and any(row.style == "section" for row in rows)
+        rows.append(Row(label.label, cells, "section" if apart else "body", bool(label.heading)))
+        section, heading = label.section, label.heading
+    pairs = [
+        (ratio_kind(fit, equation).capitalize(), "95% interval") if ratios else ("Coeff.", "(SE)")
+        for fit in fits.values()
+    ]
     extra = [] if truth is None else ["True"]
-    spans = [(name, 2) for name in having] + [("", 1)] * len(extra) if any(having) else []
     return Panel(
-        first.spec.label_of(equation),
-        ["Coeff.", "(SE)"] * len(having) + extra,
-        rows,
-        spans,
-        [*distrust(having), note],
+        next(iter(fits.values())).spec.label_of(equation),
+        [name for pair in pairs for name in pair] + extra,
+        rows + _statistic_rows(fits, equation),
+        [(name, 2) for name in fits] + [("", 1)] * len(extra) if any(fits) else [],
+        _coefficient_notes(fits, equation, ratios),
+        key=equation + " ratios" * ratios,
     )
 
 
-def _stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+def stacked(frames: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """One frame, with a column `fit` unless it is a lone fit's."""
     if list(frames) == [""]:
         return frames[""].reset_index(drop=True)
     return pd.concat(frames, names=["fit"]).reset_index(level=0).reset_index(drop=True)
 
 
 def coefficient_table(
-    fits: Fits, equations: str | Sequence[str] | None = None, truth: Parameters | None = None
+    fits: Fits,
+    equations: str | Sequence[str] | None = None,
+    truth: Parameters | None = None,
+    ratios: bool = False,
 ) -> Table:
+    """`truth` goes only with coefficients."""
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit.bases))
     chosen = known if equations is None else [equations] if isinstance(equations, str) else list(equations)
     for name in chosen:
         if name not in known:
             raise ModelError(f"There is no equation '{name}'. {suggestion(name, known)}")
-    tables = {name: fit.tables["coefficients"] for name, fit in fits.items()}
+    tables = {name: ratio_frame(fit) if ratios else fit.tables["coefficients"] for name, fit in fits.items()}
     frames = {
         name: t.loc[t["equation"].isin(chosen), ["equation", "term", *fits[name].summary_columns()]]
         for name, t in tables.items()
     }
-    return Table(_stacked(frames), [_coefficient_panel(fits, name, truth) for name in chosen])
-
-
-def _covariance_panel(name: str, fit: Fitted, truth: Parameters | None) -> Panel:
-    effects = fit.spec.effects()
-    found = {(row.row, row.column, row.kind): row for row in fit.tables["covariance"].itertuples()}
-    rows = []
-    for i, effect in enumerate(effects):
-        entries = [found.get((effect, other, "covariance")) for other in effects[: i + 1]]
-        places = [decimals(10 * each.sd) if each else 3 for each in entries]
-        pairs = list(zip(entries, places, strict=True))
-        label = fit.spec.label_of(effect)
-        rows.append(
-            Row(label, [Cell(number(e.estimate, n), stars(e)[:1]) if e else Cell("0") for e, n in pairs])
-        )
-        rows.append(
-            Row("", [Cell(f"({number(e.lower, n)}, {number(e.upper, n)})" if e else "") for e, n in pairs])
-        )
-        if truth is not None:
-            rows.append(
-                Row(
-                    "",
-                    [
-                        Cell(f"true {number(truth.covariance.loc[effect, other])}")
-                        for other in effects[: i + 1]
-                    ],
-                )
-            )
-        correlations = [found.get((effect, other, "correlation")) for other in effects[:i]]
-        if any(correlations):
-            rows.append(
-                Row("", [Cell(number(each.estimate) if each else "") for each in correlations], "bold")
-            )
-    point = "posterior mean" if fit.bayesian else "estimate"
-    note = (
-        f"Each cell gives the {point} and its 95% interval. * The interval excludes zero, as a variance's "
-        "always does."
-    )
-    if len(found) > len(effects):
-        note += f" The last figure in a cell off the diagonal is the correlation's {point}."
-    if fit.spec.factors:
-        note += (
-            f" The subject's entries are those that {count(fit.spec.factors, 'common factor')} would give."
-        )
-    if len(found) < len(effects) ** 2:
-        note += " A plain 0 is fixed by the model."
-    return Panel(
-        "Covariance of the random effects" + (f": {name}" if name else ""),
-        [fit.spec.label_of(effect) for effect in effects],
-        rows,
-        notes=[
-            *distrust({name: fit}),
-            f"{note} {footing({name: fit})}" if effects else "The model has no random effects.",
-        ],
-    )
-
-
-def covariance_table(fits: Fits, truth: Parameters | None = None) -> Table:
-    frames = {
-        name: fit.tables["covariance"][["row", "column", "kind", *fit.summary_columns()]]
-        for name, fit in fits.items()
-    }
-    return Table(_stacked(frames), [_covariance_panel(name, fit, truth) for name, fit in fits.items()])
+    return Table(stacked(frames), [_coefficient_panel(fits, name, truth, ratios) for name in chosen])

@@ -1,7 +1,6 @@
 """report.html for one fit, and for a comparison."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -11,7 +10,10 @@ from multiproc.render.page import Page
 from multiproc.render.panels import frame_panel
 from multiproc.render.table import Table
 from multiproc.report import diagnostics, drawing
-from multiproc.report.estimates import Fits, coefficient_table, covariance_table, footing
+from multiproc.report.covariance import covariance_table
+from multiproc.report.covariates import NOT_DESCRIBED, description_table
+from multiproc.report.estimates import Fits, coefficient_table, footing, time_unit
+from multiproc.report.findings import add_findings
 from multiproc.report.richer import richer_panels
 from multiproc.results.fitted import Fitted
 from multiproc.results.prior_checks import prior_against_posterior
@@ -46,7 +48,8 @@ def data_notes(fit: Fitted) -> list[str]:
         )
     if "width" in origin:
         notes.append(
-            f"Each interval of t is {count(origin['width'], 'month')}; the scheme is '{origin['scheme']}'."
+            f"Each interval of t is {count(origin['width'], time_unit(fit))}; the scheme is "
+            f"'{origin['scheme']}'."
         )
     if "histories" in origin:
         notes.append(describe_left_out(origin["histories"]))
@@ -59,22 +62,22 @@ def data_notes(fit: Fitted) -> list[str]:
 
 def add_verdict(page: Page, fit: Fitted, name: str = "") -> None:
     page.text((f"{name}: " if name else "") + fit.verdict(), "good" if fit.converged else "bad")
+    page.text(f"{count(fit.about.data.subjects, 'subject')}. {footing({'': fit})}")
     page.items(fit.about.cautions)
 
 
-def add_data(page: Page, fit: Fitted) -> None:
-    page.section("Data")
+def add_data(page: Page, fit: Fitted, name: str = "") -> None:
+    page.section("Data" + f": {name}" * bool(name))
     for note in data_notes(fit):
         page.text(note)
-    sizes = fit.tables["equations"]
-    page.panels(
-        frame_panel(
-            "At risk",
-            sizes.assign(equation=sizes["equation"].map(fit.spec.label_of)),
-            0,
-            ["Unweighted counts."],
-        )
-    )
+    sizes = fit.tables["equations"].assign(equation=lambda table: table["equation"].map(fit.spec.label_of))
+    sizes = sizes.rename(columns={"exposure": f"person-{time_unit(fit)}s"}).rename(columns=str.capitalize)
+    page.panels(frame_panel("At risk", sizes, 0, ["Unweighted counts."]))
+    if "covariates" in fit.tables:
+        for panel in description_table(fit)._panels:
+            page.folded(panel.title, panel)
+    else:
+        page.text(NOT_DESCRIBED)
     if "described" in fit.tables:
         page.panels(*diagnostics.descriptive_panels(fit))
     if fit.about.data.imputations > 1:
@@ -91,26 +94,27 @@ def add_model(page: Page, fit: Fitted, name: str = "") -> None:
         page.folded(f"{prefix}The priors", frame_panel("Priors", fit.tables["priors"]))
 
 
-def _axes(width: float, height: float) -> Any:
-    return style.grid(1, 1, (width, height))[0, 0]
-
-
-def _add_correlations(page: Page, fit: Fitted, name: str = "") -> None:
-    table = diagnostics.correlation_table({name: fit})
-    pairs, prefix = len(table._frame), f"{name}: " if name else ""
-    if not pairs:
-        return
-    page.panels(*table._panels)
-    if fit.bayesian:
-        drawing.correlation_densities(fit, ax := _axes(7.5, 1.2 + 0.45 * pairs))
+def _add_effects(page: Page, fit: Fitted, name: str = "") -> None:
+    page.panels(*covariance_table({name: fit})._panels, *richer_panels(fit, name))
+    table, prefix = diagnostics.correlation_table({name: fit}), f"{name}: " * bool(name)
+    if len(table._frame):
+        drawing.correlation_matrix(fit, ax := style.grid(1, 1, drawing.correlation_shape(fit))[0, 0])
         page.figure(
             ax.figure,
-            f"{prefix}Each correlation's posterior over its prior. Where they coincide, the data say "
-            "nothing.",
+            f"{prefix}The correlations, with their 95% intervals. The colour is that of the limit nearest "
+            "to 0, so a cell is white where the sign is in doubt.",
         )
-    else:
-        drawing.correlation_matrix(fit, ax := _axes(7.5, 1 + 0.7 * len(fit.spec.effects())))
-        page.figure(ax.figure, f"{prefix}The correlations, with their 95% intervals.")
+        page.folded(f"{prefix}Each correlation, with the probability of its sign", table._panels[0])
+
+
+def _add_densities(page: Page, fit: Fitted, name: str = "") -> None:
+    if fit.bayesian and (pairs := (fit.tables["covariance"]["kind"] == "correlation").sum()):
+        drawing.correlation_densities(fit, ax := style.grid(1, 1, (7.5, 1.2 + 0.45 * pairs))[0, 0])
+        page.figure(
+            ax.figure,
+            f"{name}: " * bool(name)
+            + "Each correlation's posterior over its prior. Where they coincide, the data say nothing.",
+        )
 
 
 def _add_checks(page: Page, fit: Fitted) -> None:
@@ -136,6 +140,7 @@ def _add_checks(page: Page, fit: Fitted) -> None:
     if fit.bayesian:
         if fit.spec.effects():
             page.panels(*diagnostics.prior_posterior_table(fit, prior_against_posterior(fit))._panels)
+        _add_densities(page, fit)
         if "prior_hazards" in fit.tables:
             page.panels(*diagnostics.prior_hazard_table(fit)._panels)
         worst = list(drawing.traced(fit).items())[:4]
@@ -149,55 +154,64 @@ def _add_checks(page: Page, fit: Fitted) -> None:
         )
 
 
-def write_journal_tables(fits: Fits, folder: Path) -> None:
-    coefficients, covariance = coefficient_table(fits), covariance_table(fits)
-    both = Table(
-        pd.concat([coefficients._frame, covariance._frame], ignore_index=True),
+def _samples(fits: Fits) -> Fits:
+    """The fits whose data need describing: the first alone, with no name, if all describe the same."""
+    first = next(iter(fits.values()))
+    tables = [fit.tables.get("covariates", pd.DataFrame()) for fit in fits.values()]
+    same = len({(fit.about.data.fingerprint, fit.survey) for fit in fits.values()}) == 1
+    return {"": first} if same and all(table.equals(tables[0]) for table in tables) else fits
+
+
+def write_journal_tables(fits: Fits, folder: Path, ratios: bool = False) -> None:
+    coefficients, covariance = coefficient_table(fits, ratios=ratios), covariance_table(fits)
+    described = {name: fit for name, fit in _samples(fits).items() if "covariates" in fit.tables}
+    estimates = coefficients._frame.assign(kind="ratio") if ratios else coefficients._frame
+    together = Table(
+        pd.concat([estimates, covariance._frame], ignore_index=True),
         [
             *covariance._panels,
             *(panel for name, fit in fits.items() for panel in richer_panels(fit, name)),
             *coefficients._panels,
+            *(panel for name, fit in described.items() for panel in description_table(fit, name)._panels),
         ],
     )
     for suffix in ("docx", "xlsx", "tex", "md"):
-        both.save(folder / f"tables.{suffix}")
+        together.save(folder / f"tables.{suffix}")
 
 
-def fit_page(fit: Fitted) -> Page:
+def _add_estimates(page: Page, fits: Fits, ratios: bool) -> None:
+    add_findings(page, fits)
+    page.section("Random effects")
+    for name, fit in fits.items():
+        _add_effects(page, fit, name)
+    page.section("Ratios" if ratios else "Coefficients")
+    page.panels(*coefficient_table(fits, ratios=ratios)._panels)
+
+
+def fit_page(fit: Fitted, ratios: bool = False) -> Page:
     page = Page("Multiprocess event-history model")
     page.section("Can it be trusted?")
     add_verdict(page, fit)
+    _add_estimates(page, {"": fit}, ratios)
     add_data(page, fit)
-    page.section("Random effects")
-    page.panels(*covariance_table({"": fit})._panels, *richer_panels(fit))
-    _add_correlations(page, fit)
-    page.section("Coefficients")
-    page.panels(*coefficient_table({"": fit})._panels)
     _add_checks(page, fit)
     page.section("Model")
     add_model(page, fit)
     return page
 
 
-def comparison_page(fits: Fits) -> Page:
+def comparison_page(fits: Fits, ratios: bool = False) -> Page:
     page = Page("Comparison of " + " and ".join(fits))
     page.section("Can they be trusted?")
     for name, fit in fits.items():
         add_verdict(page, fit, name)
-    add_data(page, next(iter(fits.values())))
     page.section("Which fits better?")
     page.panels(*diagnostics.criteria_table(fits)._panels, *diagnostics.shift_table(fits)._panels)
-    page.section("Random effects")
-    for name, fit in fits.items():
-        page.panels(*covariance_table({name: fit})._panels, *richer_panels(fit, name))
-        _add_correlations(page, fit, name)
-    page.section("Coefficients")
-    for equation in dict.fromkeys(name for fit in fits.values() for name in fit.bases):
-        panel = coefficient_table(fits, equation)._panels[0]
-        page.panels(panel)
-        drawing.forest(fits, equation, None, ax := _axes(8, 1.3 + 0.2 * len(panel.rows)))
-        page.figure(ax.figure, f"{panel.title}: the coefficients of each fit.")
+    _add_estimates(page, fits, ratios)
+    for name, fit in _samples(fits).items():
+        add_data(page, fit, name)
     page.section("Models")
     for name, fit in fits.items():
         add_model(page, fit, name)
+        _add_densities(page, fit, name)
     return page

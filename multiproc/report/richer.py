@@ -4,7 +4,7 @@ import math
 
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
-from multiproc.report.estimates import distrust, footing
+from multiproc.report.estimates import cautions, distrust, footing
 from multiproc.results.fitted import Fitted
 from multiproc.results.instruments import WEAK, set_in_words
 from multiproc.results.loadings import loadings
@@ -29,7 +29,7 @@ def loading_table(fit: Fitted, name: str = "") -> Table:
         "same covariance."
     )
     spans = [(f"Factor {k}", 2) for k in frame["factor"].unique()]
-    notes = [*distrust({name: fit}), f"{note} {footing({name: fit})}"]
+    notes = [*distrust({name: fit}), *cautions({"": fit}), f"{note} {footing({name: fit})}"]
     return Table(
         frame,
         [Panel("Loadings" + f": {name}" * bool(name), ["Loading", "(SE)"] * len(spans), rows, spans, notes)],

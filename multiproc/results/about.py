@@ -6,10 +6,15 @@ from importlib.metadata import version
 from platform import python_version
 from typing import Any
 
+import pandas as pd
+
 from multiproc.inference.checks import Checks, MaximumChecks, SamplerChecks
+from multiproc.model.spec import ModelSpec
+from multiproc.records.provenance import origin_of
 from multiproc.version import __version__
 
 _LIBRARIES = ("pymc", "nutpie", "arviz", "formulaic", "numba", "llvmlite", "numpy", "pandas")
+_UNITS = ("day", "week", "month", "quarter", "year")
 _CHECKS: dict[str, type[Checks]] = {"nuts": SamplerChecks, "ml": MaximumChecks}
 
 
@@ -23,6 +28,7 @@ class DataUsed:
     imputations: int = 1
     excluded: int = 0  # records outside the model's subset, or with a weight of 0
     unused_weight: str | None = None  # a column that looks like survey weights, in an unweighted fit
+    unit: str | None = None  # of exposure, such as "month", if the records leave no doubt
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class About:
         failures: Why the fit cannot be trusted, each with what to do; empty if it can.
         cautions: What to bear in mind even so.
         typical: The typical value of each column that the model reads.
+        profiles: By equation, those of the typical subject in its own rows; not in formats 1 and 2.
         longest: By equation, the longest `t` that several subjects reached.
         columns: A digest of each coefficient's column.
         sizes: Of what each random term multiplies; empty if all are 1.
@@ -50,6 +57,7 @@ class About:
     columns: list[str]
     versions: dict[str, str]
     sizes: list[float] = field(default_factory=list)
+    profiles: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def to_json(self) -> str:
         plain = asdict(self)
@@ -61,6 +69,15 @@ class About:
         plain = json.loads(text)
         typed = {"checks": _CHECKS[plain["method"]](**plain["checks"]), "data": DataUsed(**plain["data"])}
         return cls(**plain | typed)
+
+
+def exposure_unit(spec: ModelSpec, records: pd.DataFrame) -> str | None:
+    """What the exposure's name says. Records made from spells call it `months`, whatever it counts."""
+    from_spells = "outcomes" in origin_of(records) or (
+        "first_month" in records and "age_in_months" not in records
+    )
+    unit = str(spec.exposure).lower().removesuffix("s")
+    return unit if unit in _UNITS and not from_spells else None
 
 
 def versions() -> dict[str, str]:
