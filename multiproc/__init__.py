@@ -26,6 +26,7 @@ _HOMES = {
     "Table": "render.table",
     "Parameters": "model.parameters",
     "steele2005_parameters": "simulator.published",
+    "life_course_parameters": "simulator.published",
     "episodes": "lifetable.durations",
     "incidence": "lifetable.aalen_johansen",
     "life_table": "lifetable.from_durations",
@@ -60,6 +61,7 @@ __all__ = [
     "expand_spells",
     "fit_phasetype",
     "incidence",
+    "life_course_parameters",
     "life_table",
     "life_table_from_aggregates",
     "load_fit",
@@ -93,7 +95,7 @@ if TYPE_CHECKING:
     from multiproc.render.curves import Curves
     from multiproc.render.table import Table
     from multiproc.simulator.cohort import simulate
-    from multiproc.simulator.published import steele2005_parameters
+    from multiproc.simulator.published import life_course_parameters, steele2005_parameters
     from multiproc.study.running import run_study
 else:  # hidden from type checkers, to which it would make every misspelt name `Any`
 

@@ -11,7 +11,9 @@ import pytest
 from generators import design_of
 
 import multiproc as mp
+from multiproc.cli import main
 from multiproc.model.hazards import event_chances
+from multiproc.simulator import cohort as simulator
 from multiproc.simulator.published import ESTIMATES
 
 TRUTH = mp.steele2005_parameters()
@@ -59,23 +61,99 @@ def test_cohabitations_last_as_the_paper_says_though_that_was_not_tuned():
     assert married[12] < 0.25 < married[18]
 
 
+def scores_of(parameters, records, added=lambda name, records: 0):
+    """Each term's observed less expected events, in standard errors. `added` gives the effects by record."""
+    design = design_of(parameters.model, records)
+    coefficients, scores = parameters.coefficients[design.terms].to_numpy(), []
+    for block in design.blocks:
+        effects = [added(e.name, records.iloc[block.records]) for e in block.equations]
+        fixed = [(e.matrix @ coefficients[e.coefficients])[e.row] for e in block.equations]
+        eta = np.array([own + effect for own, effect in zip(fixed, effects, strict=True)])
+        for equation, effect, chance in zip(
+            block.equations, effects, event_chances(eta, "logit"), strict=True
+        ):
+            columns = equation.matrix[equation.row]
+            columns = np.column_stack([columns, effect]) if np.any(effect) else columns
+            expected = chance * block.exposure
+            scores += list((equation.events - expected) @ columns / np.sqrt(expected @ columns**2))
+    return np.array(scores)
+
+
 def test_the_expanded_records_have_the_hazards_that_were_simulated():
     """With no effects, each term's observed less expected events is noise only if both sides define it
     alike."""
     parameters = TRUTH.with_covariance(np.zeros((5, 5))).with_coefficients(
         {"marriage_separation": {"pregnant": 1.0}}
     )
-    design = design_of(TRUTH.model, mp.expand(mp.simulate(12_000, seed=1, parameters=parameters)))
-    coefficients, scores = parameters.coefficients[design.terms].to_numpy(), []
-    for block in design.blocks:
-        eta = np.array([(e.matrix @ coefficients[e.coefficients])[e.row] for e in block.equations])
-        for equation, chance in zip(block.equations, event_chances(eta, "logit"), strict=True):
-            expected = np.bincount(equation.row, chance * block.exposure)
-            scores += list(
-                (equation.row_events - expected) @ equation.matrix / np.sqrt(expected @ equation.matrix**2)
-            )
+    scores = scores_of(parameters, mp.expand(mp.simulate(12_000, seed=1, parameters=parameters)))
     assert len(scores) == 135
     assert np.abs(scores).max() < 4
+
+
+def test_so_do_the_records_of_a_life_course():
+    parameters = mp.life_course_parameters().with_covariance(np.zeros((8, 8)))
+    histories = mp.simulate(8000, seed=1, parameters=parameters)
+    assert histories.report.problems.empty
+    scores = scores_of(parameters, mp.expand(histories, life_course=True))
+    assert len(scores) == len(parameters.coefficients)
+    assert np.abs(scores).max() < 4
+
+
+def parameters_of(model, records, coefficients, covariance):
+    design = design_of(model, records)
+    bases = {name: design.equation(name).basis for name in model.equations}
+    zero = mp.Parameters._of(model, bases, np.zeros(len(design.terms)), covariance, 6)
+    return zero.with_coefficients(coefficients)
+
+
+@pytest.mark.parametrize("from_age", [14, 18])
+def test_slopes_areas_and_the_calendar_are_simulated(cohort, monkeypatch, from_age):
+    """The records have the hazards that the drawn effects give them, and an area's women share theirs."""
+    single, union = "state == 'single'", "state != 'single'"
+    equations = {
+        "enter": mp.Equation(
+            "started_cohabiting", "I(age - 25) + earlier_unions + pregnant + (1 | area)", at_risk=single
+        ),
+        "end": mp.Equation(
+            "separated", "log(t) + I(calendar_year - 1990) + (1 + log(t) | woman_id)", at_risk=union
+        ),
+    }
+    model = mp.Model(
+        id="woman_id", exposure="months", equations=equations, life_course=True, from_age=from_age
+    )
+    options = {"life_course": True, "from_age": from_age, "calendar": "year"}
+    coefficients = {
+        "enter": {"Intercept": -4, "I(age - 25)": -0.05, "earlier_unions": 0.1, "pregnant": 1},
+        "end": {"Intercept": -4.5, "log(t)": -0.3, "I(calendar_year - 1990)": 0.05},
+    }
+    example = mp.expand(cohort, life_course=True, calendar="year").assign(area=lambda r: r["woman_id"] % 30)
+    parameters = parameters_of(model, example, coefficients, np.diag([0.3, 0.4, 0.5, 0.6]))
+    drawn, draw = [], simulator._effects
+    monkeypatch.setattr(simulator, "_effects", lambda *given: drawn.append(draw(*given)) or drawn[0])
+    areas = pd.DataFrame({"area": np.arange(1500) % 300})
+    records = mp.expand(mp.simulate(1500, 1, parameters=parameters, covariates=areas), **options)
+    effects = pd.DataFrame(drawn[0], columns=model.effects())
+    assert (effects.groupby(areas["area"])["enter@area"].std() < 1e-12).all()
+    np.testing.assert_allclose(effects.var(), np.diag(parameters.covariance), rtol=0.25)
+
+    def added(name, rows):
+        hers = effects.iloc[rows["woman_id"] - 1].set_axis(rows.index)
+        other = hers["enter@area"] if name == "enter" else hers["end:log(t)"] * np.log(rows["t"])
+        return (hers[name] + other).to_numpy()
+
+    assert np.abs(scores_of(parameters, records, added)).max() < 4
+    assert records["age"].min() == from_age
+    with pytest.raises(mp.ModelError, match="a column 'area'"):
+        mp.simulate(10, parameters=parameters)
+    with pytest.raises(mp.ModelError, match="cannot be correlated"):
+        mp.simulate(10, parameters=parameters.with_covariance(np.eye(4) + 0.1), covariates=areas)
+
+
+def test_the_command_writes_a_life_course_and_its_truth(tmp_path):
+    assert not main(["simulate", "--life-course", "--women", "50", "--seed", "1", "--out", str(tmp_path)])
+    truth = pd.read_csv(tmp_path / "true_coefficients.csv")
+    np.testing.assert_allclose(truth["value"], mp.life_course_parameters().coefficients)
+    assert len(mp.read_histories(tmp_path).women) == 50
 
 
 def test_a_cohort_can_follow_a_fitted_posterior(cohort):

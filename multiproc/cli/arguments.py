@@ -28,6 +28,7 @@ def reading(parser: Parser) -> None:
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file leaves it open"
     )
     group.add_argument("--sheet", help="of an Excel workbook")
+    group.add_argument("--dictionary", metavar="DCT", help="of a fixed-width file, if it has another name")
     group.add_argument(
         "--missing",
         action="append",
@@ -36,10 +37,10 @@ def reading(parser: Parser) -> None:
     )
 
 
-def _data(parser: Parser, what: str) -> None:
-    parser.add_argument("data", metavar="DATA", help=what)
+def _data(parser: Parser, what: str, name: str = "data") -> None:
+    parser.add_argument(name, metavar="DATA", help=what)
     parser.add_argument(
-        "--mapping", metavar="FILE", help="your own columns and codes; or ncds, bcs70 or harmonized"
+        "--mapping", metavar="FILE", help="your own columns and codes; or nsfg, ncds, bcs70 or harmonized"
     )
     parser.add_argument("--sex", choices=["female", "male"], help="whose histories they are (default female)")
     reading(parser)
@@ -162,9 +163,33 @@ def _model_commands(commands: Any) -> None:
         "--target-accept", type=float, metavar="P", help="default: chosen, and raised after a divergence"
     )
     fit.add_argument("--include-records", action="store_true", help="store the records in fit.nc")
+    fit.add_argument("--strict", action="store_true", help="exit with 3 if the fit cannot be trusted")
 
     compare = _command(commands, "compare", "fitting.compare", "set fits side by side")
     compare.add_argument("fits", nargs="+", metavar="FIT_DIR", help="two or more folders that `fit` wrote")
+    for parser in (fit, compare):
+        parser.add_argument("--ratios", action="store_true", help="odds or hazard ratios in the tables")
+
+
+def _predict_command(commands: Any) -> None:
+    predict = _command(commands, "predict", "predicting.predict", "predict curves and contrasts from a fit")
+    predict.add_argument("fit", metavar="FIT_DIR", help="a folder that `fit` wrote")
+    predict.add_argument("--equation", action="append", metavar="NAME", help="default all; repeatable")
+    predict.add_argument(
+        "--profile", action="append", metavar="VALUES", help="as in 'young: age_at_start=20, x=1'; repeatable"
+    )
+    predict.add_argument("--profiles", metavar="FILE", help="a TOML file with a table for each profile")
+    predict.add_argument(
+        "--contrast",
+        action="append",
+        nargs=2,
+        metavar="NAME",
+        help="one profile less another; repeatable (default: each less the first)",
+    )
+    predict.add_argument("--months", type=int, metavar="N", help="how far to follow them (default 120)")
+    _data(predict, "what the fit was made from, for average marginal effects too", "--data")
+    _expansion(predict)
+    _imputation_seed(predict)
 
 
 def _data_commands(commands: Any) -> None:
@@ -172,8 +197,12 @@ def _data_commands(commands: Any) -> None:
         commands, "simulate", "data.simulate", "write synthetic histories and their true values"
     )
     _cohort(simulate, None)
-    simulate.add_argument(
+    truth = simulate.add_mutually_exclusive_group()
+    truth.add_argument(
         "--fit", metavar="FIT_DIR", help="simulate from this fit's estimates instead of the paper's"
+    )
+    truth.add_argument(
+        "--life-course", action="store_true", help="from a synthetic truth for the life_course model"
     )
     simulate.add_argument("--draw", type=int, metavar="N", help="with --fit: from one posterior draw")
     simulate.add_argument("--covariates", metavar="FILE", help="a table of fixed covariates to resample")
@@ -331,6 +360,7 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"multiproc {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     _model_commands(commands)
+    _predict_command(commands)
     _data_commands(commands)
     _duration_commands(commands)
     _projection_command(commands)

@@ -51,7 +51,7 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def read_options(arguments: Namespace) -> ReadOptions:
-    return ReadOptions(**given(arguments, "encoding", "sheet", "decimal", "missing"))
+    return ReadOptions(**given(arguments, "encoding", "sheet", "decimal", "missing", "dictionary"))
 
 
 def write_cohort(histories: Histories, truth: Parameters, folder: PathLike) -> None:
@@ -66,11 +66,14 @@ def simulate(arguments: Namespace) -> None:
     from multiproc.simulator import cohort, published
 
     seed = secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
-    truth = (
-        load_fit(arguments.fit).parameters(arguments.draw)
-        if arguments.fit
-        else published.steele2005_parameters()
-    )
+    if arguments.fit:
+        truth = load_fit(arguments.fit).parameters(arguments.draw)
+    elif arguments.draw is not None:
+        raise DataError("--draw is for --fit. Add that, or leave it out.")
+    else:
+        truth = (
+            published.life_course_parameters if arguments.life_course else published.steele2005_parameters
+        )()
     covariates = None
     if arguments.covariates:
         source = open_table(arguments.covariates, "covariates")

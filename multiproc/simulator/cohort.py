@@ -9,12 +9,13 @@ from multiproc.files.source import Source
 from multiproc.histories.definitions import GESTATION, NO_UNION
 from multiproc.histories.parsing import WOMEN_COLUMNS
 from multiproc.histories.reading import Histories, read_histories
-from multiproc.histories.states import COHABITATION, CONCEPTION, MARRIAGE, PARTNERSHIPS, SEPARATION, WEDDING
+from multiproc.histories.states import COHABITATION, CONCEPTION, MARRIAGE, SEPARATION, SINGLE, WEDDING
 from multiproc.machine import require_memory
 from multiproc.model.parameters import Parameters
+from multiproc.model.spec import ModelSpec
 from multiproc.simulator import background
 from multiproc.simulator.background import BORN, INTERVIEW_AT_42, SIXTEEN, Formation
-from multiproc.simulator.courses import Courses, coded
+from multiproc.simulator.courses import Courses, coded, forms_unions, from_age_of, space_of, states_at_risk
 from multiproc.simulator.published import steele2005_parameters
 
 PAPER_WOMEN = 5142
@@ -43,6 +44,22 @@ class _UnionLog:
         return unions.assign(end=ends[0].fillna(ends[1]), end_reason=reasons)
 
 
+def _invented_unions(
+    log: _UnionLog, month: int, first_union: np.ndarray, formation: Formation, rng: np.random.Generator
+) -> None:
+    """Begin this month's unions, for a model that does not say how they begin."""
+    courses, n, age = log.courses, len(first_union), (month - BORN) / 12
+    cohabiting, married = (courses.space.code(state.name) for state in (COHABITATION, MARRIAGE))
+    again = (first_union < month) & (rng.random(n) < background.chance_repartnering(age, formation))
+    starting = np.flatnonzero((courses.union == NO_UNION) & (again | (first_union == month)))
+    direct = rng.random(n)[starting] < background.chance_direct(
+        age, first_union[starting] == month, formation
+    )
+    courses.begin_unions(starting, month, np.where(direct, married, cohabiting))
+    log.note("start", starting, month)
+    log.note("marriage", starting[direct], month)
+
+
 def _live(
     courses: Courses,
     education: pd.DataFrame,
@@ -50,33 +67,25 @@ def _live(
     formation: Formation,
     rng: np.random.Generator,
 ) -> _UnionLog:
-    n, log = len(first_union), _UnionLog(courses)
-    cohabiting, married = (courses.space.code(state.name) for state in (COHABITATION, MARRIAGE))
+    n, log, spec, space = len(first_union), _UnionLog(courses), courses.hazards.spec, courses.space
+    forms = forms_unions(spec)
+    conceives = courses.whole_life and states_at_risk(spec, space, CONCEPTION)[space.code(SINGLE.name)]
     studied = {
         month: rows.to_numpy().T for month, rows in education.groupby("month")[["woman_id", "education"]]
     }
-    for month in range(SIXTEEN, INTERVIEW_AT_42 + 1):
-        age = (month - BORN) / 12
+    for month in range(_first_month(spec), INTERVIEW_AT_42 + 1):
         if month in studied:
             courses.codes["education"][studied[month][0] - 1] = studied[month][1]
-        again = (first_union < month) & (rng.random(n) < background.chance_repartnering(age, formation))
-        starting = np.flatnonzero((courses.union == NO_UNION) & (again | (first_union == month)))
-        direct = rng.random(n)[starting] < background.chance_direct(
-            age, first_union[starting] == month, formation
-        )
-        courses.begin_unions(starting, month, np.where(direct, married, cohabiting))
-        log.note("start", starting, month)
-        log.note("marriage", starting[direct], month)
+        if not forms:
+            _invented_unions(log, month, first_union, formation, rng)
 
         courses.open_month(month)
         events = courses.draw_events(month, rng)
-        single = courses.union == NO_UNION
-        alone = (
-            single
-            & (courses.codes["pregnant"] == 0)
-            & (rng.random(n) < background.chance_single_conception(age, formation))
-        )
-        mothers = background.with_twins(np.flatnonzero(events[CONCEPTION] | alone), rng)
+        single, conceiving = courses.union == NO_UNION, events[CONCEPTION]
+        if not conceives:
+            chance = background.chance_single_conception((month - BORN) / 12, formation)
+            conceiving = conceiving | (single & (courses.codes["pregnant"] == 0) & (rng.random(n) < chance))
+        mothers = background.with_twins(np.flatnonzero(conceiving), rng)
         courses.add_children(
             mothers, month + GESTATION, month + GESTATION + background.months_at_home(len(mothers), rng)
         )
@@ -89,8 +98,36 @@ def _live(
         )
         for reason, ending in (("separation", events[SEPARATION.event]), ("widowhood", widows)):
             log.note(reason, np.flatnonzero(ending), month)
-            courses.end_unions(np.flatnonzero(ending))
+            courses.end_unions(np.flatnonzero(ending), month, reason)
+        for way in SINGLE.exits if forms else ():
+            entering = np.flatnonzero(events[way.event])
+            courses.move(entering, way, month)
+            log.note("start", entering, month + 1)
+            if way.destination == MARRIAGE.name:
+                log.note("marriage", entering, month + 1)
     return log
+
+
+def _first_month(spec: ModelSpec) -> int:
+    return min(SIXTEEN, BORN + 12 * from_age_of(spec))
+
+
+def _effects(parameters: Parameters, women: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """By woman and random term. The women of an area share its effects."""
+    spec, area = parameters.model, parameters.model.area()
+    normals = rng.standard_normal((len(women), len(parameters.covariance)))
+    if area is not None:
+        if area not in women:
+            raise ModelError(
+                f"The model has effects for '{area}'. Give `covariates` (--covariates) a column '{area}' "
+                "that names each woman's."
+            )
+        shared = np.array([term.level != spec.id for term in spec.random_terms()])
+        if parameters.covariance.to_numpy()[shared][:, ~shared].any():
+            raise ModelError("An area's effects cannot be correlated with a woman's. Set those entries to 0.")
+        hers, areas = coded(women[area])
+        normals[:, shared] = rng.standard_normal((len(areas), shared.sum()))[hers]
+    return normals @ parameters._factor()
 
 
 def simulate_tables(
@@ -118,10 +155,10 @@ def simulate_tables(
     else:
         known["education"] = (np.zeros(n, np.int64), np.arange(background.MOST_EDUCATION + 1))
 
-    effects = rng.standard_normal((n, len(parameters.covariance))) @ parameters._factor()
-    courses = Courses(
-        PARTNERSHIPS, parameters, women["birth"].to_numpy(), known, INTERVIEW_AT_42 - SIXTEEN, effects
-    )
+    spec, effects = parameters.model, _effects(parameters, women, rng)
+    education = education.assign(month=education["month"].replace(SIXTEEN, _first_month(spec)))
+    months = INTERVIEW_AT_42 - _first_month(spec)
+    courses = Courses(space_of(spec), parameters, women["birth"].to_numpy(), known, months, effects)
     log = _live(courses, education, first_union, formation, rng)
 
     interview, children = women["interview"].to_numpy(), pd.DataFrame(courses.children)
@@ -144,9 +181,11 @@ def simulate(
     Args:
         women: How many.
         seed: The same seed gives the same histories.
-        parameters: The model and its values; by default the paper's.
+        parameters: The model and its values; by default the paper's. Unions begin, and children are
+            conceived outside them, as the model says if it has equations for that.
         covariates: Fixed covariates that add to, or replace, education, social_class and
-            family_disruption. One row a woman; any other number of rows is resampled.
+            family_disruption. One row a woman; any other number of rows is resampled. A model with effects
+            for areas needs their column here; those effects are drawn anew.
 
     Returns:
         The histories as a survey would have recorded them, ready for `expand`.
@@ -158,7 +197,10 @@ def simulate(
     """
     women = whole_number(women, "women", 1)
     if parameters is not None and not isinstance(parameters, Parameters):
-        raise ModelError("`parameters` must come from steele2005_parameters() or from a fit's parameters().")
+        raise ModelError(
+            "`parameters` must come from steele2005_parameters(), life_course_parameters() or a fit's "
+            "parameters()."
+        )
     require_memory(women * 4_000, f"Simulating {women:,} women", "Simulate fewer.")
     rng = np.random.default_rng(None if seed is None else whole_number(seed, "seed", 0))
     return read_histories(

@@ -6,7 +6,6 @@ basis once for each combination, and then remembered.
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,6 +74,11 @@ class Predictor:
         self.known = [
             np.full((math.prod(table.shape), len(self.coefficients)), np.nan) for table, _ in self.terms
         ]
+        self.rows = [
+            np.zeros((math.prod(table.shape), len(place)), np.float32) for table, place in self.terms
+        ]
+        self._order = np.argsort([column for _, place in self.terms for column in place])
+        self._slopes = self.basis.slopes(self.spec)
         self._looked_ahead = False
 
         self.risk = self._table(condition.columns if condition else [])
@@ -104,8 +108,9 @@ class Predictor:
 
     def _learn(self, codes: Codes, size: int) -> None:
         matrix = self.basis.matrix(self.spec, self._decoded(codes), size)
-        for (table, place), known in zip(self.terms, self.known, strict=True):
-            known[table.cell(codes, size)] = matrix[:, place] @ self.coefficients[:, place].T
+        for (table, place), known, rows in zip(self.terms, self.known, self.rows, strict=True):
+            cell = table.cell(codes, size)
+            known[cell], rows[cell] = matrix[:, place] @ self.coefficients[:, place].T, matrix[:, place]
 
     def _look_ahead(self, codes: Codes) -> None:
         """Fill the small tables, varying one term at a time from the first woman's values."""
@@ -117,11 +122,33 @@ class Predictor:
                 blocks.append(
                     {column: np.full(size, codes[column][0]) for column in self.columns} | table.codes(cells)
                 )
-        if blocks:
-            grid = {column: np.concatenate([block[column] for block in blocks]) for column in self.columns}
-            # A value that the model refuses is an error only if a woman comes to have it.
-            with suppress(ModelError):
-                self._learn(grid, len(grid[self.columns[0]]))
+        self._try_to_learn(blocks)
+
+    def _try_to_learn(self, blocks: list[dict[str, np.ndarray]]) -> None:
+        """A value that the model refuses is an error only if a woman comes to have it."""
+        if not blocks:
+            return
+        grid = {column: np.concatenate([block[column] for block in blocks]) for column in self.columns}
+        try:
+            self._learn(grid, len(grid[self.columns[0]]))
+        except ModelError:
+            if half := len(blocks) // 2:
+                self._try_to_learn(blocks[:half])
+                self._try_to_learn(blocks[half:])
+
+    def matrix(self, everyone: Codes, who: np.ndarray) -> np.ndarray:
+        """The design's rows for women whose linear predictors have been asked for."""
+        codes = {column: everyone[column][who] for column in self.columns}
+        parts = [
+            rows.take(table.cell(codes, len(who)), axis=0)
+            for (table, _), rows in zip(self.terms, self.rows, strict=True)
+        ]
+        return np.hstack(parts).take(self._order, axis=1)
+
+    def slopes(self, everyone: Codes, who: np.ndarray) -> dict[str, np.ndarray]:
+        """Likewise, the columns that have a random slope."""
+        matrix = self.matrix(everyone, who) if self._slopes else np.zeros(0)
+        return {term: matrix[:, place] for term, place in self._slopes.items()}
 
     def __call__(self, everyone: Codes, who: np.ndarray, draw: np.ndarray | int = 0) -> np.ndarray:
         """The linear predictors of the women `who`, without their effects."""

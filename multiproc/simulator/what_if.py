@@ -1,94 +1,114 @@
-"""Life courses from the start of one union, with conception imposed or withheld."""
+"""Life courses from a given start, with conception imposed or withheld."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from multiproc.errors import ModelError
-from multiproc.files.settings import checked, whole_number
+from multiproc.files.settings import checked
 from multiproc.histories.definitions import GESTATION, NO_UNION
-from multiproc.histories.states import CONCEPTION, StateSpace
+from multiproc.histories.states import CONCEPTION, SINGLE, StateSpace
 from multiproc.model.parameters import Parameters
-from multiproc.simulator.courses import OWN_COLUMNS, Courses, coded
+from multiproc.simulator.courses import Courses, coded, space_of
+from multiproc.simulator.starts import Start
 
-STARTING_VALUES = ("age_at_start", "previously_married", "previously_cohabited")
 ASSUMPTIONS = (
     "These are the model's life courses, not observed ones. Imposing or withholding a conception is read as "
     "leaving the woman's own effects unchanged, so the contrast is causal only if all that links conception "
     "to the union's outcome is in the covariates or in effects that are fixed for life. A conception planned "
-    "because a wedding is planned breaks that. The women have the effects of the whole population, no "
-    "earlier children and fixed covariates; nobody is widowed."
+    "because a wedding is planned breaks that. The women have the effects of the whole population, whatever "
+    "their history, and fixed covariates. Age and calendar time advance; nobody is widowed, has twins, or "
+    "sees a child leave home."
 )
 
 
-def standings(space: StateSpace) -> list[str]:
-    """Where a woman can stand: in each state, and then gone from each."""
-    return [state.label for state in space.states] + [state.label_after for state in space.states]
+@dataclass(frozen=True)
+class Question:
+    """Whom to follow, and for how long. `calendar` is the century month in which she starts."""
+
+    start: Start
+    covariates: Mapping[str, Any]
+    calendar: int
+    months: int
+    women: int  # for each draw
 
 
-def _intervention(name: str, settings: Any, months: int) -> tuple[int, int]:
+def outcomes(space: StateSpace) -> list[tuple[str, str]]:
+    """The shares in each state, and then gone from each; or, over a whole life, her children and unions."""
+    shares = [("share", state.label) for state in space.states]
+    if SINGLE in space.states:
+        return [*shares, ("number", "children"), ("number", "unions")]
+    return shares + [("share", state.label_after) for state in space.states]
+
+
+def _intervention(name: str, settings: Any, question: Question) -> tuple[int, int]:
     """The month of the imposed conception (0 for none), and the last month without any other."""
     given = checked(
         settings, f"Scenario '{name}'", ModelError, None, {"conceive_in": int, "no_conception_through": int}
     )
     for key, month in given.items():
-        if not 1 <= month <= months:
-            raise ModelError(f"Scenario '{name}': `{key}` must be a month from 1 to {months}.")
+        if not 1 <= month <= question.months:
+            raise ModelError(f"Scenario '{name}': `{key}` must be a month from 1 to {question.months}.")
     imposed, barred = given.get("conceive_in", 0), given.get("no_conception_through", 0)
+    if question.start.pregnant and 0 < imposed <= GESTATION + 1 - question.start.pregnant:
+        raise ModelError(f"Scenario '{name}': she is still pregnant in month {imposed}. Choose a later one.")
     return imposed, max(imposed, barred)
 
 
+def _begin(
+    parameters: Parameters, draws: tuple[np.ndarray, np.ndarray], question: Question, rng: np.random.Generator
+) -> Courses:
+    (coefficients, covariance), start = draws, question.start
+    draw = np.repeat(np.arange(len(coefficients)), question.women)
+    values, vectors = np.linalg.eigh(covariance)
+    normals = rng.standard_normal((len(coefficients), question.women, covariance.shape[-1]))
+    effects = normals @ (vectors * np.sqrt(values.clip(0))[:, None, :]).swapaxes(1, 2)
+    covariates = {
+        name: (np.zeros(len(draw), np.int64), coded(pd.Series([value], name=name))[1])
+        for name, value in question.covariates.items()
+    }
+    courses = Courses(
+        space_of(parameters.model),
+        parameters,
+        np.full(len(draw), 1 - start.age),
+        covariates,
+        question.months + start.duration,
+        effects.reshape(len(draw), -1),
+        (coefficients, draw),
+        shift=question.calendar - 1,
+    )
+    start.place(courses, np.arange(len(draw)), 1)
+    return courses
+
+
 def follow(
-    space: StateSpace,
     parameters: Parameters,
     draws: tuple[np.ndarray, np.ndarray],
-    profile: Mapping[str, Any],
+    question: Question,
     scenario: tuple[str, Any],
-    *,
-    start: str,
-    months: int,
-    women: int,
     seed: int,
 ) -> np.ndarray:
-    """The share in each of `standings` at the end of each month, for each draw: (standings, draws, months).
+    """The mean of each of `outcomes` at the end of each month, for each draw: (outcomes, draws, months).
 
     Scenarios with one seed share their random numbers, which makes their contrast more precise.
     """
-    imposed, barred = _intervention(*scenario, months)
-    rng, (coefficients, covariance) = np.random.default_rng(seed), draws
-    draw = np.repeat(np.arange(len(coefficients)), women)
-    values, vectors = np.linalg.eigh(covariance)
-    normals = rng.standard_normal((len(coefficients), women, covariance.shape[-1]))
-    effects = (normals @ (vectors * np.sqrt(values.clip(0))[:, None, :]).swapaxes(1, 2)).reshape(
-        len(draw), -1
-    )
-    known = {
-        name: coded(pd.Series([value], name=name))[1]
-        for name, value in profile.items()
-        if name not in OWN_COLUMNS
-    }
-    first = {name: whole_number(profile.get(name, 0), name, 0, ModelError) for name in STARTING_VALUES}
-    if first["age_at_start"] > 100 or max(first["previously_married"], first["previously_cohabited"]) > 1:
-        raise ModelError("`age_at_start` must be in years, and the two flags of earlier unions 0 or 1.")
-    covariates = {name: (np.zeros(len(draw), np.int64), value) for name, value in known.items()}
-    born = np.full(len(draw), 1 - 12 * first.pop("age_at_start"))
-    courses = Courses(space, parameters, born, covariates, months, effects, (coefficients, draw))
-    for name, flag in first.items():
-        courses.codes[name][:] = flag
-    courses.begin_unions(np.arange(len(draw)), 1, np.full(len(draw), space.code(start)))
-
-    shares = np.zeros((len(standings(space)), len(coefficients), months))
-    for month in range(1, months + 1):
+    (imposed, barred), rng = _intervention(*scenario, question), np.random.default_rng(seed)
+    courses, means = _begin(parameters, draws, question, rng), []
+    states = np.arange(len(courses.space.states))[:, None]
+    for month in range(1, question.months + 1):
         courses.open_month(month)
         events = courses.draw_events(month, rng)
-        conceiving = courses.union != NO_UNION if month == imposed else events[CONCEPTION] & (month > barred)
+        followed = (courses.union != NO_UNION) | courses.whole_life
+        conceiving = followed if month == imposed else events[CONCEPTION] & (month > barred)
         courses.add_children(np.flatnonzero(conceiving), month + GESTATION)
-        for way in space.transitions:
-            courses.move(np.flatnonzero(events[way.event]), way, month)
-        standing = courses.codes["state"] + len(space.states) * (courses.union == NO_UNION)
-        shares[..., month - 1] = np.bincount(
-            standing * len(coefficients) + draw, minlength=shares[..., 0].size
-        ).reshape(len(shares), -1)
-    return shares / women
+        courses.move_all(events, month)
+        standing, partnered = courses.codes["state"] == states, courses.union != NO_UNION
+        if courses.whole_life:
+            found = [*standing, courses.children_born(month + 1), courses.begun]
+        else:
+            found = [*(standing & partnered), *(standing & ~partnered)]
+        means.append([each.reshape(-1, question.women).mean(axis=1) for each in found])
+    return np.moveaxis(np.array(means), 0, -1)
