@@ -26,10 +26,13 @@ _DOCUMENTS = (".docx", ".tex", ".html", ".md")
 
 
 def _report_unused(arguments: Namespace, kind: str, *flags: str) -> None:
-    """Warn of any of these flags, and of those for histories, that was given for data of another kind."""
+    """Warn of any of these flags, and of those for histories, that was given for data of another kind.
+    Refuse --imputations, as the results would pass for pooled ones."""
     for_histories = {"state": COHABITATION.name, "first_only": False, "on_problem": "stop"}
     changed = [name for name, default in for_histories.items() if getattr(arguments, name) != default]
-    for name in [*given(arguments, *flags, "imputations"), *changed]:
+    if given(arguments, "imputations"):
+        raise DataError(f"--imputations is for histories, not {kind}. Leave it out.")
+    for name in [*given(arguments, *flags), *changed]:
         warn(f"--{name.replace('_', '-')} does not apply to {kind}, and was not used. Leave it out.")
 
 
@@ -71,7 +74,9 @@ def lifetable(arguments: Namespace) -> None:
     if Path(arguments.data).suffix.lower() == ".toml":
         if options:
             raise DataError(f"--{next(iter(options))} does not apply to a file of aggregates. Leave it out.")
-        _report_unused(arguments, "a file of aggregates", "mapping", "sheet", "decimal", "missing")
+        _report_unused(
+            arguments, "a file of aggregates", "mapping", "sheet", "decimal", "missing", "dictionary"
+        )
         table = life_table_from_aggregates(arguments.data, method=arguments.method)
     else:
         table = life_table(_durations(arguments), **options, **given(arguments, "method"))

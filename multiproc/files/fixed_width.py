@@ -24,8 +24,8 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _MISMATCH = "Check that the file is whole, and that the dictionary is its own."
 
 
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Each line with its number. The limits hold for what is unzipped."""
+def _lines(path: Path) -> Iterator[tuple[int, str, bool]]:
+    """Each line with its number, and whether it has a line end. The limits hold for what is unzipped."""
     with path.open("rb") as file:
         opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open  # a browser may have unzipped it
     row = size = 0
@@ -42,10 +42,10 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
                     raise DataError(
                         f"{path} has more than the limit of {MAX_ROWS:,} rows. Use a sample of subjects."
                     )
-                line = line.rstrip("\n\x1a")
+                ended, line = line.endswith("\n"), line.rstrip("\n\x1a")
                 if len(line) > MAX_LINE_BYTES:
                     raise DataError(f"{path}, row {row}: the line has no end. Is this a fixed-width file?")
-                yield row, line.removeprefix("\xef\xbb\xbf") if row == 1 else line
+                yield row, line.removeprefix("\xef\xbb\xbf") if row == 1 else line, ended
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise DataError(
             f"{path} is cut short or damaged: unzipping failed after row {row}. Fetch it again."
@@ -53,24 +53,29 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
 
 
 def _records(path: Path, dictionary: Dictionary) -> Iterator[tuple[int, str]]:
-    """The lines that hold data, each cut to the dictionary's width."""
-    width, warned = dictionary.width, False
-    for row, line in _lines(path):
+    """The lines that hold data, each brought to the dictionary's width. One may lack its closing blanks."""
+    width, doubts = dictionary.width, dict[str, str]()  # the first line of each sort
+    within = {at: v for v in dictionary.variables if not v.text for at in range(v.start + 1, v.stop)}
+
+    def mismatch(line: str) -> str:
+        return f"the line has {len(line):,} characters, but {dictionary.path.name} describes {width:,}"
+
+    for row, line, ended in _lines(path):
         if row < dictionary.first_line or not line.strip():
             continue
         if len(line) < width:
-            cut = min((v for v in dictionary.variables if v.stop > len(line)), key=lambda v: v.start)
-            raise DataError(
-                f"{path}, row {row}, column '{cut.name.lower()}': the line ends after {len(line):,} "
-                f"characters, but {dictionary.path.name} describes {width:,}. {_MISMATCH}"
-            )
-        if not warned and line[width:].strip():
-            warned = True
-            warn(
-                f"{path}, row {row}: the line has {len(line):,} characters, but {dictionary.path.name} "
-                f"describes only {width:,}. The rest was not read. Check that the dictionary is this file's."
-            )
-        yield row, line[:width]
+            cut = within.get(len(line))
+            if not ended or (cut and line[cut.start :].strip()):
+                cut = cut or next(v for v in dictionary.variables if v.stop > len(line))
+                raise DataError(
+                    f"{path}, row {row}, column '{cut.name.lower()}': {mismatch(line)}. {_MISMATCH}"
+                )
+            doubts.setdefault("read as blank", f"row {row}: {mismatch(line)}")
+        elif line[width:].strip():
+            doubts.setdefault("not read", f"row {row}: {mismatch(line)}")
+        yield row, line[:width].ljust(width)
+    for fate, doubt in doubts.items():
+        warn(f"{path}, {doubt}. The rest of such lines was {fate}. {_MISMATCH}")
 
 
 def _cells(path: Path, dictionary: Dictionary, positions: np.ndarray) -> tuple[list[int], np.ndarray]:
@@ -93,7 +98,7 @@ def _value(cell: bytes, variable: Variable, encoding: str) -> Any:
     """Text, a number, NaN for a blank, or a Gap for Stata's `.a` to `.z`. Anything else is a ValueError."""
     text = cell.decode(encoding if variable.text else _BYTES).strip()
     if variable.text:
-        return text or np.nan
+        return text.rstrip("\0") or np.nan
     if text in ("", "."):
         return np.nan
     if gap := marked_gap(text):
@@ -113,15 +118,16 @@ def _column(
     distinct, first, codes = np.unique(written, return_index=True, return_inverse=True)
     values = np.empty(len(distinct), object)
     for i in np.argsort(first):
+        cell = cells[first[i]].tobytes()  # with any closing zero bytes, which `distinct` drops
         try:
-            values[i] = _value(distinct[i], variable, encoding)
+            values[i] = _value(cell, variable, encoding)
         except LookupError:
             raise DataError(f"'{encoding}' is not an encoding. Try utf-8, cp1252 or cp1250.") from None
         except ValueError:
             fault = f"{encoding} text. Name its `encoding`." if variable.text else f"a number. {_MISMATCH}"
             raise DataError(
                 f"{path}, row {rows[first[i]]}, column '{variable.name.lower()}' (characters "
-                f"{variable.start + 1} to {variable.stop}): {distinct[i].decode(_BYTES)!r} is not {fault}"
+                f"{variable.start + 1} to {variable.stop}): {cell.decode(_BYTES)!r} is not {fault}"
             ) from None
     coded = np.array([not isinstance(value, float | str) for value in values])
     gaps = np.where(coded, values, None)[codes] if coded.any() else None

@@ -72,6 +72,8 @@ def _dictionary_of(path: Path, named: str | None) -> Path | None:
     suffix = path.suffix.lower()
     if named and (suffix == ".txt" or suffix not in SUFFIXES):
         return path.parent / named if (path.parent / named).is_file() else Path(named)
+    if named:
+        warn(f"{path} is not of fixed width, by its ending, so the dictionary {named} was not used for it.")
     found = find_dictionary(path) if suffix in fixed_width.SUFFIXES else None
     if suffix == ".gz" and found is None:
         raise DataError(

@@ -93,7 +93,7 @@ def _removed(summary: Mapping[str, Any]) -> str:
     lost = summary["left_out"]
     if not summary["problems"]:
         text = f"The histories of {_women(summary['women_read'])} have no problems; nothing was left out."
-        return f"{text} {_imputed(summary)}".strip()
+        return " ".join([f"{text} {_imputed(summary)}".strip(), *summary["cautions"]])
     text = (
         f"Of {_women(summary['women_read'])}, {summary['women_with_problems']:,} had problems in their "
         f"histories. {_imputed(summary)}"

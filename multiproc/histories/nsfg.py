@@ -1,6 +1,6 @@
 """The history tables from the NSFG's female respondent and pregnancy files.
 
-The dates are those that the woman reported. NCHS's recodes of them are not used, as they pass off one
+The dates are the century months of the woman's answers. NCHS's recodes are not used, as they pass off one
 imputation as known. Each cell keeps its row and variable, for the check to name.
 """
 
@@ -16,6 +16,8 @@ import pandas as pd
 from multiproc.errors import DataError, warn
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions, open_table
+from multiproc.histories import nsfg_dates
+from multiproc.histories.intervals import Intervals
 from multiproc.histories.nsfg_files import Download, find_download
 from multiproc.words import count, listing, loose
 
@@ -44,16 +46,18 @@ _RECODED_END = {1: "divorce", 2: "separation", 3: "widowhood"}
 
 @dataclass(frozen=True)
 class Decoded:
-    """The history tables, and what the check report should say of them."""
+    """The history tables, what the check report should say of them, and their partly known dates."""
 
     tables: Mapping[str, Source] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
+    intervals: Intervals = field(default_factory=dict)
 
 
 def _open(path: Path, options: ReadOptions, single: Sequence[str], numbered: str, optional: str) -> Source:
     """Only the variables that are used. `numbered` ones stand once for each partner or child."""
-    wanted = [*map(re.escape, single), *(rf"{name}\d*" for name in numbered.split()), optional]
-    source = open_table(path, path.name, replace(options, dictionary=None, columns=("|".join(wanted),)))
+    wanted = [*map(re.escape, single), *(rf"{name}\d*" for name in numbered.split())]
+    wanted += [optional, nsfg_dates.VARIABLES]
+    source = open_table(path, path.name, replace(options, missing=(), columns=("|".join(wanted),)))
     absent = [name for name in single if not source.has(name)]
     absent += [name for name in numbered.split() if not source.has(_numbered(source, name, 1))]
     if absent:
@@ -101,11 +105,11 @@ def _in_file_order(parts: Iterable[Source]) -> Source:
     return table.take(np.argsort(table.frame.index, kind="stable"))
 
 
-def _women(source: Source, download: Download, covariates: Sequence[str]) -> Source:
+def _women(source: Source, download: Download, further: Source) -> Source:
     def recoded(name: str, meanings: Mapping[int, Any]) -> tuple[pd.Series, str]:
         return _codes(source, name, meanings).map(meanings), name
 
-    return _rows(
+    women = _rows(
         source,
         np.ones(len(source.frame)),
         {"birth": "cmbirth", "interview": "cmintvw"},
@@ -115,7 +119,14 @@ def _women(source: Source, download: Download, covariates: Sequence[str]) -> Sou
         family_disruption=recoded("intctfam", {1: 0, 2: 1}),
         stratum=(source.numbers("sest"), "sest"),
         cluster=(source.numbers(download.cluster), download.cluster),
-        **{name: (source.column(name), name) for name in covariates},
+    )
+    names = {f"nsfg_{name}" if women.has(name) else name: name for name in further.frame.columns}
+    added = further.derived({new: further.column(name) for new, name in names.items()}, names, names)
+    return replace(
+        women,
+        frame=pd.concat([women.frame, added.frame], axis=1),
+        origins={**women.origins, **added.origins},
+        withheld=added.withheld,
     )
 
 
@@ -209,17 +220,26 @@ def _doubt_pregnancies(women: Source, pregnancies: Source) -> None:
 
 
 def read_nsfg(data: object, options: ReadOptions, covariates: Sequence[str]) -> Decoded:
-    """`covariates` are further variables of the respondent file."""
-    download, covariates = find_download(data), [loose(name) for name in covariates]
+    """`covariates` are further variables of the respondent file. Codes for missing apply only to them."""
+    if options.dictionary:
+        raise DataError("The NSFG's two dictionaries are found by their names. Leave `dictionary` out.")
+    if len(options.missing) and not covariates:
+        raise DataError(
+            "The NSFG's codes for missing are known, so `missing` is only for the further `covariates` of a "
+            "mapping file. Leave it out."
+        )
+    download, covariates = find_download(data), list(dict.fromkeys(map(loose, covariates)))
     single = [*_RESPONDENT.split(), download.weight, download.cluster, *covariates]
     women = _open(download.respondents, options, single, _EACH_PARTNER, r"marend\d\d(_i)?|prevcohb|pregnum")
     pregnancies = _open(
         download.pregnancies, options, _PREGNANCY.split(), _EACH_CHILD, "bornaliv|nbrnaliv|multbrth"
     )
     _doubt_pregnancies(women, pregnancies)
+    further = replace(women, frame=women.frame[[women.column(name).name for name in covariates]])
     tables = {
-        "women": _women(women, download, covariates),
+        "women": _women(women, download, further.without(options.missing)),
         "unions": _in_file_order([*_marriages(women), *_cohabitations(women)]),
         "births": _in_file_order(_births(pregnancies)),
     }
-    return Decoded(tables, _undated_partners(women))
+    intervals = nsfg_dates.partly_known({"unions": women, "births": pregnancies}, tables)
+    return Decoded(tables, _undated_partners(women), intervals)

@@ -1,6 +1,7 @@
 """Finding one cycle's files in a download of the US National Survey of Family Growth."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -59,11 +60,15 @@ def _check_cycles(folder: Path, cycles: list[str]) -> None:
         raise DataError(f"{folder} holds the NSFG of {shown}, which has other variables. {_SERVED}")
 
 
+def holds_download(folder: Path) -> bool:
+    return folder.is_dir() and any(_NAME.fullmatch(path.name.lower()) for path in folder.iterdir())
+
+
 def find_download(data: object) -> Download:
     if not (isinstance(data, str) or hasattr(data, "__fspath__")) or not (folder := Path(data)).is_dir():
         raise DataError(
-            f"{'The data' if isinstance(data, dict) else data} is not a folder. For the NSFG, name the one "
-            "that holds the female respondent and pregnancy files."
+            f"{'The data' if isinstance(data, Mapping) else data} is not a folder. For the NSFG, name the "
+            "one that holds the female respondent and pregnancy files."
         )
     names = {path: name for path in sorted(folder.iterdir()) if (name := _NAME.fullmatch(path.name.lower()))}
     cycles = sorted({name["cycle"].replace("-", "_") for name in names.values()})
