@@ -164,7 +164,7 @@ class Courses:
         self.calendar.check((born + shift).min(), (born + shift).max() + 12 * 120)
         possible: dict[str, np.ndarray] = {
             "state": np.array(space.names, object),
-            "t": np.arange(months // parameters.width + 2),
+            "t": np.arange(months // parameters.width + 2).clip(1),  # no record has 0, nor so log(0)
             "last_union_ended": np.array(ENDINGS, object),
             **dict.fromkeys(("union", "earlier_unions"), np.arange(months + MOST_CHILDREN + 2)),
             **dict.fromkeys(("age", "age_at_start"), np.arange(max(OLDEST, 121 + months // 12))),

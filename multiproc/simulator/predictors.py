@@ -17,7 +17,7 @@ from multiproc.model.parameters import Parameters
 from multiproc.words import suggestion
 
 _MOST_CELLS = 50_000_000
-_AHEAD_CELLS = 5_000  # smaller tables are filled at once, since each call of formulaic is slow
+_AHEAD_CELLS = 5_000  # about how many are filled at once, since each call of formulaic is slow
 
 Codes = Mapping[str, np.ndarray]  # for each column, each woman's position among its values
 
@@ -79,7 +79,7 @@ class Predictor:
         ]
         self._order = np.argsort([column for _, place in self.terms for column in place])
         self._slopes = self.basis.slopes(self.spec)
-        self._looked_ahead = False
+        self._refusals = [0] * len(self.terms)
 
         self.risk = self._table(condition.columns if condition else [])
         cells = np.arange(math.prod(self.risk.shape))
@@ -112,29 +112,37 @@ class Predictor:
             cell = table.cell(codes, size)
             known[cell], rows[cell] = matrix[:, place] @ self.coefficients[:, place].T, matrix[:, place]
 
-    def _look_ahead(self, codes: Codes) -> None:
-        """Fill the small tables, varying one term at a time from the first woman's values."""
-        self._looked_ahead = True
-        blocks = []
-        for table, _ in self.terms:
-            cells = np.arange(size := math.prod(table.shape))
-            if size <= _AHEAD_CELLS and table.columns:
-                blocks.append(
-                    {column: np.full(size, codes[column][0]) for column in self.columns} | table.codes(cells)
-                )
-        self._try_to_learn(blocks)
+    def _look_ahead(self, codes: Codes, lacking: list[int]) -> None:
+        """Fill more of these terms' tables than is needed yet, varying one term at a time from the first
+        woman's values: a small table whole, and of a large one the cells that clocks and counts reach next."""
+        blocks = {}
+        for k in lacking:
+            table = self.terms[k][0]
+            spans = [np.arange(length) for length in table.shape]
+            if self._refusals[k] or math.prod(table.shape) > _AHEAD_CELLS:
+                reach = round(_AHEAD_CELLS ** (1 / max(2, len(spans))))
+                spans = [
+                    span[codes[column].min() : codes[column].max() + reach]
+                    for column, span in zip(table.columns, spans, strict=True)
+                ]
+            size = math.prod(map(len, spans))
+            if table.columns and size <= 4 * _AHEAD_CELLS and self._refusals[k] < 2:
+                grid = dict(zip(table.columns, map(np.ravel, np.meshgrid(*spans)), strict=True))
+                blocks[k] = {column: np.full(size, codes[column][0]) for column in self.columns} | grid
+        if blocks:
+            self._try_to_learn(list(blocks.items()))
 
-    def _try_to_learn(self, blocks: list[dict[str, np.ndarray]]) -> None:
+    def _try_to_learn(self, blocks: list[tuple[int, dict[str, np.ndarray]]]) -> None:
         """A value that the model refuses is an error only if a woman comes to have it."""
-        if not blocks:
-            return
-        grid = {column: np.concatenate([block[column] for block in blocks]) for column in self.columns}
+        grid = {column: np.concatenate([block[column] for _, block in blocks]) for column in self.columns}
         try:
             self._learn(grid, len(grid[self.columns[0]]))
         except ModelError:
             if half := len(blocks) // 2:
                 self._try_to_learn(blocks[:half])
                 self._try_to_learn(blocks[half:])
+            else:
+                self._refusals[blocks[0][0]] += 1
 
     def matrix(self, everyone: Codes, who: np.ndarray) -> np.ndarray:
         """The design's rows for women whose linear predictors have been asked for."""
@@ -153,8 +161,6 @@ class Predictor:
     def __call__(self, everyone: Codes, who: np.ndarray, draw: np.ndarray | int = 0) -> np.ndarray:
         """The linear predictors of the women `who`, without their effects."""
         codes = {column: everyone[column][who] for column in self.columns}
-        if not self._looked_ahead and len(who):
-            self._look_ahead(codes)
         cells = [table.cell(codes, len(who)) for table, _ in self.terms]
 
         def looked_up() -> np.ndarray:
@@ -164,6 +170,10 @@ class Predictor:
             return summed
 
         eta = looked_up()
+        if np.isnan(eta).any():
+            lacking = [k for k, cell in enumerate(cells) if np.isnan(self.known[k][cell, 0]).any()]
+            self._look_ahead(codes, lacking)
+            eta = looked_up()
         new = np.flatnonzero(np.isnan(eta))
         if len(new):
             self._learn({column: code[new] for column, code in codes.items()}, len(new))
