@@ -124,7 +124,7 @@ def test_expressions_cannot_run_code(text):
         ),
         ('id = "a"\n[equations.e]\nevent = "y"', "'formula' is missing"),
         ('id = "a"\n[equations.e]\nevent = "y"\nformula = "y ~ x"', "only the covariates"),
-        ('id = "a"\n[equations.e]\nevent = "y"\nformula = "x + (1 | a)"', "formula"),
+        ('id = "a"\n[equations.e]\nevent = "y"\nformula = "x + (1 || a)"', "formula"),
         ('id = "a"\n[equations.e]\nevent = "y"\nformula = "t + t**2"', r"Write I\(t\*\*2\)"),
         (
             'id = "a"\n[equations.e]\nevent = "y"\nformula = "'

@@ -59,7 +59,7 @@ def natural(posterior, x):
 
 
 def unwhitened(posterior, x):
-    prior = LogPrior(posterior.priors, posterior.frame.map.vine)
+    prior = LogPrior(posterior.unknowns.priors, posterior.frame.map.vine)
     return prior(natural(posterior, x))[0] + posterior.rule(posterior.frame.parameters(x))[0]
 
 
@@ -77,7 +77,7 @@ def test_the_sampled_density_is_the_pymc_models(prepared):
 
     def free(x):
         coefficients, sd, partial = natural(posterior, x)
-        centred = posterior.priors.centring @ coefficients
+        centred = posterior.unknowns.priors.centring @ coefficients
         return {"centred": centred, "sd_log__": np.log(sd), "vine_logodds__": 2 * np.arctanh(partial)}
 
     logp, dlogp, covariance = function(free(x))

@@ -22,7 +22,7 @@ def ladder(monkeypatch):
 
     def use(*points):
         monkeypatch.setitem(rules._POINTS_PER_AXIS, 1, points)
-        monkeypatch.setattr("multiproc.inference.mode._FREE_NODES", 0)
+        monkeypatch.setattr("multiproc.inference.integrals._FREE_NODES", 0)
         rules.rule.cache_clear()
 
     yield use
