@@ -130,7 +130,7 @@ def _column(
                 f"{variable.start + 1} to {variable.stop}): {cell.decode(_BYTES)!r} is not {fault}"
             ) from None
     coded = np.array([not isinstance(value, float | str) for value in values])
-    gaps = np.where(coded, values, None)[codes] if coded.any() else None
+    gaps = np.where(coded, values, np.array(None))[codes] if coded.any() else None
     values[coded] = np.nan
     if variable.text or any(isinstance(value, str) for value in values):
         return values[codes], gaps
