@@ -119,3 +119,14 @@ def test_plots_draw_their_numbers_on_the_given_axes(multi, single):
         multi.idata.posterior["beta_move"][2, :, 1].to_numpy()
     )
     assert len(drawn(mp.plots.life_table, multi, "move").lines[0].get_xdata()) == 8
+
+
+def test_the_heat_map_is_pale_where_little_is_known(multi):
+    from matplotlib.figure import Figure
+
+    table = multi._fitted.tables["covariance"].copy()
+    figures = [[0.95, -0.5, 1.0], [0.4, 0.3, 0.5], [-0.8, -0.9, -0.1]]
+    table.loc[table["kind"] == "correlation", ["estimate", "lower", "upper"]] = figures
+    fit = mp.Fit(multi.model, replace(multi._fitted, tables={**multi._fitted.tables, "covariance": table}))
+    image = mp.plots.correlation_matrix(fit, Figure().add_subplot()).images[0]
+    assert (image.get_array() * image.get_alpha()).compressed() == pytest.approx([0, 0.3, -0.1])

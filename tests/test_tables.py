@@ -3,6 +3,8 @@
 import re
 from dataclasses import replace
 
+import docx
+import openpyxl
 import pytest
 from generators import small_model
 
@@ -69,3 +71,46 @@ def test_side_by_side_keeps_other_references_apart(records, by_ml):
     assert sorted(row.index("–") for row in rows) == [1, 3]
     assert "(ref. = a)" in text
     assert "(ref. = b)" in text
+
+
+def test_variances_get_no_star(multi):
+    assert (multi.covariance().to_frame().query("row == column")["lower"] > 0).all()
+    assert "*" not in line(multi.covariance(), "move")[-1]
+
+
+def test_a_singular_covariance_is_named_in_every_export(records, tmp_path):
+    twins = {name: mp.Equation(name, "1") for name in ("moved", "again")}
+    with pytest.warns(mp.MultiprocWarning, match="singular"):
+        fit = small_model(equations=twins, competing=[]).fit(
+            records.assign(again=records["moved"]), method="ml", progress=False
+        )
+    table = fit.covariance()
+    table.save(tmp_path / "t.docx")
+    table.save(tmp_path / "t.xlsx")
+    word = [each.text for each in docx.Document(tmp_path / "t.docx").paragraphs]
+    sheet = list(openpyxl.load_workbook(tmp_path / "t.xlsx").active.values)
+    for export in (table.to_text(), table.to_latex(), table.to_markdown(), table.to_html(), word, sheet):
+        assert "is singular" in str(export)
+
+
+def test_mostly_prior_is_explained_only_where_it_is_said(multi):
+    table = multi.prior_against_posterior()
+    assert table.to_frame()["informed"].all()
+    assert "ostly prior" not in table.to_text()
+
+
+def test_latex_has_a_label_the_exposure_and_the_fit(by_ml, records):
+    text = by_ml.coefficients("move").to_latex()
+    assert r"\label{tab:move}" in text
+    assert f"Person-months & {records['months'].sum():,}" in text
+    assert f"log-likelihood & $-${-by_ml.summary()['log_likelihood']:,.1f}" in text
+
+
+def test_the_constant_is_not_under_the_last_heading(records):
+    model = small_model(
+        equations={"move": mp.Equation("moved", "x", random_effect=False)},
+        competing=[],
+        variables={"x": mp.Variable(section="Background")},
+    )
+    text = model.fit(records, method="ml", progress=False).coefficients().to_text()
+    assert re.search(r"Background\nx .*\n\nConstant", text)

@@ -35,18 +35,19 @@ TABLE_STYLE = """
   .multiproc .wide td, .multiproc .wide thead th { padding: .12em .3em; }
 }
 """
-_TERMINAL = Ruler(100, 2, len)
+TERMINAL = 100  # columns, at most
 # A window of 800 pixels, in the widest of the usual fonts: at the usual size, and at that of `.wide`.
-_WINDOW, _WINDOW_WIDE = Ruler(64, 2), Ruler(88, 1)
+_WINDOW, _WINDOW_WIDE = Ruler(64, 2), Ruler(91, 1)
 
 
-def as_text(panel: Panel) -> str:
-    return "\n\n".join(map(_text_block, _TERMINAL.blocks(panel)))
+def as_text(panel: Panel, width: int = TERMINAL) -> str:
+    ruler = Ruler(width, 2, len)
+    return "\n\n".join(_text_block(block, ruler) for block in ruler.blocks(panel))
 
 
-def _text_block(panel: Panel) -> str:
-    widths, spare = list(map(int, _TERMINAL.columns(panel))), _TERMINAL.spare(panel)
-    spare -= _TERMINAL.labels(panel)[1]
+def _text_block(panel: Panel, ruler: Ruler) -> str:
+    widths, spare = list(map(int, ruler.columns(panel))), ruler.spare(panel)
+    spare -= ruler.labels(panel)[1]
     for j, name in enumerate(panel.columns):  # where there is room, a heading need not wrap
         widths[j] += (more := int(max(0, min(min(len(name), 14) - widths[j], spare))))
         spare -= more
@@ -56,7 +57,7 @@ def _text_block(panel: Panel) -> str:
         widths[own[0]] += (more := int(max(0, min(len(name) - width, spare))))
         spare -= more
         spans.append((name, width + more))
-    panel = with_labels_wrapped(panel, _TERMINAL)
+    panel = with_labels_wrapped(panel, ruler)
     stars = [panel.stars(j) for j in range(len(widths))]
     sides = [str.ljust if panel.is_text(j) else str.rjust for j in range(len(widths))]
     left = max((len(row.label) + 2 * row.indented for row in panel.rows if row.cells), default=0)
@@ -71,7 +72,7 @@ def _text_block(panel: Panel) -> str:
         depth = max(map(len, parts), default=0)
         return list(zip(*([""] * (depth - len(each)) + each for each in parts), strict=True))
 
-    lines = [*wrap(panel.caption, _TERMINAL.room), rule]
+    lines = [*wrap(panel.caption, ruler.room), rule]
     for names in stacked(spans):
         fitted = (name.rjust(width) for name, (_, width) in zip(names, spans, strict=True))
         lines.append("  ".join([" " * left, *fitted]).rstrip())

@@ -70,7 +70,9 @@ def _table(panel: Panel, size: str, key: str) -> str:
     def line(row: Row) -> str:
         face = {"section": r"\textbf", "heading": r"\textit"}.get(row.style)
         label = rf"{face}{{{_text(row.label)}}}" if face else _text(row.label)
-        above = "\\midrule\n" if row.ruled else "\\addlinespace[2pt]\n" * (row.style == "section")
+        above = (
+            "\\midrule\n" if row.ruled else "\\addlinespace[2pt]\n" * (row.spaced or row.style == "section")
+        )
         if not row.cells:
             return above + rf"\multicolumn{{{count + 1}}}{{@{{}}l@{{}}}}{{{label}}} \\"
         cells = [

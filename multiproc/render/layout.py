@@ -113,7 +113,7 @@ def wrap(text: str, width: float, size: Callable[[str], float] = len) -> list[st
     if size(text) <= width:
         return [text]
     lines: list[str] = []
-    for word in (part for word in text.split() for part in textwrap.wrap(word, _LONGEST_TEXT)):
+    for word in (part for each in text.split() for part in textwrap.wrap(each, _LONGEST_TEXT)):
         if lines and size(f"{lines[-1]} {word}") <= width:
             lines[-1] += f" {word}"
         else:
@@ -127,7 +127,7 @@ def with_labels_wrapped(panel: Panel, ruler: Ruler) -> Panel:
     for entry in entries(panel.rows):
         first = entry[0]
         lines = wrap(first.label, (width if first.cells else ruler.room) - 2 * first.indented, ruler.size)
-        below = replace(first, cells=[Cell("")] * bool(first.cells), ruled=False)
+        below = replace(first, cells=[Cell("")] * bool(first.cells), ruled=False, spaced=False)
         for i in range(max(len(lines), len(entry))):
             rows.append(replace(entry[i] if i < len(entry) else below, label="".join(lines[i : i + 1])))
     return replace(panel, rows=rows)

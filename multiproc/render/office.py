@@ -54,7 +54,7 @@ def _word_rows(panel: Panel, left: float, widths: list[float]) -> list[str]:
     def line(row: Row, merge: str) -> str:
         rule = rules(row.ruled, row is panel.rows[-1])
         face = {"section": "<w:b/>", "heading": "<w:i/>"}.get(row.style, "")
-        paragraph = keep + '<w:spacing w:before="60"/>' * (row.style == "section")
+        paragraph = keep + '<w:spacing w:before="60"/>' * (row.spaced or row.style == "section")
         if not row.cells:
             across = f'<w:gridSpan w:val="{1 + len(widths)}"/>{rule}'
             return f"<w:tr>{_word_cell(row.label, left + sum(widths), across, paragraph, face)}</w:tr>"
@@ -112,7 +112,7 @@ def write_word(panels: Sequence[Panel], path: Path) -> None:
         caption.paragraph_format.space_before, caption.paragraph_format.keep_with_next = Pt(14), True
         _add_word_table(document, block)
         for note in block.notes:
-            document.add_paragraph(one_line(note))
+            document.add_paragraph(one_line(note)).paragraph_format.space_before = Pt(3)
     document.save(str(path))
 
 

@@ -27,6 +27,7 @@ class Row:
     style: str = "body"  # or "section", "heading" or "bold"
     indented: bool = False
     ruled: bool = False  # whether a line above sets it, and what follows, apart
+    spaced: bool = False  # whether a little space does
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The table that users hold: one set of numbers, in any format."""
 
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,9 +8,12 @@ import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike, atomic_file
+from multiproc.files.settings import whole_number
 from multiproc.files.tables import write_results
 from multiproc.render import formats, latex, office
 from multiproc.render.panels import Panel
+
+_NARROWEST = 80
 
 
 class Table:
@@ -26,13 +30,17 @@ class Table:
         """
         return self._frame.copy()
 
-    def to_text(self) -> str:
+    def to_text(self, width: int = formats.TERMINAL) -> str:
         """The table as it prints.
+
+        Args:
+            width: The most characters in a line, from 80. A wider table is split into blocks of columns.
 
         Returns:
             Plain text in aligned columns.
         """
-        return "\n\n".join(map(formats.as_text, self._panels))
+        width = whole_number(width, "width", _NARROWEST, DataError)
+        return "\n\n".join(formats.as_text(panel, width) for panel in self._panels)
 
     def to_markdown(self) -> str:
         """The table for a Markdown document.
@@ -89,7 +97,8 @@ class Table:
             )
 
     def __repr__(self) -> str:
-        return self.to_text()
+        columns = shutil.get_terminal_size((formats.TERMINAL, 24)).columns
+        return self.to_text(max(_NARROWEST, min(columns, formats.TERMINAL)))
 
     def _repr_html_(self) -> str:
         return self.to_html()

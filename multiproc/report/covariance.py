@@ -24,6 +24,7 @@ def _rows(fit: Fitted, effects: list[str], found: dict[Any, Any], truth: Paramet
                 Cell(number(e.estimate, n), stars(e)[: e.row != e.column]) if e else Cell("0")
                 for e, n in pairs
             ],
+            spaced=True,
         ),
         Row("", [Cell(f"({number(e.lower, n)}, {number(e.upper, n)})" if e else "") for e, n in pairs]),
     ]

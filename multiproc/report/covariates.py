@@ -8,9 +8,9 @@ from multiproc.model.labels import variable_label
 from multiproc.model.variables import Variable
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
-from multiproc.report.estimates import time_unit
+from multiproc.report.estimates import intervals, time_unit
 from multiproc.results.covariates import COLUMNS, FLAG
-from multiproc.results.fitted import Fitted
+from multiproc.results.fitted import DURATION, Fitted
 
 NOT_DESCRIBED = (
     "This fit was saved by an earlier release, without the description of its covariates. Fit it again for "
@@ -59,6 +59,7 @@ def _panel(fit: Fitted, block: tuple[str, ...], name: str) -> Panel:
         if not first.variable:
             rows.append(Row("All", cells, ruled=bool(rows)))
         elif not first.level:
+            title += f" ({intervals(fit)})" if first.variable == DURATION and fit.width else ""
             rows.append(Row(title, [Cell(""), Cell(""), _mean_and_sd(first.mean, first.sd)]))
         else:
             rows += [Row(title, style="heading")] * (first.variable != last)

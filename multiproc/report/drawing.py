@@ -10,11 +10,10 @@ from multiproc.model.labels import TermLabel, term_labels, variable_label
 from multiproc.model.parameters import covariance_entries
 from multiproc.render import style
 from multiproc.render.panels import number
-from multiproc.report.estimates import Fits, merged_labels, term_key, time_unit
+from multiproc.report.estimates import Fits, intervals, merged_labels, term_key, time_unit
 from multiproc.results.fitted import DURATION, Fitted
 from multiproc.results.prior_checks import covariance_draws
 from multiproc.results.ratios import ratio_kind
-from multiproc.words import count
 
 _BOX = np.array([[-0.5, 0.5, 0.5, -0.5], [-0.5, -0.5, 0.5, 0.5]])
 
@@ -159,7 +158,7 @@ def term_curve(fit: Fitted, equation: str, variable: str, found: tuple[pd.DataFr
     _banded(curve["at"], curve, 0, "", ax)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.set_title(wrapped(fit.spec.label_of(equation), 32), fontsize=10)
-    unit = f" (intervals of {count(fit.width, time_unit(fit))})" if fit.width and variable == DURATION else ""
+    unit = f" ({intervals(fit)})" if fit.width and variable == DURATION else ""
     ax.set_xlabel(wrapped(variable_label(fit.spec, variable) + unit, 38), fontsize=9)
     ax.set_ylabel(f"Log {ratio_kind(fit, equation)}\nagainst {reference:g}", fontsize=9)
 

@@ -15,7 +15,7 @@ from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
 from multiproc.results.fitted import DURATION, Fitted
 from multiproc.results.ratios import ratio_frame, ratio_kind
-from multiproc.words import count, suggestion
+from multiproc.words import suggestion
 
 Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""
 _OF_THE_COVARIANCE = re.compile(r"covariance|[Tt]he variance of|its (random )?effects?\b|random slope")
@@ -68,6 +68,11 @@ def time_unit(fit: Fitted) -> str:
     return "month" if monthly and "histories" in fit.about.data.origin else fit.about.data.unit or "period"
 
 
+def intervals(fit: Fitted) -> str:
+    """What `t` counts, if the fit has a width."""
+    return f"{time_unit(fit)}s" if fit.width == 1 else f"intervals of {fit.width} {time_unit(fit)}s"
+
+
 def _by_fit(notes: Mapping[str, str]) -> str:
     """One note where the fits agree, and else each one's."""
     if len(set(notes.values())) == 1:
@@ -100,7 +105,7 @@ def _scale_note(fit: Fitted, equation: str, ratios: bool) -> str:
 def _duration_note(fit: Fitted, equation: str) -> str:
     if not fit.width or DURATION not in fit.spec.equations[equation].parsed(equation).names:
         return ""
-    return f"t counts intervals of {count(fit.width, time_unit(fit))}."
+    return f"t counts {intervals(fit)}."
 
 
 def merged_labels(fits: Fits, *equations: str) -> list[TermLabel]:

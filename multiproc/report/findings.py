@@ -34,6 +34,7 @@ def _forest_rows(fits: Fits, equations: list[str]) -> list[TermLabel]:
 def _forest(fits: Fits, equations: list[str], rows: list[TermLabel]) -> Any:
     """The equations side by side. It is laid out by hand, as matplotlib's own layout draws all twice."""
     lines = [drawing.wrapped(row.label, 46).split("\n") for row in rows]
+    slanted = [not row.term for row, own in zip(rows, lines, strict=True) for _ in own]
     rows = [
         row if i == 0 else replace(row, term="")
         for row, own in zip(rows, lines, strict=True)
@@ -57,7 +58,8 @@ def _forest(fits: Fits, equations: list[str], rows: list[TermLabel]) -> Any:
     figure, inch = axes[0].figure, 1 / (axes[0].get_position().width * width)
     for y, (row, text) in enumerate(zip(rows, (line for own in lines for line in own), strict=True)):
         x = (0.05 + 0.12 * bool(row.heading) - _LABELS) * inch
-        axes[0].text(x, y, text, transform=axes[0].get_yaxis_transform(), fontsize=8, va="center")
+        face = "italic" if slanted[y] else "normal"
+        axes[0].text(x, y, text, transform=axes[0].get_yaxis_transform(), size=8, va="center", style=face)
     middle = (margins["left"] + 1) / 2
     figure.text(middle, 0.08 / height, "Coefficient, with its 95% interval", ha="center", fontsize=9)
     _legend(list(axes), loc="upper center", bbox_to_anchor=(middle, 1))
@@ -100,7 +102,8 @@ def _add_hazards(page: Page, fits: Fits) -> set[str]:
     page.figure(
         axes[equations[0]].figure,
         "Fitted hazards by duration with 95% bands, for a subject whose random effects are 0 and whose other "
-        "covariates stay at their typical values on entry. They end where fewer than five subjects remain.",
+        "covariates stay at their typical values on entry, age and calendar time too. The longest durations, "
+        f"with up to {1 - shapes.SHOWN:.0%} of the time at risk, are left out.",
     )
     page.folded("The typical values", "\n".join(held))
     return set(equations)

@@ -14,6 +14,7 @@ from multiproc.model.spec import ModelSpec
 from multiproc.model.variables import Variable
 from multiproc.results.fitted import DURATION, Fitted
 
+SHOWN = 0.95  # of the time at risk
 _POINTS = 61
 _GRID = "points_of_the_curve"  # a working column
 
@@ -45,20 +46,21 @@ def _summary(fit: Fitted, grid: np.ndarray, values: np.ndarray) -> pd.DataFrame:
 
 
 def _durations(fit: Fitted, equation: str) -> np.ndarray:
-    """The values of `t` that several subjects reached."""
+    """The values of `t` that hold most of the time at risk. In the thin tail, a curve is mostly its formula."""
     if "expected" in fit.tables:
         table = fit.tables["expected"]
-        seen = table["level"][(table["equation"] == equation) & (table["variable"] == "")]
+        seen = table[(table["equation"] == equation) & (table["variable"] == "")]
         if len(seen):
-            return seen.to_numpy().astype(np.int64)
+            before = seen["exposure"].cumsum() - seen["exposure"]
+            return seen["level"][before < SHOWN * seen["exposure"].sum()].to_numpy().astype(np.int64)
     return np.arange(1, int(fit.about.longest.get(equation, 0)) + 1)
 
 
 def hazard_curves(fit: Fitted) -> dict[str, pd.DataFrame]:
     """The chance of the event in one period, by `t`, for each equation that has it in its formula."""
-    fit, found = fit.predictive, {}
+    whole, fit, found = fit, fit.predictive, {}
     for block in fit.spec.blocks():
-        grid = _durations(fit, block[0])
+        grid = _durations(whole, block[0])
         timed = [name for name in block if DURATION in columns_of(fit.spec, name)]
         if len(grid) < 2 or not timed:
             continue
