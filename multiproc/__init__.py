@@ -22,6 +22,7 @@ _HOMES = {
     "load_fit": "api.loading",
     "compare": "api.comparison",
     "Comparison": "api.comparison",
+    "Rates": "api.rates",
     "Curves": "render.curves",
     "Table": "render.table",
     "Parameters": "model.parameters",
@@ -52,6 +53,7 @@ __all__ = [
     "Parameters",
     "PhaseType",
     "Priors",
+    "Rates",
     "Table",
     "Variable",
     "__version__",
@@ -79,6 +81,7 @@ if TYPE_CHECKING:
     from multiproc.api.fit import Fit
     from multiproc.api.loading import load_fit
     from multiproc.api.model import Model
+    from multiproc.api.rates import Rates
     from multiproc.histories.reading import Histories, read_histories
     from multiproc.lifetable.aalen_johansen import incidence
     from multiproc.lifetable.durations import episodes

@@ -2,18 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+import pandas as pd
+
 from multiproc.api.life_courses import life_courses
+from multiproc.api.rates import Rates, rates_of
+from multiproc.errors import MultiprocError
+from multiproc.files.source import Source
 from multiproc.model.parameters import Parameters
 from multiproc.render.curves import Curves
 from multiproc.results.fitted import Fitted
+from multiproc.results.population import saved_tables
+from multiproc.results.resuming import designs_of
+from multiproc.simulator.courses import check_whole_life, forms_unions
 
 
 class Simulations(ABC):
     """A part of `Fit`."""
 
     _fitted: Fitted
+    _source: Source | None
 
     @abstractmethod
     def parameters(self, *, width: int | None = None) -> Parameters: ...
@@ -63,3 +73,42 @@ class Simulations(ABC):
             women,
             progress,
         )
+
+    def rates(
+        self,
+        by: str | None = None,
+        *,
+        to_age: int | None = None,
+        women: int = 50_000,
+        records: pd.DataFrame | None = None,
+        seed: int | None = None,
+        width: int | None = None,
+        progress: bool = True,
+    ) -> Rates:
+        """The multistate table of a life-course fit, for people like its sample, weighted if the fit is.
+
+        Args:
+            by: A fixed column with up to 12 values, to give each group's too.
+            to_age: The last birthday; by default the last on which 20 were observed.
+            women: How many to simulate, shared equally among the groups.
+            records: The records that it was fitted to. A loaded fit needs them only for groups that are no
+                covariate of the model.
+            seed: For the simulation; by default the fit's.
+            width: The months in each interval of `t`; needed only if the records did not come from `expand`.
+            progress: Whether to show how far it has come.
+
+        Returns:
+            Its tables, the plot against the data, and a scenario for `project`.
+        """
+        check_whole_life(self._fitted.predictive.spec)
+        source = self._source
+        if records is not None:
+            designs_of(self._fitted, source := Source.of(records, "the records"))
+        return rates_of(self._fitted, self.parameters(width=width), source, by, to_age, women, seed, progress)
+
+    def _with_population(self) -> None:
+        """Add to the tables what `rates` needs once the fit is saved without its records."""
+        fitted = self._fitted
+        if self._source is not None and forms_unions(fitted.spec) and "population" not in fitted.tables:
+            with suppress(MultiprocError):  # `rates` then asks for the records, and says what is wrong
+                fitted.tables.update(saved_tables(fitted.spec, self._source))

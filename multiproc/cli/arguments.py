@@ -192,6 +192,24 @@ def _predict_command(commands: Any) -> None:
     _imputation_seed(predict)
 
 
+def _rates_command(commands: Any) -> None:
+    rates = _command(
+        commands, "rates", "rates.rates", "give a life-course fit's multistate table, and rates to project"
+    )
+    rates.add_argument("fit", metavar="FIT_DIR", help="a folder that `fit` wrote")
+    rates.add_argument("--by", metavar="COL", help="a fixed covariate, for each group's table too")
+    rates.add_argument("--to-age", type=int, metavar="AGE", help="default: as far as the data reach")
+    rates.add_argument("--women", type=int, metavar="N", help="how many to simulate (default 50000)")
+    scenario = rates.add_argument_group("for the scenario")
+    scenario.add_argument("--population", metavar="FILE", help="sex, age and count, to copy beside it")
+    scenario.add_argument("--mortality", metavar="FILE", help="sex, age and rate, likewise")
+    scenario.add_argument("--base-year", type=int, metavar="YEAR", help="default: the last in the data")
+    scenario.add_argument("--years", type=int, metavar="N", help="how many to project (default 25)")
+    _data(rates, "what the fit was made from, for groups that are no covariate of the model", "--data")
+    _expansion(rates)
+    _imputation_seed(rates)
+
+
 def _data_commands(commands: Any) -> None:
     simulate = _command(
         commands, "simulate", "data.simulate", "write synthetic histories and their true values"
@@ -361,6 +379,7 @@ def build_parser() -> Parser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     _model_commands(commands)
     _predict_command(commands)
+    _rates_command(commands)
     _data_commands(commands)
     _duration_commands(commands)
     _projection_command(commands)

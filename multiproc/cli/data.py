@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -41,6 +41,9 @@ from multiproc.records.spell_settings import SpellSettings
 from multiproc.records.spells import MADE_COLUMNS
 from multiproc.survey.pooling import IMPUTATION, each_imputation
 from multiproc.words import count, listing
+
+if TYPE_CHECKING:
+    from multiproc.results.about import About
 
 _SPELL_FLAGS = ("outcome", "start", "end", "duration", "intervals", "censored")
 
@@ -181,6 +184,15 @@ def records_of(arguments: Namespace, model: ModelSpec | None) -> pd.DataFrame | 
         return open_table(arguments.data, "the records", read_options(arguments))
     settings = {**((model and model.spells) or {}), **expansion, **given(arguments, *_SPELL_FLAGS)}
     return _expanded_spells(arguments, model.id if model else arguments.id, settings)
+
+
+def records_as_fitted(arguments: Namespace, model: ModelSpec, about: "About") -> pd.DataFrame | Source:
+    """DATA as it was expanded for a fit, as far as that remembers and the flags do not say."""
+    known = {name: about.data.origin.get(name) for name in ("width", "scheme")}
+    known = known if Path(arguments.data).is_dir() or arguments.mapping else {}
+    if arguments.on_problem == "impute":
+        known |= {"seed": about.seed, "imputations": about.data.imputations}
+    return records_of(Namespace(**vars(arguments) | known | given(arguments, *known)), model)
 
 
 def check(arguments: Namespace) -> int:

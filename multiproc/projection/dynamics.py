@@ -39,24 +39,28 @@ def person_years(stock: np.ndarray, migrants: np.ndarray, rates: np.ndarray, mod
     return lived
 
 
-def life_course(rates: np.ndarray, first: int, model: str) -> np.ndarray:
-    """The years that one person who starts in status `first` spends in each, by age. The last age is open."""
+def life_course(rates: np.ndarray, first: int, model: str, open_ended: bool = True) -> np.ndarray:
+    """The years that one person who starts in status `first` spends in each, by age."""
     n = rates.shape[-2]
     stock, years = np.eye(n)[first], []
-    for each in rates[:-1]:
+    for each in rates[:-1] if open_ended else rates:
         years.append(person_years(stock, np.zeros(n), each, model))
         stock = stock + years[-1] @ generator(each)
+    if not open_ended:
+        return np.array(years)
     # Ten thousand years stand for ever, and keep this finite even if a status has no way out.
     lasting = np.zeros((n + 1, n + 1))
     lasting[0, 1:], lasting[1:, 1:] = stock, generator(rates[-1])
     return np.array([*years, expm(1e4 * lasting)[0, 1:]])
 
 
-def chance_of_entering(rates: np.ndarray, first: int, status: int, model: str) -> float:
+def chance_of_entering(
+    rates: np.ndarray, first: int, status: int, model: str, open_ended: bool = True
+) -> float:
     """The chance of ever being in `status`: the flow into it, once those who reach it are taken out."""
     if status == first:
         return 1.0
     entering, removed = rates[..., status], rates.copy()
     removed[..., -1] += entering
     removed[..., status] = 0
-    return float((life_course(removed, first, model) * entering).sum())
+    return float((life_course(removed, first, model, open_ended) * entering).sum())

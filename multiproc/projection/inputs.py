@@ -81,12 +81,12 @@ def as_array(source: Source, axes: Axes, values: np.ndarray, series: Sequence[st
     return array
 
 
-def within_years(source: Source, years: Sequence[int]) -> Source:
-    """The rows of these years; a table may run on beyond the projection."""
-    year = source.numbers("year", whole=True)
-    if not np.isin(year, years).any():
-        raise DataError(f"{source.name} has no row for the years {years[0]} to {years[-1]}. Add them.")
-    return source.take(np.flatnonzero(np.isin(year, years)))
+def within(source: Source, name: str, wanted: Sequence[int]) -> Source:
+    """The rows of these years or ages; a table may run on beyond the projection."""
+    kept = np.isin(source.numbers(name, whole=True), wanted)
+    if not kept.any():
+        raise DataError(f"{source.name} has no row for the {name}s {wanted[0]} to {wanted[-1]}. Add them.")
+    return source.take(np.flatnonzero(kept))
 
 
 def by_year(
@@ -97,7 +97,7 @@ def by_year(
         return np.repeat(
             as_array(source, axes, amounts(source, name, **limits), series)[None], len(years), axis=0
         )
-    source = within_years(source, years)
+    source = within(source, "year", years)
     return as_array(source, {"year": years, **axes}, amounts(source, name, **limits), series)
 
 
@@ -119,10 +119,26 @@ def rate_axes(axes: Axes) -> Axes:
     }
 
 
+def of_sexes(source: Source, axes: Axes) -> Source:
+    """The rows of the scenario's sexes. If there are none, `positions` will say which it has."""
+    own = source.codes("sex").isin(axes["sex"]).to_numpy()
+    return source.take(np.flatnonzero(own)) if own.any() else source
+
+
+def _death_rates(source: Source, axes: Axes) -> np.ndarray:
+    """By sex, age and status, from a table that may leave out the status, and hold other ages and sexes."""
+    source = of_sexes(within(source, "age", axes["age"]), axes)
+    rates = amounts(source, "rate", MOST_RATE)
+    if source.has("status"):
+        return as_array(source, axes, rates)
+    return as_array(source, {"sex": axes["sex"], "age": axes["age"]}, rates)[..., None]
+
+
 def initial_rates(
-    source: Source, axes: Axes, smoothing: float | str
+    source: Source, axes: Axes, smoothing: float | str, mortality: Source | None = None
 ) -> tuple[np.ndarray, dict[tuple[int, int, int], CountedRates]]:
     """The rates by sex, age, origin and destination; and, if they came from counts, each series' own."""
+    deaths = None if mortality is None else _death_rates(mortality, axes)
     axes, counted = rate_axes(axes), {}
     if source.has("rate"):
         rates = _transitions(source, axes, "rate", MOST_RATE)
@@ -141,6 +157,11 @@ def initial_rates(
             )
             counted[sex, origin, destination] = CountedRates(events[at], exposure[at], smoothing, name)
             rates[at] = counted[sex, origin, destination].rates.clip(max=MOST_RATE)
+    if deaths is not None:
+        source.refuse(
+            source.codes("destination") == DEAD, "destination", "is given under `mortality` too. Keep one."
+        )
+        rates[..., -1] = deaths
     dying = rates[..., -1].any(axis=1)
     if dying.any() and not dying.all():
         immortal = [f"{axes['sex'][sex]} {axes['origin'][status]}" for sex, status in np.argwhere(~dying)]
@@ -169,7 +190,7 @@ class National:
 
 def national_flows(source: Source, years: Sequence[int], axes: Axes, base: np.ndarray) -> National:
     """From populations and deaths. Net migrants are what is left over, unless the table gives them too."""
-    grid, source = {"sex": axes["sex"], "age": axes["age"]}, within_years(source, years)
+    grid, source = {"sex": axes["sex"], "age": axes["age"]}, within(source, "year", years)
     population = by_year(source, years, grid, "population", ())
     places = positions(source, {"year": years, **grid})
 

@@ -46,7 +46,9 @@ def pyramid(data: xr.Dataset, year: int, variant: str, ax: Any) -> None:
     # One scale for all years.
     reach = 1.1 * float(data["population"].sel(variant=variant).sum("status").max())
     ax.axvline(0, color="white", linewidth=1)
-    ax.set(xlim=(-reach, reach), ylim=(edges[0] - 7, edges[-1] + 16), xlabel="People", ylabel="Age")
+    span = edges[-1] - edges[0]  # the margins hold the sexes' names and the legend
+    ax.set(xlim=(-reach, reach if stock.sizes["sex"] > 1 else 0), xlabel="People", ylabel="Age")
+    ax.set_ylim(edges[0] - 0.08 * span, edges[-1] + 0.19 * span)
     ax.set_title(str(year), fontsize=10)
     ax.xaxis.set_major_formatter(_short)
     style.legend(ax, loc="upper center", ncols=2)

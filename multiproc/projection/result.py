@@ -21,6 +21,15 @@ from multiproc.render.table import Table
 _FLOW_KEYS = ["variant", "year", "sex", "flow", "origin", "destination"]
 
 
+def _counts(totals: xr.Dataset) -> list[Cell]:
+    """Each variant's population, with its interval if it has one."""
+    texts = {str(name): [number(value, 0) for value in each.to_numpy()] for name, each in totals.items()}
+    if "population_lower" not in texts:
+        return [Cell(text) for text in texts["population"]]
+    limits = zip(texts["population"], texts["population_lower"], texts["population_upper"], strict=True)
+    return [Cell(own if lower == upper else f"{own} ({lower}, {upper})") for own, lower, upper in limits]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Projection:
     """The result of `project`.
@@ -89,16 +98,9 @@ class Projection:
             rows = []
             for status in self._scenario.axes["status"]:
                 rows.append(Row(pictures.spelled(status), style="heading"))
-                own = summed["population"].sel(sex=sex, status=status)
+                own = summed.sel(sex=sex, status=status)
                 shown = dict.fromkeys([*years[:: max(1, len(years) // 20 * 10)], years[-1]])
-                rows += [
-                    Row(
-                        str(year),
-                        [Cell(number(value, 0)) for value in own.sel(year=year).to_numpy()],
-                        indented=True,
-                    )
-                    for year in shown
-                ]
+                rows += [Row(str(year), _counts(own.sel(year=year)), indented=True) for year in shown]
             panels.append(Panel(f"{self.data.attrs['title']}: {sex}", variants, rows))
         return Table(frame, panels)
 
@@ -165,13 +167,16 @@ class Projection:
         for sex, rates in zip(
             plan.axes["sex"], plan.rates_in(variant, plan.years.index(year), plan.rates), strict=True
         ):
-            years = life_course(rates, 0, plan.model).sum(axis=0)
-            years = np.where(rates[-1, :, -1].any(), years, np.inf)  # nobody dies at the open age
+            years = life_course(rates, 0, plan.model, plan.open_ended).sum(axis=0)
+            if plan.open_ended and not rates[-1, :, -1].any():  # nobody dies at the open age
+                years = np.full_like(years, np.inf)
             rows += [
-                (sex, status, years[k], chance_of_entering(rates, 0, k, plan.model))
+                (sex, status, years[k], chance_of_entering(rates, 0, k, plan.model, plan.open_ended))
                 for k, status in enumerate(plan.axes["status"])
             ]
         frame = pd.DataFrame(rows, columns=["sex", "status", "years", "chance_ever"])
+        ages = plan.axes["age"]
+        span = f"From age {ages[0]}" + ("" if plan.open_ended else f" through {ages[-1]}")
         body = [
             Row(
                 f"{r.sex}: {r.status}".replace("_", " "),
@@ -183,7 +188,7 @@ class Projection:
             frame,
             [
                 Panel(
-                    f"From age {plan.axes['age'][0]}, at the rates of {year} ({variant})",
+                    f"{span}, at the rates of {year} ({variant})",
                     ["Years", "Chance ever"],
                     body,
                 )
@@ -192,6 +197,7 @@ class Projection:
 
     def _page(self) -> Page:
         plan, page = self._scenario, Page(self.data.attrs["title"])
+        page.items([str(note) for note in plan.settings.get("notes", [])])
         page.section("Population")
         axes = style.panels(2, 4.2)
         for year, ax in zip((plan.years[0], plan.years[-1]), axes, strict=True):
@@ -199,7 +205,8 @@ class Projection:
         axes[1].sharex(axes[0])
         page.figure(
             axes[0].figure,
-            "The population by age, sex and status in the principal variant. The last age is open.",
+            "The population by age, sex and status in the principal variant. "
+            + ("The last age is open." if plan.open_ended else "Those who pass the last age leave."),
         )
         pictures.trends(self.data, "population", None, ax := style.grid(1, 1, (8, 4.2))[0, 0])
         page.figure(

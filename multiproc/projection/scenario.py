@@ -22,12 +22,15 @@ from multiproc.words import loose
 
 STATUSES = ("never_married", "married", "divorced", "widowed")
 PRINCIPAL = "principal"
-_TABLES = ("population", "rates", "rate_draws", "migrants", "entrants", "national", "cohabitation")
+_TABLES = (
+    *("population", "shares", "rates", "rate_draws", "mortality"),
+    *("migrants", "entrants", "national", "cohabitation"),
+)
 _SETTINGS: dict[str, Kind] = {
     **dict.fromkeys(("title", "model"), str),
-    **dict.fromkeys(("statuses", "sexes", "assumptions", "equal"), list),
+    **dict.fromkeys(("statuses", "sexes", "ages", "assumptions", "equal", "notes"), list),
     "smoothing": (float, str),
-    "two_sex": bool,
+    **dict.fromkeys(("two_sex", "steady_entrants"), bool),
     "variants": dict,
     "draws": int,
     "seed": int,
@@ -63,6 +66,11 @@ class Scenario:
     @property
     def model(self) -> str:
         return str(self.settings.get("model", MODELS[0]))
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the last age holds all who are older too. If not, those who pass it leave."""
+        return "ages" not in self.settings
 
     def rates_in(self, variant: str, step: int, initial: np.ndarray) -> np.ndarray:
         for each in self.variants[variant]:
@@ -177,6 +185,15 @@ def _axes(settings: Mapping[str, Any], population: Source) -> Axes:
     )
     population.refuse((ages < 0) | (ages > _OLDEST), "age", f"is not an age from 0 to {_OLDEST}. Correct it.")
     sexes = [loose(each) for each in settings.get("sexes", ("male", "female"))]
+    if "ages" in settings:
+        span = settings["ages"]
+        if (
+            len(span) != 2
+            or not all(is_kind(age, int) for age in span)
+            or not 0 <= span[0] < span[1] <= _OLDEST
+        ):
+            raise DataError(f"`ages` must be a first and a later last age, from 0 to {_OLDEST}.")
+        ages = np.array(span)
     if len(set(ages)) < 2:
         raise DataError(f"{population.name} needs at least two ages, of which the last is open.")
     if (
@@ -193,6 +210,30 @@ def _axes(settings: Mapping[str, Any], population: Source) -> Axes:
 def _entrants(source: Source, years: list[int], axes: Axes) -> np.ndarray:
     source = source if source.has("status") else source.with_columns({"status": axes["status"][0]})
     return inputs.by_year(source, years, {"sex": axes["sex"], "status": axes["status"]}, "count", ("status",))
+
+
+def _base_population(sources: Mapping[str, Source], axes: Axes) -> np.ndarray:
+    source = inputs.within(sources["population"], "age", axes["age"])
+    source = inputs.of_sexes(source, axes) if "shares" in sources else source
+    counts = inputs.amounts(source, "count")
+    if source.has("status") or "shares" not in sources:
+        return inputs.as_array(source, axes, counts)
+    table = inputs.within(sources["shares"], "age", axes["age"])
+    shares = inputs.as_array(table, axes, inputs.amounts(table, "proportion", 1), ("status",))
+    if not np.allclose(shares.sum(axis=-1), 1, atol=1e-3):
+        raise DataError(f"{table.name}: the proportions of each sex and age must sum to 1. Correct them.")
+    totals = inputs.as_array(source, {"sex": axes["sex"], "age": axes["age"]}, counts)
+    return totals[..., None] * shares / shares.sum(axis=-1, keepdims=True)
+
+
+def _check_together(settings: Mapping[str, Any], where: str) -> None:
+    for key, other in (
+        ("ages", "national"),
+        ("steady_entrants", "national"),
+        ("steady_entrants", "entrants"),
+    ):
+        if settings.get(key) and other in settings:
+            raise DataError(f"{where}: `{key}` cannot go with `{other}`. Remove one of them.")
 
 
 def read_scenario(scenario: PathLike | Mapping[str, Any]) -> Scenario:
@@ -215,6 +256,7 @@ def read_scenario(scenario: PathLike | Mapping[str, Any]) -> Scenario:
         {"start": int, "years": int, "population": str, "rates": str},
         {**_SETTINGS, **dict.fromkeys(_TABLES, str)},
     )
+    _check_together(settings, where)
     sources = {
         key: open_table(table[key] if isinstance(table[key], pd.DataFrame) else folder / table[key], key)
         for key in _TABLES
@@ -230,8 +272,9 @@ def read_scenario(scenario: PathLike | Mapping[str, Any]) -> Scenario:
         list(range(settings["start"], settings["start"] + settings["years"] + 1)),
         _axes(settings, sources["population"]),
     )
-    population = inputs.as_array(sources["population"], axes, inputs.amounts(sources["population"], "count"))
-    rates, counted = inputs.initial_rates(sources["rates"], axes, smoothing)
+    population = _base_population(sources, axes)
+    rates, counted = inputs.initial_rates(sources["rates"], axes, smoothing, sources.get("mortality"))
+    steady = np.repeat(population[None, :, 0], settings["years"], axis=0)
 
     shared = _assumptions(settings.get("assumptions", []), axes, years, rates, "")
     variants = {PRINCIPAL: shared}
@@ -254,7 +297,9 @@ def read_scenario(scenario: PathLike | Mapping[str, Any]) -> Scenario:
             "migrants",
             lambda source: inputs.by_year(source, years[:-1], axes, "count", ("status",), signed=True),
         ),
-        optional("entrants", lambda source: _entrants(source, years[:-1], axes)),
+        steady
+        if settings.get("steady_entrants")
+        else optional("entrants", lambda source: _entrants(source, years[:-1], axes)),
         optional(
             "national", lambda source: inputs.national_flows(source, years, axes, population.sum(axis=-1))
         ),

@@ -145,7 +145,8 @@ class Stepper:
                 raise DataError(f"In {year}, variant '{variant}', {error}") from None
             ending = (stock + after.change()).clip(0)
             stock = np.concatenate([after.entrants[:, None], ending[:, :-1]], axis=1)
-            stock[:, -1] += ending[:, -1]
+            if self.scenario.open_ended:
+                stock[:, -1] += ending[:, -1]
             yield Year(before, after, stock, floored)
 
 

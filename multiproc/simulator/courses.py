@@ -126,7 +126,7 @@ class Courses:
     Args:
         covariates: Each one's codes and values.
         months: The longest that any clock will run.
-        draws, limits: As for `Hazards`.
+        draws: As for `Hazards`.
         shift: What turns a month into a century month, for each woman or for all.
 
     Attributes:
@@ -150,7 +150,6 @@ class Courses:
         draws: tuple[np.ndarray, np.ndarray] | None = None,
         *,
         shift: np.ndarray | int = 0,
-        limits: Mapping[str, Mapping[str, float]] | None = None,
     ) -> None:
         n, spec = len(born), parameters.model
         self.space, self.width, self.born, self.whole_life = (
@@ -185,7 +184,7 @@ class Courses:
                     f"Equation '{name}': the simulator knows the events {space.events}, not "
                     f"'{equation.event}'."
                 )
-        self.hazards = Hazards(parameters, values, effects, draws, limits)
+        self.hazards = Hazards(parameters, values, effects, draws)
         self.union, self.clock_start = np.full(n, NO_UNION), np.zeros(n, np.int64)
         self.begun, self.promised = np.zeros(n, np.int64), np.zeros(n, bool)
         self.children = {

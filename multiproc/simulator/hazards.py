@@ -39,7 +39,6 @@ class Hazards:
         values: The values that each column can take.
         effects: By woman and random term.
         draws: Coefficients, and each woman's row of them, to use instead of the parameters' own.
-        limits: By equation, the values at which some columns are held once they pass them.
 
     Attributes:
         codes: The columns as the record opened.
@@ -53,16 +52,12 @@ class Hazards:
         values: Mapping[str, np.ndarray],
         effects: np.ndarray,
         draws: tuple[np.ndarray, np.ndarray] | None = None,
-        limits: Mapping[str, Mapping[str, float]] | None = None,
     ) -> None:
         self.spec, self.effects, n = parameters.model, effects, len(effects)
         self.terms, self.blocks = self.spec.random_terms(), self.spec.blocks()
         self.predictors = {}
         for name in self.spec.equations:
-            held = {
-                c: values[c].clip(max=most) for c, most in (limits or {}).get(name, {}).items() if c in values
-            }
-            self.predictors[name] = Predictor(parameters, name, {**values, **held}, draws and draws[0])
+            self.predictors[name] = Predictor(parameters, name, values, draws and draws[0])
             _check_categories(self.predictors[name])
         self.draw = draws[1] if draws else np.zeros(n, np.int64)
         self.codes = {name: np.full(n, -1) for name in values}

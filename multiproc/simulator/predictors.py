@@ -114,7 +114,7 @@ class Predictor:
 
     def _look_ahead(self, codes: Codes, lacking: list[int]) -> None:
         """Fill more of these terms' tables than is needed yet, varying one term at a time from the first
-        woman's values: a small table whole, and of a large one the cells that clocks and counts reach next."""
+        woman's values: all of a small table, and of a large one the cells that come next."""
         blocks = {}
         for k in lacking:
             table = self.terms[k][0]
