@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from generators import small_model
@@ -66,6 +67,55 @@ def test_fit_writes_its_files_and_equals_the_python_fit(job, single, capsys):
     assert summary["converged"] is True
     assert summary["seconds"] > 0
     assert "The fit converged" in capsys.readouterr().out
+
+
+def test_strict_exits_3_for_a_fit_that_cannot_be_trusted(job, capsys):
+    assert run(*job, "--strict", "--draws", 10, "--tune", 20, "--seed", 1) == 3
+    assert "Do not trust" in capsys.readouterr().out
+    assert json.loads((job[-1] / "summary.json").read_text())["converged"] is False
+
+
+def test_ratios_from_fit_and_compare(job, by_ml, tmp_path, capsys):
+    by_ml.save(tmp_path / "other.nc")
+    assert run(*job, "--method", "ml", "--single-process", "--ratios", "--strict") == 0
+    assert run("compare", job[-1], tmp_path / "other.nc", "--ratios", "--out", tmp_path / "both") == 0
+    printed = capsys.readouterr().out
+    for folder in (job[-1], tmp_path / "both"):
+        ratios, plain = (
+            pd.read_csv(folder / name)["estimate"] for name in ("ratios.csv", "coefficients.csv")
+        )
+        np.testing.assert_allclose(ratios, np.exp(plain))
+        assert f"{ratios.iloc[-1]:.3f}" in printed
+        assert f"{ratios.iloc[-1]:.3f}" in (folder / "tables.md").read_text(encoding="utf-8")
+
+
+def test_predict_writes_what_python_gives(job, by_ml, tmp_path, capsys):
+    by_ml.save(tmp_path / "fit.nc")
+    (tmp_path / "profiles.toml").write_text("[low]\nx = -1\n")
+    out = job[-1]
+    words = ["predict", tmp_path / "fit.nc", "--width", 1, "--months", 8, "--out", out, "--equation", "move"]
+    profiles = ["--profiles", tmp_path / "profiles.toml", "--profile", "high: x=1.5"]
+    assert run(*words, *profiles, "--data", job[2]) == 0
+    curves = by_ml.predict("move", {"low": {"x": -1}, "high": {"x": 1.5}}, months=8, width=1)
+    for name, table in (
+        ("curves", curves),
+        ("contrasts", curves.contrast("high", "low")),
+        ("margins", by_ml.margins(dydx="*", equations="move")),
+    ):
+        np.testing.assert_allclose(pd.read_csv(out / f"{name}.csv")["upper"], table.to_frame()["upper"])
+    assert {"curves.png", "contrasts.png", "tables.docx"} <= {path.name for path in out.iterdir()}
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    for flags, message in (
+        (["--profile", "x"], "cannot be read"),
+        (["--profile", "y=1"], "cannot set 'y'"),
+        (["--profile", "x=1, x=2"], "twice"),
+        (["--profile", "x=high"], "'x'"),
+        (["--profile", "a: x=1", "--contrast", "a", "b"], "no profile 'b'"),
+        (["--out", tmp_path], "holds a fit"),
+    ):
+        assert run(*words, *flags) == 2
+        assert message in capsys.readouterr().err
+    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")

@@ -85,10 +85,35 @@ def test_likelihood_ratios_only_for_nested_models(by_ml, records):
     assert np.isnan(frame.loc["other", "p"])
 
 
-def test_fits_to_different_records_are_refused(by_ml, records):
-    other = small_model().fit(records.iloc[1:], method="ml", progress=False)
-    with pytest.raises(mp.FitError, match="different records"):
-        mp.compare(a=by_ml, b=other)
+def test_fits_to_different_records_stand_side_by_side_without_criteria(by_ml, records):
+    other = small_model().fit(records.query("person < 1120"), method="ml", progress=False)
+    both = mp.compare(everyone=by_ml, some=other)
+    assert both.to_frame().query("fit == 'some'")["estimate"].tolist() == (
+        other.coefficients().to_frame()["estimate"].tolist()
+    )
+    assert list(both.criteria().to_frame()) == ["fit", "method"]
+    assert "different records, events or risk sets (160 subjects" in " ".join(str(both.criteria()).split())
+    smaller = small_model().single_process().fit(records, method="ml", progress=False)
+    frame = mp.compare(some=other, single=smaller, multi=by_ml).criteria().to_frame()
+    assert frame["fit"].tolist() == ["single", "multi"]
+    assert frame.loc[0, ["df", "against"]].tolist() == [2, "multi"]
+
+
+@pytest.mark.parametrize("survey", [{}, {"weight": "w"}])
+def test_a_nested_pair_is_tested_beside_a_larger_fit_that_contains_neither(records, survey):
+    fits = {
+        name: small_model(
+            competing=[],
+            equations={"move": mp.Equation("moved", formula, random_effect=False)},
+            survey=survey,
+        ).fit(records.eval("w = 1 + person % 3"), method="ml", progress=False)
+        for name, formula in {"small": "x", "large": "x + group", "other": "C(t)"}.items()
+    }
+    frame = mp.compare(**fits).criteria().to_frame()
+    assert frame["against"].fillna("").tolist() == ["large", "", ""]
+    gain = fits["large"].summary()["log_likelihood"] - fits["small"].summary()["log_likelihood"]
+    expected = fits["large"].test("group").to_frame()["p"].item() if survey else chi2.sf(2 * gain, 2)
+    assert frame["p"][0] == pytest.approx(expected)
 
 
 def test_the_checks_pass_a_right_model_and_expose_a_wrong_one(multi, records):

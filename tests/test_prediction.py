@@ -95,7 +95,7 @@ def test_splines_and_categories_keep_their_basis_after_reloading(records, tmp_pa
     assert curve(curves, "hazard", "move")[0] == pytest.approx(1 / (1 + np.exp(-eta)))
     for profile, message in (
         ({"group": "z"}, "category 'z'"),
-        ({"x": 99}, "cannot be evaluated"),
+        ({"x": 99}, "where x is 99: the spline was fitted from"),
         ({"ex": 1}, "cannot set 'ex'"),
     ):
         with pytest.raises(mp.ModelError, match=message):

@@ -7,9 +7,10 @@ from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.render.table import Table
 from multiproc.report import diagnostics
-from multiproc.report.estimates import coefficient_table, covariance_table
+from multiproc.report.covariance import covariance_table
+from multiproc.report.estimates import coefficient_table
 from multiproc.report.fit_report import comparison_page, write_journal_tables
-from multiproc.results.contrasts import require_same_records
+from multiproc.results.contrasts import comparable
 
 
 class Comparison(Table):
@@ -17,20 +18,20 @@ class Comparison(Table):
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
         self._members, self._fits = fits, {name: fit._fitted for name, fit in fits.items()}
-        require_same_records(self._fits)
         table = self.coefficients()
         super().__init__(table._frame, table._panels)
 
-    def coefficients(self, equations: str | Sequence[str] | None = None) -> Table:
+    def coefficients(self, equations: str | Sequence[str] | None = None, *, ratios: bool = False) -> Table:
         """The coefficients of the fits, side by side.
 
         Args:
             equations: The name of an equation, or several; by default all.
+            ratios: Whether to give odds, relative-risk or hazard ratios, as `Fit.coefficients` does.
 
         Returns:
             A table of each fit's estimates by equation and term.
         """
-        return coefficient_table(self._fits, equations)
+        return coefficient_table(self._fits, equations, ratios=ratios)
 
     def covariance(self) -> Table:
         """The random effects' covariance matrix in each fit.
@@ -60,32 +61,36 @@ class Comparison(Table):
         """PSIS-LOO by subject for Bayesian fits; AIC and likelihood-ratio tests for maximum likelihood.
 
         None of those is valid under a survey design or imputation, where nested fits get Wald's test.
+        Fits to different records share no criterion, and the table says so.
 
         Returns:
             A table of each fit's criteria.
         """
-        if all(fitted.bayesian and fitted.plain for fitted in self._fits.values()):
-            for fit in self._members.values():
-                fit._with_loo()
+        for group in comparable(self._fits):
+            for name, fitted in group.items():
+                if len(group) > 1 and fitted.bayesian and fitted.plain:
+                    self._members[name]._with_loo()
         return diagnostics.criteria_table(self._fits)
 
-    def write(self, folder: PathLike) -> None:
+    def write(self, folder: PathLike, *, ratios: bool = False) -> None:
         """Write what `multiproc compare` writes: each table as CSV, the journal tables and report.html.
 
         Args:
             folder: The folder to write to.
+            ratios: Whether the journal tables and the report give ratios. It adds ratios.csv.
         """
-        with atomic_folder(folder) as scratch:
+        with atomic_folder(folder, obsolete=["ratios.csv"]) as scratch:
             for name in ("coefficients", "covariance", "shifts", "correlations", "criteria"):
                 getattr(self, name)().save(scratch / f"{name}.csv")
-            write_journal_tables(self._fits, scratch)
-            comparison_page({name: fit._checked() for name, fit in self._members.items()}).write(
-                scratch / "report.html"
-            )
+            if ratios:
+                self.coefficients(ratios=True).save(scratch / "ratios.csv")
+            checked = {name: fit._checked() for name, fit in self._members.items()}
+            write_journal_tables(checked, scratch, ratios)
+            comparison_page(checked, ratios).write(scratch / "report.html")
 
 
 def compare(**fits: Fit) -> Comparison:
-    """Compare fits to the same records, each under the name that it is given here.
+    """Compare fits, each under the name that it is given here. They may be to different samples.
 
     Args:
         **fits: Two or more fits, as in `compare(single=single, multi=multi)`.

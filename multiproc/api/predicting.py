@@ -7,18 +7,18 @@ import numpy as np
 
 from multiproc.errors import ModelError
 from multiproc.files.settings import checked, one_of, whole_number
-from multiproc.files.source import Source
+from multiproc.files.source import Source, as_text
 from multiproc.inference.estimate import Problem
 from multiproc.limits import MAX_SPELL_MONTHS
-from multiproc.model.design import Design, build_design
 from multiproc.render.curves import CurveDraws, Curves
 from multiproc.report.estimates import distrust, footing
 from multiproc.results import prediction
+from multiproc.results.block_inputs import Covariates
 from multiproc.results.fitted import Fitted
+from multiproc.results.profiles import Horizon, Profile, entrants, on_entry, read_profile, typical_entrant
 from multiproc.results.subject_effects import area_draws
-from multiproc.survey.design import Survey
 from multiproc.survey.pooling import each_imputation
-from multiproc.words import listing
+from multiproc.words import count, listing
 
 _CURVE_DRAWS = 400
 
@@ -38,17 +38,53 @@ def _named(profiles: Mapping[str, Any] | None) -> dict[str, Mapping[str, Any]]:
     return dict(profiles) if profiles and all(nested) else {"": profiles or {}}
 
 
-def sample_design(fit: Fitted, sample: Source) -> Design:
-    """Of the first imputation: the covariates on entry hardly differ between them."""
-    spec = fit.spec.replace(survey=Survey(weight=fit.survey.weight).columns())
-    return build_design(spec, each_imputation(sample)[0])
+def _shown(name: str, value: Any) -> str:
+    return f"{name} = {'a value for each month' if np.ndim(value) else as_text(value)}"
+
+
+def _profile_notes(horizon: Horizon, profiles: Mapping[str, Profile], sampled: int) -> list[str]:
+    """Whom the curves are for. `sampled` is the number of subjects that they are averaged over, or 0."""
+    values, used = {}, horizon.covariates.columns
+    for name, profile in profiles.items():
+        given = {key: value for key, value in profile.columns.items() if key in used} | profile.variables
+        if not sampled:
+            given |= on_entry(horizon, profile, typical_entrant(horizon, profile))
+        values[name] = [_shown(*each) for each in given.items()]
+    shared = [text for text in next(iter(values.values())) if all(text in each for each in values.values())]
+    lines = {
+        f"Profile {name!r}": [text for text in own if text not in shared] for name, own in values.items()
+    }
+    lines["Every profile" if len(profiles) > 1 else "The profile"] = shared
+    notes = [f"{whose}: {listing(texts, 60)}." for whose, texts in lines.items() if texts]
+    unset = listing(dict.fromkeys(name for each in profiles.values() for name in each.unset), 60)
+    if unset and sampled:
+        notes.append(
+            f"Averaged over the {count(sampled, 'subject')} at risk in the sample, each with her values on "
+            f"entry: {unset}."
+        )
+    elif unset and horizon.covariates.fit.about.profiles:
+        notes.append(
+            "What a profile does not set is typical of this equation's rows on entry: each "
+            "covariate's commonest value, or the median of an amount."
+        )
+    elif unset:
+        notes.append(
+            "What a profile does not set is typical of the largest equation's rows on entry, as this fit "
+            "was saved by an earlier release. Set those values, give a sample, or fit again."
+        )
+    if moving := dict.fromkeys(name for each in profiles.values() for name in each.moving):
+        notes.append(
+            f"Advancing with the months from their values on entry: {listing(moving)}. Other covariates "
+            "stay as they are."
+        )
+    return notes
 
 
 def predicted_curves(
     fit: Fitted,
     equation: str,
     profiles: Mapping[str, Any] | None,
-    sample: Design | None,
+    sample: Source | None,
     effects: Mapping[str, float] | None,
     months: int,
     width: int,
@@ -59,17 +95,12 @@ def predicted_curves(
     block = next(block for block in fit.spec.blocks() if equation in block)
     if effects is not None:
         effects = checked(effects, "`effects`", ModelError, None, dict.fromkeys(fit.spec.effects(), float))
-    columns, named = (
-        [name for name in prediction.block_columns(fit, block) if name != duration],
-        _named(profiles),
-    )
-    covariates, weights = (
-        (None, None) if sample is None else prediction.entrants(sample, block, columns, duration)
-    )
+    horizon = Horizon(Covariates(fit, block), checked_months(months), width, duration)
+    named = {name: read_profile(horizon, given) for name, given in _named(profiles).items()}
+    # Of the first imputation: the covariates on entry hardly differ between them.
+    sampled = None if sample is None else entrants(horizon, each_imputation(sample)[0], list(named.values()))
     theirs = {} if area is None else area_draws(fit, area[1], area[0], _CURVE_DRAWS)
-    question = prediction.Question(
-        block, checked_months(months), width, duration, effects, covariates, weights, theirs
-    )
+    question = prediction.Question(horizon, effects, theirs)
     coefficients, covariance = fit.thinned(_CURVE_DRAWS)
     if not fit.bayesian:
         coefficients[0], covariance[0] = fit.tables["coefficients"]["estimate"], fit.estimated_covariance()
@@ -78,7 +109,13 @@ def predicted_curves(
     draws = {
         (name, *key): values
         for name, profile in named.items()
-        for key, values in prediction.predict(fit, question, profile, coefficients, covariance).items()
+        for key, values in prediction.predict(
+            question,
+            profile,
+            sampled or (typical_entrant(horizon, profile), np.ones(1)),
+            coefficients,
+            covariance,
+        ).items()
     }
 
     notes = [
@@ -87,21 +124,13 @@ def predicted_curves(
         + ("averaged over the random effects." if effects is None else "for a subject with given effects."),
         footing({"": fit}),
     ]
+    if len(fit.spec.blocks()) > 1:
+        notes.append(f"Nothing but {' or '.join(block)} ends the time at risk here.")
     if area is not None:
         notes.append(
             f"They are for the {fit.spec.area()} '{area[0]}', whose effects are drawn given its records."
         )
-    unset = [name for name in columns if not all(name in profile for profile in named.values())]
-    if unset and sample is None:
-        values = listing((f"{name} = {fit.about.typical[name]}" for name in unset), 40)
-        notes.append(
-            f"Covariates that a profile does not set are held at their typical values on entry: {values}."
-        )
-    elif unset:
-        notes.append(
-            "Covariates that a profile does not set are averaged over the sample, held at each subject's "
-            "values on entry."
-        )
+    notes += _profile_notes(horizon, named, len(sampled[1]) if sampled else 0)
     longest = fit.about.longest.get(equation, np.inf) * width if duration == "t" else np.inf
     if months > longest:
         notes.append(

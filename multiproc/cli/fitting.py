@@ -13,18 +13,22 @@ from multiproc.errors import DataError
 from multiproc.files.atomic import check_writable
 from multiproc.model.parameters import Parameters
 from multiproc.records.partnerships import expand
-from multiproc.report.estimates import coefficient_table, covariance_table
+from multiproc.report.covariance import covariance_table
+from multiproc.report.estimates import coefficient_table
 from multiproc.simulator.cohort import simulate
 from multiproc.simulator.published import steele2005_parameters
 
+UNTRUSTED = 3  # the exit status under --strict
 
-def _finish(result: Fit, folder: str, truth: Parameters | None = None) -> None:
+
+def _finish(result: Fit, folder: str, truth: Parameters | None = None, ratios: bool = False) -> None:
     fits = {"": result._fitted}
-    print(f"\n{coefficient_table(fits, truth=truth)}\n\n{covariance_table(fits, truth)}\n\n{result}")
+    coefficients = coefficient_table(fits, truth=truth, ratios=ratios)
+    print(f"\n{coefficients}\n\n{covariance_table(fits, truth)}\n\n{result}")
     print(f"The fit took {result.summary()['seconds']:,.0f} s. The report is {Path(folder) / 'report.html'}")
 
 
-def fit(arguments: Namespace) -> None:
+def fit(arguments: Namespace) -> int:
     check_writable(arguments.out)
     model = Model.load(arguments.model)
     model = model.single_process() if arguments.single_process else model
@@ -37,8 +41,9 @@ def fit(arguments: Namespace) -> None:
         records_of(arguments, model),
         **given(arguments, "method", "seed", "draws", "tune", "chains", "target_accept"),
     )
-    result.write(arguments.out, include_records=arguments.include_records)
-    _finish(result, arguments.out)
+    result.write(arguments.out, include_records=arguments.include_records, ratios=arguments.ratios)
+    _finish(result, arguments.out, ratios=arguments.ratios)
+    return UNTRUSTED if arguments.strict and not result.converged else 0
 
 
 def demo(arguments: Namespace) -> None:
@@ -59,6 +64,7 @@ def compare(arguments: Namespace) -> None:
     names = [path.name if path.is_dir() else path.stem for path in paths]
     names = [name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names, 1)]
     table = comparison.compare(**{name: load_fit(path) for name, path in zip(names, paths, strict=True)})
-    table.write(arguments.out)
-    print(table, table.correlations(), table.shifts(), table.criteria(), sep="\n\n")
+    table.write(arguments.out, ratios=arguments.ratios)
+    coefficients = table.coefficients(ratios=arguments.ratios)
+    print(coefficients, table.correlations(), table.shifts(), table.criteria(), sep="\n\n")
     print(f"\nThe report is {Path(arguments.out) / 'report.html'}")

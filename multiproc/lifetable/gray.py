@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
 
 from multiproc.lifetable.durations import Durations
 from multiproc.lifetable.risk_sets import RiskSets, ratio
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
 from multiproc.survey.pooling import pool
+from multiproc.survey.wald import wald_test
 
 # With fewer events in a group, its linearised variance is far too small, and the test rejects too often.
 _LEAST_EVENTS = 5
@@ -99,22 +99,14 @@ class _Scores:
 
 
 def _wald(scores: np.ndarray, covariances: np.ndarray, degrees: float) -> dict[str, float]:
-    """From scores by imputation. On v degrees of freedom, the statistic for q scores times
-    (v - q + 1) / (v q) is F(q, v - q + 1) (Korn and Graubard, 1990)."""
+    """From scores by imputation. The statistic is on the scale of a chi-square, as Gray's is."""
     copies, q = scores.shape
-    pooled, total = pool(scores, covariances.diagonal(0, 1, 2), degrees), covariances.mean(axis=0)
+    test = wald_test(scores, covariances.mean(axis=0), degrees)
+    statistic = np.nan if q > degrees else test.statistic * q / (1 - (q - 1) / degrees)
+    found = {"statistic": statistic, "df": q, "p": test.p, "denominator_df": test.denominator_df}
     if copies > 1:
-        total = total + (1 + 1 / copies) * np.cov(scores.T)
-    scale, v = ratio(1, np.sqrt(pooled.variance.clip(0))), float(pooled.degrees.min())
-    correlation, z = total * np.outer(scale, scale), pooled.estimate * scale
-    found = {"statistic": np.nan, "df": q, "p": np.nan, "denominator_df": v - q + 1}
-    if copies > 1:
-        found["missing_information"] = pooled.missing_information.mean()
-    if v < q or np.linalg.eigvalsh(correlation).min() < 1e-10:
-        return found
-    statistic = z @ np.linalg.solve(correlation, z)
-    p = chdtrc(q, statistic) if v > 1e9 else fdtrc(q, v - q + 1, statistic * (v - q + 1) / (v * q))
-    return found | {"statistic": statistic, "p": p}
+        found["missing_information"] = pool(scores, covariances.diagonal(0, 1, 2)).missing_information.mean()
+    return found
 
 
 def _table(frame: pd.DataFrame, data: Durations, linearised: bool) -> Table:

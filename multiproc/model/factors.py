@@ -29,6 +29,7 @@ from multiproc.model.evaluation import (
 from multiproc.model.expressions import Expression
 
 _CUBIC_SPLINES = ("cr", "cs", "cc")
+_SPLINES = {"bs": "raise"} | dict.fromkeys(_CUBIC_SPLINES, "extend")  # with what each does beyond its bounds
 _TYPES: tuple[type, ...] = (bool, int, float)  # each holds those before it
 
 
@@ -44,6 +45,16 @@ def _option(node: ast.expr) -> Any:
 
 def _keywords(node: ast.Call) -> dict[str, Any]:
     return {str(word.arg): _option(word.value) for word in node.keywords}
+
+
+def _check_range(node: ast.Call, values: np.ndarray, state: Mapping[str, Any]) -> None:
+    low, high = state.get("lower_bound", -np.inf), state.get("upper_bound", np.inf)
+    if len(outside := values[(values < low) | (values > high)]):
+        raise ModelError(
+            f"`{ast.unparse(node)}` cannot be evaluated where {ast.unparse(node.args[0])} is {outside[0]:g}: "
+            f"the spline was fitted from {low:g} to {high:g}, and says nothing beyond. Stay within that "
+            "range, as by asking for fewer months; or fit again with cr(), which goes on in a straight line."
+        )
 
 
 class FactorEvaluator(Evaluator):
@@ -85,6 +96,8 @@ class FactorEvaluator(Evaluator):
         data = self.value(node.args[0])
         state = self.state.setdefault(self.key(node), {})
         known = self.learning or bool(state)
+        if name in _SPLINES and keywords.get("extrapolation", _SPLINES[name]) == "raise":
+            _check_range(node, np.asarray(data, float), state)
         value = TRANSFORMS[name](
             data if isinstance(data, dict) else np.asarray(data, float), *options, **keywords, _state=state
         )

@@ -15,12 +15,33 @@ from multiproc.words import suggestion
 Key = tuple[str, str, str]  # profile, quantity, outcome
 
 
+def band(
+    estimate: np.ndarray, draws: np.ndarray, halves: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The 95% limits from draws along the first axis. They always hold the estimate.
+
+    Draws that were simulated carry `halves`: half the difference between two independent runs, whose
+    variance is the simulation's own. The band is narrowed by it.
+    """
+    least, most = estimate, estimate
+    if halves is not None:
+        total, own = draws.var(axis=0), (halves**2).mean(axis=0)
+        noise = np.divide(own, total, out=np.ones_like(total), where=total > 0)
+        # An outcome that all but a few draws miss has both quantiles at 0, below its own estimate.
+        error = 1.96 * np.sqrt(own / len(draws))
+        least = np.clip(draws.min(axis=0), estimate - error, estimate)
+        most = np.clip(draws.max(axis=0), estimate, estimate + error)
+        # The noise's share is itself estimated, so a band keeps at least that estimate's error.
+        draws = estimate + (draws - estimate) * np.sqrt(np.maximum(1 - noise, 2 / np.sqrt(len(draws))))
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    return np.minimum(lower, least), np.maximum(upper, most)
+
+
 @dataclass(frozen=True)
 class CurveDraws:
     """`draws` holds (draws, times) for each curve. With `plug_in`, the first draw is the point estimate.
 
-    Curves that were simulated carry `halves`: half the difference between two independent runs, whose
-    variance is the simulation's own. The bands are narrowed by it.
+    Curves that were simulated carry `halves`, as `band` takes them.
     """
 
     times: np.ndarray
@@ -32,27 +53,19 @@ class CurveDraws:
         tables = []
         for key, values in self.draws.items():
             estimate = values[0] if self.plug_in else values.mean(axis=0)
-            if key in self.halves:
-                total = values.var(axis=0)
-                noise = np.divide(
-                    (self.halves[key] ** 2).mean(axis=0), total, out=np.ones_like(total), where=total > 0
-                )
-                # The noise's share is itself estimated, so a band keeps at least that estimate's error.
-                kept = np.maximum(1 - noise, 2 / np.sqrt(len(values)))
-                values = estimate + (values - estimate) * np.sqrt(kept)
-            lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
+            lower, upper = band(estimate, values, self.halves.get(key))
             names = dict(zip(("profile", "quantity", "outcome"), key, strict=True))
-            tables.append(
-                pd.DataFrame(
-                    {**names, "time": self.times, "estimate": estimate, "lower": lower, "upper": upper}
-                )
-            )
+            columns = {"time": self.times, "estimate": estimate, "lower": lower, "upper": upper}
+            if key in self.halves:
+                columns["mc_error"] = np.sqrt((self.halves[key] ** 2).mean(axis=0) / len(values))
+            tables.append(pd.DataFrame(names | columns))
         return pd.concat(tables, ignore_index=True)
 
-    def difference(self, first: str, second: str) -> "CurveDraws":
+    def differences(self, pairs: Sequence[Sequence[str]]) -> "CurveDraws":
         def subtract(curves: Mapping[Key, np.ndarray]) -> dict[Key, np.ndarray]:
             return {
                 (f"{first} − {second}", q, o): values - curves[second, q, o]
+                for first, second in pairs
                 for (p, q, o), values in curves.items()
                 if p == first
             }
@@ -76,13 +89,17 @@ class Curves(Table):
         shown = np.union1d(shown[:: -(-len(shown) // 10)], draws.times[-1:])
         groups = list(frame[frame["time"].isin(shown)].groupby(["quantity", "profile"], sort=False))
         panels = [self._panel(quantity, profile, rows) for (quantity, profile), rows in groups]
+        if "mc_error" in frame:
+            worst = frame.groupby("quantity", sort=False)["mc_error"].max()
+            errors = " and ".join(f"{error:.2g} for a {quantity}" for quantity, error in worst.items())
+            notes = [*notes, f"The Monte Carlo error is at most {errors}."]
         super().__init__(frame, [*panels[:-1], replace(panels[-1], notes=notes)])
 
     def _panel(self, quantity: str, profile: str, frame: pd.DataFrame) -> Panel:
         def cell(row: Any) -> Cell:
-            band = f" ({number(row.lower, places)}, {number(row.upper, places)})"
+            limits = f" ({number(row.lower, places)}, {number(row.upper, places)})"
             return Cell(
-                number(row.estimate, places) + band * (len(next(iter(self._draws.draws.values()))) > 1)
+                number(row.estimate, places) + limits * (len(next(iter(self._draws.draws.values()))) > 1)
             )
 
         places = min(decimals(frame["estimate"].abs().max()), 6)
@@ -100,8 +117,10 @@ class Curves(Table):
         Returns:
             The curves of the difference.
         """
+        return self._contrasts([(first, second)])
+
+    def _contrasts(self, pairs: Sequence[Sequence[str]]) -> "Curves":
         known = list(self._frame["profile"].unique())
-        for name in (first, second):
-            if name not in known:
-                raise ModelError(f"There is no profile '{name}'. {suggestion(name, known)}")
-        return Curves(self._draws.difference(first, second), self._labels, self._notes, self._unit)
+        for name in (name for pair in pairs for name in pair if name not in known):
+            raise ModelError(f"There is no profile '{name}'. {suggestion(name, known)}")
+        return Curves(self._draws.differences(pairs), self._labels, self._notes, self._unit)

@@ -1,6 +1,7 @@
 """Tables of the checks, the descriptive figures and the comparisons."""
 
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -8,7 +9,7 @@ from multiproc.model.labels import term_labels
 from multiproc.model.variables import Variable
 from multiproc.render.panels import Cell, Panel, Row, decimals, frame_panel, number
 from multiproc.render.table import Table
-from multiproc.report.estimates import Fits, distrust, footing
+from multiproc.report.estimates import Fits, cautions, distrust, footing, stacked, time_unit
 from multiproc.results import contrasts
 from multiproc.results.fitted import Fitted
 from multiproc.survey.design import Survey
@@ -82,7 +83,8 @@ def expected_table(fit: Fitted) -> Table:
             ]
             rows.append((declared.label or row.variable, declared.level_label(row.level), cells))
         note = (
-            "* Outside the range of 95% of the replicates. Groups of fewer than five subjects are not shown. "
+            "* Outside the range of 95% of the replicates. " * any(cells[0].stars for *_, cells in rows)
+            + "Groups of fewer than five subjects are not shown. "
             + _weighting(fit)
             + " The range takes subjects as independent." * bool(fit.survey.cluster)
         )
@@ -116,13 +118,11 @@ def prior_posterior_table(fit: Fitted, frame: pd.DataFrame) -> Table:
         for r in frame.itertuples()
     ]
     note = "Mostly prior: the data narrowed it by less than a fifth, so it says little about them."
+    marked = not frame["informed"].all()
+    rows = [(heading, label, cells[: 2 + marked]) for heading, label, cells in rows]
+    columns = ["Prior sd", "Posterior sd"] + [""] * marked
     return Table(
-        frame,
-        [
-            Panel(
-                "Prior against posterior", ["Prior sd", "Posterior sd", ""], grouped_rows(rows), notes=[note]
-            )
-        ],
+        frame, [Panel("Prior against posterior", columns, grouped_rows(rows), notes=[note] * marked)]
     )
 
 
@@ -133,8 +133,8 @@ def prior_hazard_table(fit: Fitted) -> Table:
         for name, *values in frame.to_numpy()
     ]
     note = (
-        "Quantiles of the hazard in one period under the priors alone. They should cover the observed rate "
-        "with room to spare."
+        f"Quantiles of the hazard in one {time_unit(fit)} under the priors alone. They should cover the "
+        "observed rate with room to spare."
     )
     return Table(
         frame,
@@ -178,16 +178,12 @@ def correlation_table(fits: Fits) -> Table:
                 grouped_rows(rows),
                 notes=[
                     *distrust({name: fits[name]}),
+                    *(cautions({"": fits[name]}) if rows else ()),
                     f"{note} {footing({name: fits[name]})}" if rows else "The model has none.",
                 ],
             )
         )
-    return Table(
-        frames[""]
-        if "" in frames
-        else pd.concat(frames, names=["fit"]).reset_index(level=0).reset_index(drop=True),
-        panels,
-    )
+    return Table(stacked(frames), panels)
 
 
 def shift_table(fits: Fits, most: int = 15) -> Table:
@@ -241,46 +237,59 @@ def _loo_verdict(frame: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _p(value: float) -> Cell:
+def p_cell(value: float) -> Cell:
     return Cell("<0.001" if value < 0.001 else number(value))
+
+
+def _against(row: Any) -> Cell:
+    return Cell("" if pd.isna(row.against) else row.against, numeric=False)
 
 
 def _wald_table(fits: Fits) -> Table:
     frame = contrasts.wald_tests(fits)
     rows = [
         Row(
-            r.fit, [*(Cell(number(value, n)) for value, n in zip(r[2:6], (0, 2, 0, 1), strict=True)), _p(r.p)]
+            r.fit,
+            [
+                *(Cell(number(value, n)) for value, n in zip(r[2:6], (0, 2, 0, 1), strict=True)),
+                p_cell(r.p),
+                _against(r),
+            ],
         )
         for r in frame.itertuples()
     ]
     note = (
-        "Where the largest model contains another, this tests that the parameters which it adds are 0. It is "
+        "Each test is that the parameters are 0 which the largest model that contains this one adds. It is "
         "only rough for a variance, since 0 is on the boundary."
     )
     if (frame["df"].notna() & frame["p"].isna()).any():
         note += " No test can be made of more parameters than the design has degrees of freedom."
-    columns = ["Parameters", "F", "df", "Denominator df", "p"]
+    columns = ["Parameters", "F", "df", "Denominator df", "p", "Against"]
     notes = [*distrust(fits), NO_CRITERION, note, footing(fits)]
     return Table(frame, [Panel("Wald's test of nested fits", columns, rows, notes=notes)])
 
 
 def criteria_table(fits: Fits) -> Table:
-    methods = {fit.bayesian for fit in fits.values()}
-    if len(methods) > 1 or len({fit.survey for fit in fits.values()}) > 1:
+    """A panel for each group of fits that share their criteria."""
+    groups = contrasts.comparable(fits)
+    tables = [_criteria(group) for group in groups if len(group) > 1]
+    first, *others = (next(iter(group)) for group in groups)
+    reasons = [
+        f"'{first}' and '{name}' {contrasts.obstacle(fits[first], fits[name])}, so they share no criterion."
+        for name in others
+    ]
+    if not tables:
         frame = pd.DataFrame({"fit": list(fits), "method": [fit.about.method for fit in fits.values()]})
-        return Table(
-            frame,
-            [
-                frame_panel(
-                    "Which fits better?",
-                    frame,
-                    notes=["Fits by different methods, or under different designs, share no criterion."],
-                )
-            ],
-        )
+        return Table(frame, [frame_panel("Which fits better?", frame, notes=reasons)])
+    *panels, last = (panel for table in tables for panel in table._panels)
+    frame = pd.concat([table._frame for table in tables], ignore_index=True)
+    return Table(frame, [*panels, replace(last, notes=[*last.notes, *reasons])])
+
+
+def _criteria(fits: Fits) -> Table:
     if not all(fit.plain for fit in fits.values()):
         return _wald_table(fits)
-    if methods == {True}:
+    if all(fit.bayesian for fit in fits.values()):
         frame = contrasts.loo(fits)
         panel = frame_panel(
             "Leave-one-subject-out cross-validation (PSIS)",
@@ -295,18 +304,19 @@ def criteria_table(fits: Fits) -> Table:
     rows = [
         Row(
             r.fit,
-            [Cell(number(value, n)) for value, n in zip(r[2:7], (2, 0, 1, 2, 0), strict=True)] + [_p(r.p)],
+            [Cell(number(value, n)) for value, n in zip(r[2:7], (2, 0, 1, 2, 0), strict=True)]
+            + [p_cell(r.p), _against(r)],
         )
         for r in frame.itertuples()
     ]
     note = (
-        "Each test is against the largest model, where that one contains the other. It is conservative when "
+        "Each test is against the largest of the models that contain this one. It is conservative when "
         "the smaller model lacks a random effect, since a variance of 0 is on the boundary."
     )
     if len({fit.spec.factors for fit in fits.values()}) > 1:
         best = frame.loc[frame["aic"].idxmin(), "fit"]
         note += f" No such test is valid between numbers of factors; there, AIC prefers '{best}'."
-    columns = ["Log-likelihood", "Parameters", "AIC", "Chi-square", "df", "p"]
+    columns = ["Log-likelihood", "Parameters", "AIC", "Chi-square", "df", "p", "Against"]
     return Table(
         frame,
         [Panel("Likelihood-ratio test and AIC", columns, rows, notes=[*distrust(fits), note, footing(fits)])],

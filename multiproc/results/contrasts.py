@@ -6,32 +6,42 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
-from multiproc.errors import FitError
 from multiproc.inference.checks import MaximumChecks
 from multiproc.inference.mcmc.importance import RELIABLE_K
 from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_entries, covariance_keys, covariance_parameters
 from multiproc.results.fitted import Fitted
-from multiproc.results.wald import WaldTest, uncertainty_of, wald_test
+from multiproc.results.wald import uncertainty_of
+from multiproc.survey.wald import WaldTest, wald_test
+from multiproc.words import count
 
 Fits = Mapping[str, Fitted]
 
 
-def require_same_records(fits: Fits) -> None:
-    (first, base), *others = fits.items()
-    for name, fit in others:
-        if fit.about.data.fingerprint != base.about.data.fingerprint:
-            sizes = [
-                f"'{n}' has {f.about.data.subjects:,} subjects and "
-                f"{f.tables['equations']['events'].sum():,} events"
-                for n, f in ((first, base), (name, fit))
-            ]
-            raise FitError(
-                f"'{first}' and '{name}' were fitted to different records, or to different events or risk "
-                f"sets ({'; '.join(sizes)}). Fit both to the same ones to compare them."
-                + " Imputations are the same only under the same seed."
-                * (fit.about.data.imputations > 1)
-            )
+def obstacle(first: Fitted, second: Fitted) -> str:
+    """Why two fits share no criterion; empty if they do."""
+    if first.about.data.fingerprint != second.about.data.fingerprint:
+        sizes = " against ".join(
+            f"{count(each.about.data.subjects, 'subject')} and "
+            f"{count(each.tables['equations']['events'].sum(), 'event')}"
+            for each in (first, second)
+        )
+        seeds = "; imputations are the same only under the same seed" * (first.about.data.imputations > 1)
+        return f"were fitted to different records, events or risk sets ({sizes}{seeds})"
+    if (first.bayesian, first.survey) != (second.bayesian, second.survey):
+        return "were fitted by different methods, or under different designs"
+    return "were fitted to different imputations" * (first.plain != second.plain)
+
+
+def comparable(fits: Fits) -> list[dict[str, Fitted]]:
+    """The fits, in groups that share their criteria."""
+    groups: list[dict[str, Fitted]] = []
+    for name, fit in fits.items():
+        own = next((each for each in groups if not obstacle(next(iter(each.values())), fit)), None)
+        if own is None:
+            groups.append(own := {})
+        own[name] = fit
+    return groups
 
 
 def _keyed(fit: Fitted) -> pd.DataFrame:
@@ -145,26 +155,30 @@ def _added(smaller: Fitted, larger: Fitted) -> list[int]:
     return [place for part, place in parts.items() if nested and part not in own_parts]
 
 
+def _containing(fit: Fitted, fits: Fits, sizes: Mapping[str, int]) -> str | None:
+    """The largest of the fits in which this one is nested."""
+    return max((name for name in fits if _added(fit, fits[name])), key=sizes.__getitem__, default=None)
+
+
 def wald_tests(fits: Fits) -> pd.DataFrame:
-    """For each fit that is nested in the largest, the test that what the largest adds is 0."""
+    """For each fit that is nested in others, the test that what the largest of them adds is 0."""
     sizes = {
         name: len(fit.tables["coefficients"]) + covariance_parameters(fit.spec) for name, fit in fits.items()
     }
-    largest, rows = fits[max(sizes, key=lambda name: sizes[name])], []
+    rows = []
     for name, fit in fits.items():
         row: dict[str, object] = {"fit": name, "parameters": sizes[name]}
-        if added := _added(fit, largest):
-            uncertainty = uncertainty_of(largest)
-            row |= wald_test(uncertainty.of(np.eye(len(uncertainty.within))[added]))._asdict()
+        if (larger := _containing(fit, fits, sizes)) is not None:
+            uncertainty = uncertainty_of(fits[larger])
+            added = np.eye(len(uncertainty.within))[_added(fit, fits[larger])]
+            row |= wald_test(*uncertainty.of(added))._asdict() | {"against": larger}
         rows.append(row)
-    return pd.DataFrame(rows, columns=["fit", "parameters", *WaldTest._fields])
+    return pd.DataFrame(rows, columns=["fit", "parameters", *WaldTest._fields, "against"])
 
 
 def likelihood_tests(fits: Fits) -> pd.DataFrame:
-    """AIC, and a likelihood-ratio test against the largest model for each fit that is nested in it."""
-    sizes = {name: _maximum(fit).parameters for name, fit in fits.items()}
-    largest = fits[max(sizes, key=lambda name: sizes[name])]
-    rows = []
+    """AIC, and for each fit that is nested in others a likelihood-ratio test against the largest of them."""
+    sizes, rows = {name: _maximum(fit).parameters for name, fit in fits.items()}, []
     for name, fit in fits.items():
         value = _maximum(fit).log_likelihood
         row = {
@@ -173,8 +187,10 @@ def likelihood_tests(fits: Fits) -> pd.DataFrame:
             "parameters": sizes[name],
             "aic": 2 * (sizes[name] - value),
         }
-        if df := len(_added(fit, largest)):
-            ratio = max(0.0, 2 * (_maximum(largest).log_likelihood - value))
-            row |= {"chi_square": ratio, "df": df, "p": chdtrc(df, ratio)}
+        if (larger := _containing(fit, fits, sizes)) is not None:
+            ratio = max(0.0, 2 * (_maximum(fits[larger]).log_likelihood - value))
+            df = len(_added(fit, fits[larger]))
+            row |= {"chi_square": ratio, "df": df, "p": chdtrc(df, ratio), "against": larger}
         rows.append(row)
-    return pd.DataFrame(rows, columns=["fit", "log_likelihood", "parameters", "aic", "chi_square", "df", "p"])
+    columns = ["fit", "log_likelihood", "parameters", "aic", "chi_square", "df", "p", "against"]
+    return pd.DataFrame(rows, columns=columns)

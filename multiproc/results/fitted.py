@@ -9,17 +9,20 @@ import pandas as pd
 import xarray as xr
 
 from multiproc.inference.estimate import Estimate, Uncertainty
-from multiproc.model.basis import Basis, raw_columns
+from multiproc.model.basis import Basis
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_entries, covariance_frame, covariance_keys
+from multiproc.model.priors import resolve_priors
 from multiproc.model.spec import ModelSpec
 from multiproc.records.provenance import origin_of
 from multiproc.results.about import About, DataUsed, versions
+from multiproc.results.typical import DURATION as DURATION
+from multiproc.results.typical import LEAST_SUBJECTS as LEAST_SUBJECTS
+from multiproc.results.typical import covariate_facts
 from multiproc.survey.design import Survey, likely_weights
 
 SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
-DURATION = "t"
-LEAST_SUBJECTS = 5  # nothing is stored of a smaller group, since fits are taken out of secure labs
+LOG_PRIOR = "coefficient_log_prior"  # among the sampler's statistics
 
 
 @dataclass(frozen=True)
@@ -136,50 +139,10 @@ class Fitted:
         return f"The fit converged. {self.about.checks.passed()}"
 
 
-def _typical(values: pd.Series, weights: np.ndarray | None) -> Any:
-    """The commonest value, or a rounded median of a number that takes many."""
-    if pd.api.types.is_numeric_dtype(values) and values.nunique() > 12:
-        middle = (
-            values.median()
-            if weights is None
-            else np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
-        )
-        median = float(f"{middle:.4g}")
-        return int(median) if median.is_integer() else median
-    value = (
-        pd.Series(1.0 if weights is None else weights, values.index)
-        .groupby(values, observed=True)
-        .sum()
-        .idxmax()
-    )
-    return (
-        value.item()
-        if isinstance(value, np.generic)
-        else value
-        if isinstance(value, int | float)
-        else str(value)
-    )
-
-
-def _covariate_facts(design: Design) -> dict[str, Any]:
-    """What predictions and tests need to know of the records: nothing about any one subject."""
-    spec, typical = design.spec, {}
-    longest: dict[str, float] = {}
-    t = design.source.floats(design.source.column(DURATION)) if design.source.has(DURATION) else None
-    for block in sorted(design.blocks, key=lambda each: -len(each.records)):
-        entering, first = block.records, np.ones(len(block.records), bool)
-        if t is not None and np.isfinite(t[entering]).all():
-            last = np.sort(pd.Series(t[entering]).groupby(block.subject).max())
-            longest |= {each.name: float(last[-min(LEAST_SUBJECTS, len(last))]) for each in block.equations}
-            first = t[entering] == t[entering].min()
-        weights = None if design.weights is None else design.weights[block.subject[first]]
-        for equation in block.equations:
-            for name in raw_columns(spec, spec.equations[equation.name].parsed(equation.name).names):
-                if name not in typical:
-                    typical[name] = _typical(
-                        design.column(name).iloc[entering[first]].reset_index(drop=True), weights
-                    )
-    return {"typical": typical, "longest": longest, "columns": design.column_digests()}
+def _log_prior(design: Design, estimate: Estimate) -> np.ndarray:
+    """Of each draw's coefficients, less a constant. Its scales come from the records, which are not saved."""
+    priors = resolve_priors(design)
+    return -(((estimate.coefficients @ priors.centring.T - priors.mean) / priors.sd) ** 2).sum(axis=-1) / 2
 
 
 def _data_used(designs: Sequence[Design]) -> DataUsed:
@@ -239,7 +202,7 @@ def make_fitted(
         data=_data_used(designs),
         versions=versions(),
         sizes=[] if (design.sizes == 1).all() else design.sizes.tolist(),
-        **_covariate_facts(design),
+        **covariate_facts(design),
     )
     return Fitted(
         spec,
@@ -247,7 +210,7 @@ def make_fitted(
         tables if priors is None else {**tables, "priors": priors},
         estimate.coefficients,
         estimate.covariance,
-        estimate.statistics,
+        estimate.statistics | ({} if priors is None else {LOG_PRIOR: _log_prior(design, estimate)}),
         about,
         estimate.uncertainty,
     )

@@ -19,7 +19,7 @@ from multiproc.model.imputations import Prepared
 from multiproc.model.special_terms import hazard_term
 from multiproc.model.structure import reaching
 from multiproc.progress import Reporter
-from multiproc.results.wald import wald_test
+from multiproc.survey.wald import wald_test
 
 WEAK = 10.0  # Staiger and Stock's (1997) rule for F
 _ANGLES = 721  # lambda is the tangent of one, so the grid reaches infinity
@@ -42,7 +42,7 @@ def _accepted(uncertainty: Uncertainty, a: np.ndarray, b: np.ndarray) -> tuple[f
     """The set's limits and shape. Under "outside", it is all but the values between the limits."""
 
     def margin(angle: float) -> float:
-        return wald_test(uncertainty.of(np.cos(angle) * b - np.sin(angle) * a)).p - 0.05
+        return wald_test(*uncertainty.of(np.cos(angle) * b - np.sin(angle) * a)).p - 0.05
 
     first, second = (uncertainty.of(each).estimates.mean(axis=0) for each in (a, b))
     angles = np.union1d(
@@ -82,7 +82,7 @@ def instrument_table(records: Prepared, reporter: Reporter) -> pd.DataFrame:
                 design, name, source
             )
             b[:, structure.reduced.equation(name).coefficients] = excluded
-            row["f"] = wald_test(uncertainty.of(a)).statistic
+            row["f"] = wald_test(*uncertainty.of(a)).statistic
             if np.isfinite(row["f"]):
                 row |= dict(zip(COLUMNS[-3:], _accepted(uncertainty, a, b), strict=True))
         rows.append(row)

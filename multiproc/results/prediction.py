@@ -2,20 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri, roots_hermitenorm
 
-from multiproc.errors import ModelError
-from multiproc.model.basis import distinct_rows, raw_columns
-from multiproc.model.design import Design
+from multiproc.model.basis import distinct_rows
 from multiproc.model.hazards import event_chances
 from multiproc.model.terms import entering, linear_predictor
-from multiproc.records.splitting import interval
-from multiproc.results.fitted import Fitted
-from multiproc.words import suggestion
+from multiproc.results.profiles import Horizon, Profile, followed
 
 _NODES = {0: 1, 1: 60, 2: 30, 3: 13}  # Gauss-Hermite points on each axis, by the number of effects
 _SOBOL_POINTS = 4096
@@ -26,36 +21,31 @@ Draws = dict[tuple[str, str], np.ndarray]  # by quantity and outcome: (draws, pe
 class Question:
     """What is to be predicted for one block of equations."""
 
-    block: tuple[str, ...]
-    periods: int
-    width: int
-    duration: str
+    horizon: Horizon
     effects: Mapping[str, float] | None  # a given subject's; None to average over them
-    sample: pd.DataFrame | None  # covariates to average over
-    weights: np.ndarray | None = None  # of its rows
     area: Mapping[str, np.ndarray] = field(default_factory=dict)  # one area's effects, by draw
 
 
-def block_columns(fit: Fitted, block: tuple[str, ...]) -> list[str]:
-    return raw_columns(
-        fit.spec, [name for each in block for name in fit.spec.equations[each].parsed(each).names]
-    )
+def normal_nodes(dimensions: int, points: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Standard normal nodes and their weights: Gauss and Hermite's, with at most so many `points` on each
+    axis; or in many dimensions, Sobol's."""
+    if dimensions not in _NODES:
+        return ndtri(_sobol(dimensions + 1)[:, 1:]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
+    x, w = roots_hermitenorm(min(points or _NODES[dimensions], _NODES[dimensions]))
+    index = np.indices((len(x),) * dimensions).reshape(dimensions, len(x) ** dimensions).T
+    return x[index], (w / w.sum())[index].prod(axis=1)
 
 
-def entrants(
-    design: Design, names: tuple[str, ...], columns: list[str], duration: str
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Each subject's covariates in her earliest record at risk with the lowest duration, and her weight."""
-    block = next(block for block in design.blocks if block.equations[0].name in names)
-    keys = [
-        design.column(name).to_numpy()[block.records]
-        for name in ("first_month", duration)
-        if design.source.has(name)
-    ]
-    order = np.lexsort([*keys, block.subject])
-    first = order[np.diff(block.subject[order], prepend=-1) != 0]
-    values = {name: design.column(name).iloc[block.records[first]].reset_index(drop=True) for name in columns}
-    return pd.DataFrame(values, index=range(len(first))), design.counts[block.subject[first]]
+def _sobol(dimensions: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dimensions, rng=0).random(_SOBOL_POINTS)
+
+
+def root_of(covariance: np.ndarray) -> np.ndarray:
+    """A factor of each matrix, even of a singular one."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(values.clip(0))[..., None, :]
 
 
 def _units(effects: int, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,79 +53,36 @@ def _units(effects: int, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     rows = len(shares)
     if effects == 0:
         return np.arange(rows), np.zeros((rows, 0)), shares
-    if rows == 1 and effects in _NODES:
-        x, w = roots_hermitenorm(_NODES[effects])
-        index = np.indices((len(x),) * effects).reshape(effects, -1).T
-        return np.zeros(len(index), int), x[index], (w / w.sum())[index].prod(axis=1)
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(effects + 1, rng=0).random(_SOBOL_POINTS)
+    if rows == 1:
+        z, weights = normal_nodes(effects)
+        return np.zeros(len(z), int), z, weights
+    points = _sobol(effects + 1)
     row = np.searchsorted(shares.cumsum()[:-1], points[:, 0], side="right")
     return row, ndtri(points[:, 1:]), np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
 
 
-def _paths(fit: Fitted, question: Question, profile: Mapping[str, Any]) -> dict[str, pd.Series]:
-    """The value in every period of each covariate that does not come from the sample."""
-    needed = block_columns(fit, question.block)
-    paths = {question.duration: pd.Series(interval(np.arange(question.periods), question.width))}
-    for name, value in profile.items():
-        if name not in needed or name == question.duration:
-            known = [each for each in needed if each != question.duration]
-            raise ModelError(
-                f"A profile cannot set '{name}': it is not a covariate's column here. "
-                f"{suggestion(name, known)}"
-            )
-        paths[name] = pd.Series([value] * question.periods if np.ndim(value) == 0 else list(value))
-        if len(paths[name]) != question.periods or paths[name].isna().any():
-            raise ModelError(
-                f"The profile's '{name}' needs one value, or one for each of {question.periods} periods."
-            )
-    if question.sample is None:
-        paths |= {
-            name: pd.Series([fit.about.typical[name]] * question.periods)
-            for name in needed
-            if name not in paths
-        }
-    return paths
-
-
 def predict(
-    fit: Fitted,
     question: Question,
-    profile: Mapping[str, Any],
+    profile: Profile,
+    entrants: tuple[pd.DataFrame, np.ndarray],
     coefficients: np.ndarray,
     covariance: np.ndarray,
 ) -> Draws:
-    """Follow a population that all enter in period 1. Averaging its survivors lets the frailest leave
-    first."""
-    spec, block, paths = fit.spec, question.block, _paths(fit, question, profile)
-    sample = (
-        pd.DataFrame(index=[0])
-        if question.sample is None
-        else question.sample.drop(columns=list(paths), errors="ignore")
-    )
+    """Follow a population that all enter in period 1, with these covariates and weights. Averaging its
+    survivors lets the frailest leave first."""
+    horizon, (sample, weights) = question.horizon, entrants
+    fit, block, spec = horizon.covariates.fit, horizon.covariates.block, horizon.covariates.fit.spec
+    sample = sample.drop(columns=list(profile.columns), errors="ignore")
     kind, example = distinct_rows([sample[name].astype(str) for name in sample.columns], len(sample))
     places = entering(spec.random_terms(), *block)
     terms = [spec.random_terms()[k] for k in places]
     random = [
         k for k, term in enumerate(terms) if question.effects is None and term.name not in question.area
     ]
-    shares = np.bincount(kind, question.weights)  # alike subjects need following only once
+    shares = np.bincount(kind, weights)  # alike subjects need following only once
     row, z, weight = _units(len(random), shares / shares.sum())
-
-    phase, first = distinct_rows(list(paths.values()), question.periods)
-    size = len(first) * len(example)
-    columns = {
-        name: path.iloc[np.repeat(first, len(example))].reset_index(drop=True) for name, path in paths.items()
-    }
-    columns |= {
-        name: sample[name].iloc[np.tile(example, len(first))].reset_index(drop=True)
-        for name in sample.columns
-    }
-    matrices = [
-        fit.bases[name].matrix(spec, columns, size).reshape(len(first), len(example), -1) for name in block
-    ]
-
+    used, row = np.unique(row, return_inverse=True)
+    matrices, place = followed(horizon, profile, sample.iloc[example[used]])
     slopes = [fit.bases[name].slopes(spec) for name in block]
 
     effects = np.empty((len(coefficients), len(z) if random else 1, len(terms)))
@@ -145,21 +92,20 @@ def predict(
         )
     if random:
         averaged = np.array(places)[random]
-        values, vectors = np.linalg.eigh(covariance[:, averaged][:, :, averaged])
-        effects[..., random] = (vectors * np.sqrt(values.clip(0))[:, None, :] @ z.T).swapaxes(1, 2)
+        effects[..., random] = (root_of(covariance[:, averaged][:, :, averaged]) @ z.T).swapaxes(1, 2)
 
     remaining = np.tile(weight, (len(coefficients), 1))
-    events = np.zeros((len(block), len(coefficients), question.periods))
-    before = np.zeros((len(coefficients), question.periods))
-    for period in range(question.periods):
-        if period == 0 or phase[period] != phase[period - 1]:
+    events = np.zeros((len(block), len(coefficients), horizon.periods))
+    before = np.zeros((len(coefficients), horizon.periods))
+    for period in range(horizon.periods):
+        if period == 0 or (place[period] != place[period - 1]).any():
             eta = [
                 linear_predictor(
-                    (coefficients[:, fit.places(name)] @ matrix[phase[period]].T)[:, row],
+                    (coefficients[:, fit.places(name)] @ matrix[place[period]].T)[:, row],
                     terms,
                     name,
                     effects,
-                    covariates={term: matrix[phase[period], row, at] for term, at in own.items()},
+                    covariates={term: matrix[place[period, row], at] for term, at in own.items()},
                 )
                 for name, matrix, own in zip(block, matrices, slopes, strict=True)
             ]

@@ -18,8 +18,9 @@ from multiproc.model.design import BlockDesign, Design, EquationDesign
 from multiproc.model.hazards import event_chances
 from multiproc.model.terms import linear_predictor
 from multiproc.model.variables import natural_levels
-from multiproc.results.fitted import DURATION, LEAST_SUBJECTS, Fitted
+from multiproc.results.fitted import Fitted
 from multiproc.results.subject_effects import drawn_effects
+from multiproc.results.typical import DURATION, LEAST_SUBJECTS
 
 _DRAWS = 100
 _MOST_LEVELS = 12

@@ -1,0 +1,151 @@
+"""What a referee asks of a fit: tests, combinations, margins, and how much the priors matter."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multiproc.api.margins import margins_of
+from multiproc.errors import FitError
+from multiproc.files.settings import one_of
+from multiproc.files.source import Source
+from multiproc.render.table import Table
+from multiproc.report.hypotheses import by_equation, combination_table, sensitivity_table, wald_table
+from multiproc.results import hypotheses, sensitivity
+from multiproc.results.fitted import Fitted
+from multiproc.words import listing
+
+
+class Questions(ABC):
+    """A part of `Fit`."""
+
+    _fitted: Fitted
+
+    @abstractmethod
+    def _records(self, given: pd.DataFrame | None) -> Source: ...
+
+    @abstractmethod
+    def _require_posterior(self) -> None: ...
+
+    def test(
+        self,
+        terms: str | Sequence[str],
+        equations: str | Sequence[str] | None = None,
+        *,
+        equal: bool = False,
+        everywhere: bool = False,
+    ) -> Table:
+        """Wald's joint test that some coefficients are all 0, or are the same in several equations.
+
+        As in Stata, it is a chi-square, or an adjusted F under a survey design or imputation. A Bayesian fit
+        gives it the posterior's mean and covariance.
+
+        Args:
+            terms: A name, or several. Each is a coefficient, else a term of the formula with all its
+                coefficients, else a variable or column with all that it enters.
+            equations: The name of an equation, or several; by default all that have the terms.
+            equal: Whether to test that the equations have the same coefficients instead.
+            everywhere: Whether a variable that is a term too, as in `t + I(t**2)`, means all that it enters.
+
+        Returns:
+            One row, with `statistic`, `df`, `p`, `kind` and `denominator_df`.
+        """
+        fit = self._fitted
+        keys = hypotheses.find_terms(fit, terms, equations, everywhere)
+        others = [key for key in hypotheses.find_terms(fit, terms, equations, True) if key not in keys]
+        return wald_table(
+            fit,
+            hypotheses.coefficient_test(fit, keys, equal),
+            "Equal across equations" if equal else "All are 0",
+            f"Of {by_equation(keys)}.",
+            f"Not of {by_equation(others)}, which everywhere=True would add." * bool(others),
+        )
+
+    def test_correlations(self) -> Table:
+        """Wald's joint test that the effects of different processes are uncorrelated.
+
+        Returns:
+            One row, as from `test`.
+        """
+        fit, places = self._fitted, hypotheses.cross_process(self._fitted)
+        pairs = fit.tables["covariance"].iloc[places]
+        return wald_table(
+            fit,
+            hypotheses.covariance_test(fit, places),
+            "No correlation across processes",
+            f"Of the covariances of {listing(pairs['row'] + ' with ' + pairs['column'], 30)}.",
+            "It is rough where a variance is small. To `compare` with the single-process fit is better."
+            * fit.plain,
+        )
+
+    def combination(
+        self,
+        weights: Mapping[str, Any],
+        equations: str | Sequence[str] | None = None,
+        *,
+        ratios: bool = False,
+    ) -> Table:
+        """A weighted sum of coefficients, as Stata's `lincom` gives it.
+
+        Args:
+            weights: By coefficient, as {"x": 1, "x:z": 2}, for a sum within each equation. Or by equation
+                and coefficient, as {"a": {"x": 1}, "b": {"x": -1}}, for one sum across them.
+            equations: For the first form; by default all that have those coefficients.
+            ratios: Whether to give exp of the estimate and its limits.
+
+        Returns:
+            A row for each sum, with `estimate`, `sd`, `lower`, `upper` and `p`.
+        """
+        sums = hypotheses.read_combinations(self._fitted, weights, equations)
+        return combination_table(self._fitted, hypotheses.combine(self._fitted, sums, ratios), sums, ratios)
+
+    def margins(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        dydx: str | Sequence[str] | None = None,
+        equations: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        by: str | None = None,
+        records: pd.DataFrame | None = None,
+    ) -> Table:
+        """Predictive margins, or with `dydx` average marginal effects, as Stata's `margins` gives them.
+
+        A margin is an event's chance in one period, with the random effects integrated out, averaged over
+        the records at risk by exposure and weight.
+
+        Args:
+            variables: Categories or flags. Everyone is given each of their levels in turn.
+            dydx: Covariates whose effects are wanted instead, or "*" for all: the derivative for a number,
+                and the change from the reference for a flag or category.
+            equations: The name of an equation, or several; by default all that the covariates bear on.
+            at: Values to give everyone, as {"t": [1, 5, 10]}. Each combination gets its rows.
+            by: A column or variable. Each of its groups is averaged apart, as with Stata's `over`.
+            records: The records that it was fitted to, if the fit does not hold them.
+
+        Returns:
+            Rows by `equation`, `term`, `level`, `at_NAME` and `group`, with `estimate`, `sd`, `lower` and
+            `upper`; effects have `p` too.
+        """
+        return margins_of(self._fitted, self._records(records), variables, dydx, equations, at, by)
+
+    def prior_sensitivity(self, priors: str = "all", powers: Sequence[float] = (0.5, 2.0)) -> Table:
+        """How each estimate would move under weaker and stronger priors, by power-scaling with no refit.
+
+        Args:
+            priors: Which to scale: "all", "coefficients" or "covariance".
+            powers: To raise them to. Under 1, a prior is weaker.
+
+        Returns:
+            A row for each quantity and `power`, with `sensitivity`, `scaled_estimate`, `shift_in_sd` and
+            `pareto_k`. It prints the most sensitive. Only a Bayesian fit has one.
+        """
+        self._require_posterior()
+        one_of(priors, "priors", sensitivity.PARTS, FitError)
+        values = np.atleast_1d(powers)
+        if values.dtype.kind not in "if" or not values.size or not (np.isfinite(values) & (values > 0)).all():
+            raise FitError(f"`powers` must be numbers above 0, not {powers!r}.")
+        frame = sensitivity.prior_sensitivity(self._fitted, priors, np.unique(values).tolist())
+        return sensitivity_table(self._fitted, frame, priors)

@@ -1,0 +1,163 @@
+"""The command that predicts from a saved fit."""
+
+import re
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from multiproc import plots
+from multiproc.api.fit import Fit
+from multiproc.api.loading import load_fit
+from multiproc.cli.data import given, holds_histories, records_of
+from multiproc.errors import DataError, ModelError
+from multiproc.files.atomic import atomic_folder, check_writable
+from multiproc.files.settings import read_toml
+from multiproc.files.source import Source
+from multiproc.render import style
+from multiproc.render.curves import Curves
+from multiproc.render.table import Table
+from multiproc.report.estimates import footing
+from multiproc.results.block_inputs import Covariates
+from multiproc.results.hypotheses import chosen_equations
+from multiproc.results.storage import FILE_NAME
+
+Profiles = dict[str, dict[str, Any]]
+_DRAWN = {"incidence": "cumulative incidence", "hazard": "hazard"}
+
+
+def _value(text: str) -> Any:
+    """A number, unless it is in quotes."""
+    if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", text):
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    return text.strip("'\"")
+
+
+def _from_flag(text: str) -> tuple[str, dict[str, Any]]:
+    name, colon, rest = text.partition(":")
+    name, rest = (name.strip(), rest) if colon and "=" not in name else (text, text)
+    pairs = [part.partition("=") for part in re.split(r",(?=[^,]*=)", rest) if part.strip()]
+    if not all(key.strip() and value.strip() for key, _, value in pairs):
+        raise ModelError(f"--profile '{text}' cannot be read. Write it as in 'young: age_at_start=20, x=1'.")
+    values = {key.strip(): _value(value.strip()) for key, _, value in pairs}
+    if len(values) < len(pairs):
+        raise ModelError(f"--profile '{text}' sets a covariate twice. Give each profile its own --profile.")
+    return name, values
+
+
+def _profiles(arguments: Namespace) -> Profiles:
+    found = read_toml(arguments.profiles, ModelError) if arguments.profiles else {}
+    for name, values in found.items():
+        if not isinstance(values, dict):
+            raise ModelError(f"{arguments.profiles}: put '{name}' under a profile's name, such as [young].")
+    for name, values in map(_from_flag, arguments.profile or []):
+        if name in found:
+            raise ModelError(f"Two profiles are called '{name}'. Rename one.")
+        found[name] = values
+    return found
+
+
+def _equations(fit: Fit, arguments: Namespace, profiles: Profiles) -> list[str]:
+    """One of each block: of those named, or else of those that have all that the profiles set."""
+    fitted = fit._fitted.predictive
+    chosen, wanted = chosen_equations(fitted, arguments.equation), set().union(*profiles.values())
+    blocks = [Covariates(fitted, block) for block in fitted.spec.blocks() if set(block) & set(chosen)]
+    having = [each for each in blocks if wanted <= {*each.names, *each.columns}]
+    if (
+        not arguments.equation
+        and having
+        and (others := [each.block for each in blocks if each not in having])
+    ):
+        print(f"Left out, for lack of a covariate that a profile sets: {', '.join(sum(others, ()))}.\n")
+        blocks = having
+    return [each.block[0] for each in blocks]
+
+
+def _records(fit: Fit, arguments: Namespace) -> Source:
+    """Made as they were for the fit, as far as it remembers and the flags do not say."""
+    about, flags = fit._fitted.about, Namespace(**vars(arguments))
+    origin = about.data.origin
+    if holds_histories(flags):
+        known = {name: origin.get(name) for name in ("width", "scheme", "sex")}
+        if flags.on_problem == "stop":
+            flags.on_problem = origin.get("histories", {}).get("on_problem", "stop")
+        if flags.on_problem == "impute":
+            known |= {"seed": origin.get("histories", {}).get("seed"), "imputations": about.data.imputations}
+        vars(flags).update(known | given(flags, *known))
+    elif fit.model.spells is not None or Path(flags.data).is_dir():
+        flags.width = flags.width or origin.get("width")
+    else:
+        flags.width = None  # a table of records has its own
+    return Source.of(records_of(flags, fit.model), flags.data)
+
+
+def _together(fit: Fit, tables: list[tuple[str, Curves]]) -> Table:
+    """Those of several blocks, each of which has its own survival."""
+    frames, panels = [], []
+    for name, table in tables:
+        block = next(block for block in fit.model.blocks() if name in block)
+        frames.append(table.to_frame().assign(equations=" + ".join(block)))
+        panels += table._panels
+    return Table(pd.concat(frames, ignore_index=True), panels)
+
+
+def _draw(fit: Fit, tables: list[tuple[str, Curves]], path: Path, differences: bool) -> None:
+    """A row for each event, under one legend of the profiles."""
+    drawn = [
+        (table, outcome)
+        for _, table in tables
+        for outcome in table._frame.loc[table._frame["quantity"] == "hazard", "outcome"].unique()
+    ]
+    axes = style.grid(len(drawn), len(_DRAWN), (10, 0.6 + 2.8 * len(drawn)))
+    for (table, outcome), row in zip(drawn, axes, strict=True):
+        row[0].set_title(style.plain(fit.model.label_of(outcome)), loc="left", fontsize=11)
+        for (quantity, name), ax in zip(_DRAWN.items(), row, strict=True):
+            plots.curves(table, quantity, [outcome], ax).get_legend().remove()
+            ax.set_ylabel(f"Difference in {quantity}" if differences else name.capitalize())
+    figure, names = axes[0, 0].figure, drawn[0][0]._frame["profile"].unique()
+    if any(names):
+        lines = axes[0, 0].get_legend_handles_labels()[0]
+        figure.legend(lines, map(style.plain, names), loc="outside upper center", ncols=3, frameon=False)
+    warning = "Do not trust this fit. " * (not fit.converged)
+    figure.supxlabel(style.plain(f"{warning}95% bands. {footing({'': fit._fitted})}"), fontsize=9, wrap=True)
+    figure.savefig(path, dpi=130)
+
+
+def _in_brief(curves: Curves) -> Table:
+    """The cumulative incidence alone, with the notes."""
+    *panels, last = (panel for panel in curves._panels if panel.title.startswith("Incidence"))
+    return Table(curves._frame, [*panels, replace(last, notes=curves._panels[-1].notes)])
+
+
+def predict(arguments: Namespace) -> None:
+    check_writable(arguments.out)
+    if (Path(arguments.out) / FILE_NAME).exists():
+        raise DataError("--out holds a fit, whose tables would be overwritten. Choose another folder.")
+    profiles, fit = _profiles(arguments), load_fit(arguments.fit)
+    pairs = arguments.contrast or [(name, next(iter(profiles))) for name in list(profiles)[1:]]
+    curves = [
+        (name, fit.predict(name, profiles, **given(arguments, "months", "width")))
+        for name in _equations(fit, arguments, profiles)
+    ]
+    contrasts = [(name, each._contrasts(pairs)) for name, each in curves if pairs]
+    drawn = {name: each for name, each in (("curves", curves), ("contrasts", contrasts)) if each}
+    tables = {name: _together(fit, each) for name, each in drawn.items()}
+    shown = [_in_brief(table) for each in drawn.values() for _, table in each]
+    records = _records(fit, arguments) if arguments.data else fit._source
+    if records is not None:
+        whole = Fit(fit.model, fit._fitted, records)
+        shown.append(tables.setdefault("margins", whole.margins(dydx="*", equations=arguments.equation)))
+    every = Table(
+        pd.concat([each._frame for each in tables.values()], ignore_index=True),
+        [panel for each in tables.values() for panel in each._panels],
+    )
+    with atomic_folder(arguments.out, obsolete=["contrasts.csv", "contrasts.png", "margins.csv"]) as scratch:
+        for name, table in tables.items():
+            table.save(scratch / f"{name}.csv")
+        for name, each in drawn.items():
+            _draw(fit, each, scratch / f"{name}.png", name == "contrasts")
+        for suffix in ("docx", "xlsx", "tex", "md"):
+            every.save(scratch / f"tables.{suffix}")
+    print(*shown, f"These tables, the hazards and the plots are in {arguments.out}", sep="\n\n")
