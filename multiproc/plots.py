@@ -95,7 +95,7 @@ def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = 
 
 
 def hazard(fit: Fit, equation: str, ax: Any = None) -> Any:
-    """The fitted hazard by duration, for typical covariates and effects of 0. `Fit.predict` gives others.
+    """The fitted hazard by duration, for a typical entrant with effects of 0. `Fit.predict` gives others.
 
     Args:
         fit: A fit.

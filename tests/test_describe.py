@@ -83,6 +83,22 @@ def test_the_hazard_is_the_formula_at_the_typical_values(records):
     assert hazard == pytest.approx(expit(eta))
 
 
+def test_the_hazard_follows_her_age(cohort):
+    """Nearly all become single at 16, and duration has no term of its own."""
+    equations = {
+        "entry": mp.Equation("started_cohabiting", "age", at_risk="state == 'single'", random_effect=False)
+    }
+    model = mp.Model(id="woman_id", exposure="months", life_course=True, equations=equations)
+    records = mp.expand(cohort, life_course=True)
+    fit = model.fit(records, **ML)
+    constant, slope = fit.coefficients().to_frame()["estimate"]
+    ax = drawn(mp.plots.hazard, fit, "entry")
+    months, hazard = ax.lines[0].get_data()
+    assert months[-1] > 60
+    assert hazard == pytest.approx(expit(constant + slope * (16 + months // 12)))
+    assert ax.get_xlabel() == "Duration in months, from age 16"
+
+
 def test_a_spline_is_a_curve_and_not_in_the_forest(records):
     """A cubic spline with no inner knot spans the same curves as a cubic."""
     spline, cubic = (

@@ -130,3 +130,14 @@ def test_the_heat_map_is_pale_where_little_is_known(multi):
     fit = mp.Fit(multi.model, replace(multi._fitted, tables={**multi._fitted.tables, "covariance": table}))
     image = mp.plots.correlation_matrix(fit, Figure().add_subplot()).images[0]
     assert (image.get_array() * image.get_alpha()).compressed() == pytest.approx([0, 0.3, -0.1])
+
+
+def test_incidence_has_a_panel_for_each_group(cohort):
+    from matplotlib import pyplot
+
+    found = mp.incidence(mp.episodes(cohort), "months", "outcome", by="family_disruption")
+    axes, frame = mp.plots.incidence(found).figure.axes, found.to_frame()
+    pyplot.close("all")
+    assert [ax.get_title() for ax in axes] == list(frame["group"].unique())
+    for ax, (_, own) in zip(axes, frame.groupby("group", sort=False), strict=True):
+        assert [line.get_ydata()[-1] for line in ax.lines] == list(own.groupby("outcome")["estimate"].last())

@@ -34,7 +34,10 @@ def curves(frame: pd.DataFrame, labels: Any, unit: str, ax: Any) -> None:
 
 
 def incidence(frame: pd.DataFrame, unit: str, ax: Any, suffix: str = "") -> None:
-    """Step functions from 0. Colour tells the outcomes apart, and dashes the groups."""
+    """Step functions from 0. Colour tells the outcomes apart, and dashes the groups if there are several.
+
+    With a `suffix` to their names, they lie under other curves, and stay solid.
+    """
     frame = frame if "group" in frame else frame.assign(group="")
     groups, outcomes = list(frame["group"].unique()), list(frame["outcome"].unique())
     for (group, outcome), rows in frame.groupby(["group", "outcome"], sort=False):
@@ -42,7 +45,8 @@ def incidence(frame: pd.DataFrame, unit: str, ax: Any, suffix: str = "") -> None
         time, estimate, lower, upper = (
             np.append(0, rows[name]) for name in ("time", "estimate", "lower", "upper")
         )
-        look = style.line(colour) | {"linestyle": style.line(groups.index(group))["linestyle"]}
+        dash = groups.index(group) if len(groups) > 1 or suffix else colour
+        look = style.line(colour) | {"linestyle": style.line(dash)["linestyle"]}
         ax.step(
             time,
             estimate,

@@ -8,8 +8,8 @@ from dataclasses import replace
 from multiproc.render.layout import Ruler, continued, one_line, typeset, with_labels_wrapped, wrap
 from multiproc.render.panels import Cell, Panel, Row
 
-# That page is 345 by 550 points. By font: its ruler, the space beside a cell, and the lines of a page.
-_SIZES = {"footnotesize": (Ruler(79, 2.4), "5pt", 50), "scriptsize": (Ruler(85, 1), "2pt", 60)}
+# That page is 345 by 550 points. By font: its ruler, the points beside a cell, and the lines of a page.
+_SIZES = {"footnotesize": (Ruler(79, 2.4), 5, 50), "scriptsize": (Ruler(85, 1), 2, 60)}
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: f"$^{digit}$" for digit, character in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
@@ -66,6 +66,8 @@ def _table(panel: Panel, size: str, key: str) -> str:
     count, widths = len(panel.columns), ruler.columns(panel)
     stars = list(map(panel.stars, range(count)))
     spare = max(ruler.spare(panel) - ruler.labels(panel)[1], 0) / max(count, 1)
+    air = min(int(spare / 0.6), 5 - space)  # a point on both sides of a cell is 0.6 of a small digit
+    space, spare = space + air, spare - 0.6 * air
 
     def line(row: Row) -> str:
         face = {"section": r"\textbf", "heading": r"\textit"}.get(row.style)
@@ -85,7 +87,7 @@ def _table(panel: Panel, size: str, key: str) -> str:
     lines = [
         r"\begin{table}[htbp]",
         r"\addtocounter{table}{-1}" + caption if panel.continues else caption + rf"\label{{tab:{key}}}",
-        rf"\smallskip\centering\{size}\setlength{{\tabcolsep}}{{{space}}}",
+        rf"\smallskip\centering\{size}\setlength{{\tabcolsep}}{{{space}pt}}",
         rf"\begin{{tabular}}{{@{{}}l{''.join(sides)}@{{}}}}",
         r"\toprule",
     ]
@@ -95,6 +97,7 @@ def _table(panel: Panel, size: str, key: str) -> str:
             for name, own in panel.groups()
         )
         lines.append(" & ".join(["", *spans]) + r" \\")
+        lines += [rf"\cmidrule(l){{{own[0] + 2}-{own[-1] + 2}}}" for name, own in panel.groups() if name]
     names = map(_stacked, panel.columns, (width + spare for width in widths), sides)
     lines += [" & ".join(["", *names]) + r" \\", r"\midrule", *map(line, panel.rows)]
     lines += [r"\bottomrule", r"\end{tabular}"]

@@ -67,6 +67,7 @@ def panels(count: int, height: float) -> list[Any]:
     columns = min(count, 3 if count != 4 else 2)
     rows = -(-count // columns)
     axes = list(grid(rows, columns, (max(3.2 * columns, 8 if count > 1 else 5.5), height * rows)).flat)
+    axes[0].figure.get_layout_engine().set(h_pad=0.08, w_pad=0.08)
     for spare in axes[count:]:
         spare.set_visible(False)
     return axes[:count]

@@ -47,8 +47,10 @@ def _panel(fit: Fitted, block: tuple[str, ...], name: str) -> Panel:
     own = [table[table["equation"] == equation] for equation in block]
     lines = list(zip(*(each.itertuples() for each in own), strict=True))
     total, flags = lines[0][0].exposure, own[0].groupby("variable")["level"].agg(lambda x: list(x) == FLAG)
+    section_of = {name: spec.variables.get(name, Variable()).section or "" for name in own[0]["variable"]}
+    sections = [section_of[line[0].variable] for line in lines[1:]]
     rows, last = [], ""
-    for line in [*lines[1:], lines[0]]:
+    for line in [*sorted(lines[1:], key=lambda x: sections.index(section_of[x[0].variable])), lines[0]]:
         first, declared = line[0], spec.variables.get(line[0].variable, Variable())
         title = variable_label(spec, first.variable)
         cells = [Cell(number(first.subjects, 0)), Cell(number(first.exposure, 0))]
@@ -56,6 +58,8 @@ def _panel(fit: Fitted, block: tuple[str, ...], name: str) -> Panel:
         cells += [
             Cell(text) for each in line for text in (number(each.events, 0), number(1000 * each.rate, 2))
         ]
+        if first.variable and section_of[first.variable] != section_of[last]:
+            rows.append(Row(declared.section or "Other covariates", style="section"))
         if not first.variable:
             rows.append(Row("All", cells, ruled=bool(rows)))
         elif not first.level:

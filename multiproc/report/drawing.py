@@ -11,6 +11,7 @@ from multiproc.model.parameters import covariance_entries
 from multiproc.render import style
 from multiproc.render.panels import number
 from multiproc.report.estimates import Fits, intervals, merged_labels, term_key, time_unit
+from multiproc.results.clocks import AGE
 from multiproc.results.fitted import DURATION, Fitted
 from multiproc.results.prior_checks import covariance_draws
 from multiproc.results.ratios import ratio_kind
@@ -147,7 +148,8 @@ def hazard(fit: Fitted, equation: str, curve: pd.DataFrame, ax: Any, place: int 
     """Each interval of t stands at its middle."""
     _banded((curve["at"] - 0.5) * fit.width if fit.width else curve["at"], curve, place, name, ax)
     ax.set_title(wrapped(fit.spec.label_of(equation), 32), fontsize=10)
-    ax.set_xlabel(_duration_axis(fit), fontsize=9)
+    start = f", from age {int(curve[AGE].iloc[0])}" if AGE in curve and not name else ""
+    ax.set_xlabel(_duration_axis(fit) + start, fontsize=9)
     ax.set_ylabel(f"Chance in one {time_unit(fit)}", fontsize=9)
     ax.update_datalim([(0, 0)])
     ax.margins(0.02)

@@ -109,7 +109,7 @@ def _duration_note(fit: Fitted, equation: str) -> str:
 
 
 def merged_labels(fits: Fits, *equations: str) -> list[TermLabel]:
-    """Every fit's terms, each new one after the term that precedes it in its own fit.
+    """Every fit's terms, each new one after the term that precedes it in its own fit, within its section.
 
     A category counts as the same term only under the same reference, which its heading names.
     """
@@ -122,7 +122,8 @@ def merged_labels(fits: Fits, *equations: str) -> list[TermLabel]:
             if term_key(label) not in keys:
                 merged.insert(at, label)
             at += 1
-    return merged
+    sections, headings = [each.section for each in merged], [each.heading or each for each in merged]
+    return sorted(merged, key=lambda t: (sections.index(t.section), headings.index(t.heading or t)))
 
 
 def term_key(label: TermLabel) -> tuple[str, str | None]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from multiproc.model.labels import TermLabel, term_labels, variable_label
 from multiproc.render import style
+from multiproc.render.layout import typeset, wrap
 from multiproc.render.page import Page
 from multiproc.report import drawing
 from multiproc.report.estimates import Fits, merged_labels
@@ -13,41 +14,50 @@ from multiproc.results.fitted import DURATION, Fitted
 from multiproc.words import listing
 
 _MOST_ACROSS = 5
-_WIDTH, _LABELS, _ROW, _BELOW, _ABOVE = 9.2, 2.75, 0.165, 0.5, 0.6  # of the forest plot, in inches
+_WIDTH, _DIGIT, _ROW, _BELOW = 9.2, 0.062, 0.165, 0.5  # of the forest plot, in inches
 
 
 def _forest_rows(fits: Fits, equations: list[str]) -> list[TermLabel]:
     """The terms of all these equations, each new one after that which precedes it, under their headings.
 
-    A heading is a row with no term.
+    A heading is a row with no term. That of a section is the only one to have its `section`.
     """
     terms = merged_labels(fits, *equations)
-    rows, heading = [], ""
+    rows, section, heading = [], "", ""
     for each in (t for t in terms if t.term != "Intercept" and not t.curve and t.variable != DURATION):
+        if each.section != section:
+            rows.append(TermLabel("", each.section or "Other terms", "", each.section or "Other terms"))
         if each.heading and each.heading != heading:
             rows.append(TermLabel("", "", "", each.heading))
         rows.append(each)
-        heading = each.heading
+        section, heading = each.section, each.heading
     return rows
+
+
+def _face(row: TermLabel) -> dict[str, str]:
+    return {} if row.term else {"color": style.COLOURS[0]} if row.section else {"style": "italic"}
 
 
 def _forest(fits: Fits, equations: list[str], rows: list[TermLabel]) -> Any:
     """The equations side by side. It is laid out by hand, as matplotlib's own layout draws all twice."""
-    lines = [drawing.wrapped(row.label, 46).split("\n") for row in rows]
-    slanted = [not row.term for row, own in zip(rows, lines, strict=True) for _ in own]
+    lines = [[style.plain(line) for line in wrap(row.label, 44, typeset)] for row in rows]
+    faces = [_face(row) for row, own in zip(rows, lines, strict=True) for _ in own]
     rows = [
         row if i == 0 else replace(row, term="")
         for row, own in zip(rows, lines, strict=True)
         for i in range(len(own))
     ]
-    width = min(_WIDTH, _LABELS + 3 * len(equations))
-    above = _ABOVE + 0.3 * (len(fits) > 1)
+    titles = [
+        drawing.wrapped(drawing.equation_label(fits, e), max(80 // len(equations), 16)) for e in equations
+    ]
+    left = 0.35 + _DIGIT * max(typeset(line) for own in lines for line in own)
+    width = min(_WIDTH, left + 1 + 2.6 * len(equations))
+    above = 0.15 * (1 + max(len(title.splitlines()) for title in titles)) + 0.3 * (len(fits) > 1)
     height = _BELOW + above + _ROW * max(len(rows), 4) * (1 + 0.2 * (len(fits) - 1))
-    margins = {"left": _LABELS / width, "right": 0.985, "bottom": _BELOW / height, "top": 1 - above / height}
+    margins = {"left": left / width, "right": 0.975, "bottom": _BELOW / height, "top": 1 - above / height}
     axes = style.grid(1, len(equations), (width, height), gridspec_kw={**margins, "wspace": 0.15})[0]
-    for equation, ax in zip(equations, axes, strict=True):
+    for equation, title, ax in zip(equations, titles, axes, strict=True):
         drawing.forest_points(fits, equation, rows, ax)
-        title = drawing.wrapped(drawing.equation_label(fits, equation), max(80 // len(equations), 16))
         ax.set_title(title, fontsize=9, y=1)
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
@@ -57,9 +67,8 @@ def _forest(fits: Fits, equations: list[str], rows: list[TermLabel]) -> Any:
         ax.hlines(guides, 0, 1, transform=ax.get_yaxis_transform(), color="#eeeeee", linewidth=0.6, zorder=0)
     figure, inch = axes[0].figure, 1 / (axes[0].get_position().width * width)
     for y, (row, text) in enumerate(zip(rows, (line for own in lines for line in own), strict=True)):
-        x = (0.05 + 0.12 * bool(row.heading) - _LABELS) * inch
-        face = "italic" if slanted[y] else "normal"
-        axes[0].text(x, y, text, transform=axes[0].get_yaxis_transform(), size=8, va="center", style=face)
+        x = (0.05 + 0.12 * bool(row.heading) - left) * inch
+        axes[0].text(x, y, text, transform=axes[0].get_yaxis_transform(), size=8, va="center", **faces[y])
     middle = (margins["left"] + 1) / 2
     figure.text(middle, 0.08 / height, "Coefficient, with its 95% interval", ha="center", fontsize=9)
     _legend(list(axes), loc="upper center", bbox_to_anchor=(middle, 1))
@@ -101,11 +110,13 @@ def _add_hazards(page: Page, fits: Fits) -> set[str]:
     _legend(list(axes.values()), loc="outside upper center")
     page.figure(
         axes[equations[0]].figure,
-        "Fitted hazards by duration with 95% bands, for a subject whose random effects are 0 and whose other "
-        "covariates stay at their typical values on entry, age and calendar time too. The longest durations, "
-        f"with up to {1 - shapes.SHOWN:.0%} of the time at risk, are left out.",
+        "Fitted hazards by duration with 95% bands, for a typical entrant whose random effects are 0. Her "
+        "covariates stay as they were on entry, but for the age and calendar time of expanded records. The "
+        f"longest durations, with up to {1 - shapes.SHOWN:.0%} of the time at risk, are left out."
+        + " Each fit has its own typical entrant."
+        * (len(fits) > 1),
     )
-    page.folded("The typical values", "\n".join(held))
+    page.folded("The typical values on entry", "\n".join(held))
     return set(equations)
 
 

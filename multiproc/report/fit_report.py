@@ -201,13 +201,15 @@ def fit_page(fit: Fitted, ratios: bool = False) -> Page:
 
 
 def comparison_page(fits: Fits, ratios: bool = False) -> Page:
-    page = Page("Comparison of " + " and ".join(fits))
+    *first, last = fits
+    page = Page(f"Comparison of {', '.join(first)} and {last}")
     page.section("Can they be trusted?")
     for name, fit in fits.items():
         add_verdict(page, fit, name)
     page.section("Which fits better?")
-    page.panels(*diagnostics.criteria_table(fits)._panels, *diagnostics.shift_table(fits)._panels)
+    page.panels(*diagnostics.criteria_table(fits)._panels)
     _add_estimates(page, fits, ratios)
+    page.panels(*diagnostics.shift_table(fits)._panels)
     for name, fit in _samples(fits).items():
         add_data(page, fit, name)
     page.section("Models")

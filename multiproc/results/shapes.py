@@ -12,7 +12,10 @@ from multiproc.model.basis import raw_columns
 from multiproc.model.hazards import event_chances
 from multiproc.model.spec import ModelSpec
 from multiproc.model.variables import Variable
+from multiproc.results.block_inputs import Covariates
+from multiproc.results.clocks import AGE
 from multiproc.results.fitted import DURATION, Fitted
+from multiproc.results.profiles import Horizon
 
 SHOWN = 0.95  # of the time at risk
 _POINTS = 61
@@ -28,13 +31,13 @@ def typical(fit: Fitted, equation: str) -> Mapping[str, Any]:
     return fit.about.typical | fit.about.profiles.get(equation, {})
 
 
-def _predictors(fit: Fitted, spec: ModelSpec, equation: str, column: str, grid: np.ndarray) -> np.ndarray:
-    """The fixed part as one column runs through the grid: at the estimates, and then in each draw."""
+def _predictors(fit: Fitted, spec: ModelSpec, equation: str, paths: pd.DataFrame) -> np.ndarray:
+    """The fixed part as some columns follow their paths: at the estimates, and then in each draw."""
     columns = {
-        name: pd.Series(grid if name == column else [typical(fit, equation)[name]] * len(grid))
+        name: paths[name] if name in paths else pd.Series([typical(fit, equation)[name]] * len(paths))
         for name in columns_of(spec, equation)
     }
-    matrix = fit.bases[equation].matrix(spec, columns, len(grid))
+    matrix = fit.bases[equation].matrix(spec, columns, len(paths))
     values = np.vstack([fit.tables["coefficients"]["estimate"], fit.thinned(1000)[0]])
     return values[:, fit.places(equation)][:, : matrix.shape[1]] @ matrix.T  # `hazard(...)` has no column
 
@@ -56,20 +59,41 @@ def _durations(fit: Fitted, equation: str) -> np.ndarray:
     return np.arange(1, int(fit.about.longest.get(equation, 0)) + 1)
 
 
-def hazard_curves(fit: Fitted) -> dict[str, pd.DataFrame]:
-    """The chance of the event in one period, by `t`, for each equation that has it in its formula."""
-    whole, fit, found = fit, fit.predictive, {}
-    for block in fit.spec.blocks():
-        grid = _durations(whole, block[0])
-        timed = [name for name in block if DURATION in columns_of(fit.spec, name)]
-        if len(grid) < 2 or not timed:
-            continue
+def _paths(fit: Fitted, block: tuple[str, ...], grid: np.ndarray) -> pd.DataFrame:
+    """`t`, and whatever advances with it, in the middle of each interval."""
+    if not fit.width:
+        return pd.DataFrame({DURATION: grid})
+    clocks = Horizon(Covariates(fit, block), 1, fit.width, DURATION).clocks
+    entry = pd.DataFrame([{k: v for name in block for k, v in typical(fit, name).items()}] * len(grid))
+    elapsed = (grid - grid[0]) * fit.width + fit.width // 2
+    return pd.DataFrame({DURATION: grid} | {name: clocks.at(name, entry, elapsed) for name in clocks.moving})
+
+
+def _block_curves(fit: Fitted, block: tuple[str, ...], paths: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    timed = [name for name in block if set(paths) & set(columns_of(fit.spec, name))]
+    while timed and len(paths) > 1:
         try:
-            eta = np.array([_predictors(fit, fit.spec, name, DURATION, grid) for name in block])
-        except ModelError:  # typical values that never occur together
+            eta = np.array([_predictors(fit, fit.spec, name, paths) for name in block])
+        except ModelError:  # her age or the calendar has passed the end of a spline, or the last category
+            paths = paths[: int(0.9 * len(paths))]
             continue
         chances = dict(zip(block, event_chances(eta, fit.spec.equations[block[0]].link), strict=True))
-        found |= {name: _summary(fit, grid, chances[name]) for name in timed}
+        ages = {AGE: paths[AGE]} if AGE in paths else {}
+        return {
+            name: _summary(fit, paths[DURATION].to_numpy(), chances[name]).assign(**ages) for name in timed
+        }
+    return {}
+
+
+def hazard_curves(fit: Fitted) -> dict[str, pd.DataFrame]:
+    """The chance of the event in one period, by `t`, for each equation in which that changes with time.
+
+    Age and calendar time advance as they do in a prediction. Where `age` does, a curve has it too.
+    """
+    reduced, found = fit.predictive, {}
+    for block in reduced.spec.blocks():
+        if len(grid := _durations(fit, block[0])) > 1:
+            found |= _block_curves(reduced, block, _paths(reduced, block, grid))
     return {name: found[name] for name in fit.spec.equations if name in found}
 
 
@@ -96,7 +120,7 @@ def term_curve(fit: Fitted, equation: str, name: str) -> tuple[pd.DataFrame, flo
     grid = np.union1d(np.linspace(low, high, _POINTS), [reference])
     spec = fit.spec.replace(variables={**fit.spec.variables, name: Variable(expression=_GRID)})
     try:
-        eta = _predictors(fit, spec, equation, _GRID, grid)
+        eta = _predictors(fit, spec, equation, pd.DataFrame({_GRID: grid}))
     except ModelError:
         return None
     return _summary(fit, grid, eta - eta[:, grid == reference]), reference
