@@ -31,7 +31,9 @@ def words(table):
 def people():
     """In the small state a = 1 and b = 1 are each the commonest, though not as a pair, nor overall."""
     cells = [("small", 0, 1)] * 40 + [("small", 1, 0)] * 35 + [("small", 1, 1)] * 25 + [("large", 0, 0)] * 150
-    frame = pd.DataFrame(cells + [("large", 1, 1)] * 50, columns=["state", "a", "b"]).reset_index(names="id")
+    frame = pd.DataFrame(
+        cells + [("large", 1, 0), ("large", 0, 1)] * 25, columns=["state", "a", "b"]
+    ).reset_index(names="id")
     rng = np.random.default_rng(0)
     return frame.assign(
         t=1,
@@ -91,7 +93,7 @@ def test_a_sample_needs_only_the_equations_covariates(by_ml, records):
 )
 def test_age_and_the_calendar_advance_as_in_her_own_records(cohort, calendar, life_course, state, formula):
     records = mp.expand(cohort, calendar=calendar, life_course=life_course)
-    fit, beta = fitted(records, formula, "conceived", f"state == '{state}'")
+    fit, beta = fitted(records, formula, "conceived", subset=f"state == '{state}'")
     own = records.query("state == @state")
     starts = own[own["t"] == 1].groupby(["woman_id", "union"]).head(1)
     starts = starts[(starts["months"] == 6) & (starts["age_in_months"] % 12 != 3)]
@@ -117,7 +119,7 @@ def test_a_profile_says_where_the_clocks_start(cohort):
     records = mp.expand(cohort, calendar="year", life_course=True)
     band = mp.Variable(expression="age", breaks=[20, 25])
     formula = "band + age_at_start + I(calendar_year - 1980)"
-    fit, beta = fitted(records, formula, "conceived", "state == 'marriage'", variables={"band": band})
+    fit, beta = fitted(records, formula, "conceived", subset="state == 'marriage'", variables={"band": band})
     years = np.arange(72) // 12
     eta = beta @ np.array([years**0, years < 5, years >= 5, 20 * years**0, years])
     for age in ({"age": 20}, {"age_at_start": 20}, {"band": "20 to <25"}):

@@ -90,7 +90,8 @@ def _records(fit: Fit, arguments: Namespace) -> Source:
         flags.width = flags.width or origin.get("width")
     else:
         flags.width = None  # a table of records has its own
-    return Source.of(records_of(flags, fit.model), flags.data)
+    records = records_of(flags, fit.model)
+    return records if isinstance(records, Source) else Source.of(records, flags.data)
 
 
 def _together(fit: Fit, tables: list[tuple[str, Curves]]) -> Table:

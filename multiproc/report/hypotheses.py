@@ -62,7 +62,7 @@ def _figures(row: Any, places: int | None = None) -> list[Cell]:
     places = places or decimals(row.sd)
     texts = [number(each, places) for each in (row.estimate, row.sd, row.lower, row.upper)]
     cells = [Cell(texts[0]), Cell(f"({texts[1]})"), Cell(f"({texts[2]}, {texts[3]})")]
-    return cells + [p_cell(row.p)] if hasattr(row, "p") else cells
+    return [*cells, p_cell(row.p)] if hasattr(row, "p") else cells
 
 
 def _columns(first: str, frame: pd.DataFrame) -> list[str]:
@@ -82,7 +82,10 @@ def combination_table(
     def written(weights: Mapping[Key, float]) -> tuple[str, str]:
         equations = list(dict.fromkeys(equation for equation, _ in weights))
         parts = [
-            f"{'-' if w < 0 else '+'} {f'{abs(w):g} ' * (abs(w) != 1)}{f'{own}: ' * (len(equations) > 1)}{term}"
+            ("- " if w < 0 else "+ ")
+            + f"{abs(w):g} " * (abs(w) != 1)
+            + f"{own}: " * (len(equations) > 1)
+            + term
             for (own, term), w in weights.items()
         ]
         return ", ".join(equations), " ".join(parts).removeprefix("+ ")
@@ -178,8 +181,8 @@ def sensitivity_table(fit: Fitted, frame: pd.DataFrame, part: str) -> Table:
         f"* Sensitivity is {SENSITIVE} or more, for {sensitive} of {len(first)} quantities. Either the data "
         f"say little about those, or they conflict with the prior. The {len(rows)} most sensitive are shown.",
         f"Pareto's k: {listing(f'{k:.2f} for power {power:g}' for power, k in pareto_k.items())}."
-        + f" Above {RELIABLE_K} the weights fail, so do not trust power {listing(unreliable)}: use one nearer "
-        "1, or fit again." * bool(unreliable),
+        + f" Above {RELIABLE_K} the weights fail, so do not trust power {listing(unreliable)}: use one "
+        "nearer 1, or fit again." * bool(unreliable),
     )
     columns = ["As fitted", *(f"Power {power:g}" for power in pareto_k), "Sensitivity"]
     return Table(frame, [Panel("Sensitivity to the priors", columns, grouped_rows(rows), notes=notes)])

@@ -43,7 +43,7 @@ def log_prior(fit: Fitted, part: str) -> np.ndarray:
             "Under a survey design the draws are rescaled to the design's variance, and so are no longer "
             "those of a prior times a likelihood."
             if fit.survey
-            else "After imputation the draws mix several posteriors, each of which would need its own weights."
+            else "After imputation the draws mix several posteriors, which would each need their own weights."
         )
         raise FitError(f"{reason} Fit again with other priors, and set the fits side by side with `compare`.")
     found = _covariance_prior(fit, fit.thinned(10**9)[1]) * (part != "coefficients")
