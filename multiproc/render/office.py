@@ -13,6 +13,7 @@ from multiproc.render.layout import Ruler, entries, one_line
 from multiproc.render.panels import Panel, Row
 
 _DIGIT = 90  # in twentieths of a point, in 9-point Times
+_ROWS = 48  # that fit a page, with a caption and notes
 _PAGE = Ruler(104, 3)  # 6.5 inches; the gap is a cell's margins, and a little for a wider font
 
 
@@ -27,7 +28,8 @@ def _word_cell(text: str, width: float, cell: str = "", paragraph: str = "", fac
 
 def _word_rows(panel: Panel, left: float, widths: list[float]) -> list[str]:
     """As WordprocessingML, which is far quicker to write whole than to build a cell at a time."""
-    keep, bottom = "<w:keepNext/>", '<w:vAlign w:val="bottom"/>'
+    # A table is kept on one page, unless it is too long: that would leave its caption on a page alone.
+    keep, bottom = "<w:keepNext/>" * (len(panel.rows) <= _ROWS), '<w:vAlign w:val="bottom"/>'
     sides = [f'<w:jc w:val="{"left" if panel.is_text(j) else "right"}"/>' for j in range(len(widths))]
     stars = list(map(panel.stars, range(len(widths))))
 
@@ -139,7 +141,8 @@ def write_excel(panels: Sequence[Panel], frame: pd.DataFrame, path: Path) -> Non
         put(sheet, 1, 1, panel.title).font = Font(bold=True)
         for j, name in enumerate(panel.flat_columns(), 2):
             put(sheet, 2, j, name).alignment = Alignment(horizontal="right", wrap_text=True)
-            sheet.column_dimensions[get_column_letter(j)].width = 18
+            longest = max((len(each.text + each.stars) for each in panel.column(j - 2)), default=0)
+            sheet.column_dimensions[get_column_letter(j)].width = min(max(longest + 2, 18), 80)
         for i, row in enumerate(panel.rows, 3):
             label = put(sheet, i, 1, row.label)
             label.font, label.alignment = (
@@ -154,7 +157,7 @@ def write_excel(panels: Sequence[Panel], frame: pd.DataFrame, path: Path) -> Non
                 )
         for i, note in enumerate(panel.notes, len(panel.rows) + 4):
             put(sheet, i, 1, note)
-        sheet.column_dimensions["A"].width = 50
+        sheet.column_dimensions["A"].width = min(max([48, *(len(row.label) for row in panel.rows)]) + 2, 100)
     sheet = book.create_sheet("Numbers")
     for i, values in enumerate([list(frame.columns), *frame.astype(object).to_numpy()], 1):
         for j, value in enumerate(values, 1):

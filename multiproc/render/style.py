@@ -54,7 +54,7 @@ def grid(rows: int, columns: int, size: tuple[float, float], on_screen: bool = F
 
     if on_screen:
         from matplotlib import pyplot
-    layout = None if "gridspec_kw" in options else "constrained"
+    layout: Any = None if "gridspec_kw" in options else "constrained"
     figure = (pyplot.figure if on_screen else Figure)(figsize=size, layout=layout)
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for ax in axes.flat:

@@ -49,7 +49,7 @@ def _summary(fit: Fitted, grid: np.ndarray, values: np.ndarray) -> pd.DataFrame:
 
 
 def _durations(fit: Fitted, equation: str) -> np.ndarray:
-    """The values of `t` that hold most of the time at risk. In the thin tail, a curve is mostly its formula."""
+    """The values of `t` that hold most of the time at risk. Past them, a curve is mostly its formula."""
     if "expected" in fit.tables:
         table = fit.tables["expected"]
         seen = table[(table["equation"] == equation) & (table["variable"] == "")]
@@ -90,7 +90,7 @@ def hazard_curves(fit: Fitted) -> dict[str, pd.DataFrame]:
 
     Age and calendar time advance as they do in a prediction. Where `age` does, a curve has it too.
     """
-    reduced, found = fit.predictive, {}
+    reduced, found = fit.predictive, dict[str, pd.DataFrame]()
     for block in reduced.spec.blocks():
         if len(grid := _durations(fit, block[0])) > 1:
             found |= _block_curves(reduced, block, _paths(reduced, block, grid))
