@@ -14,13 +14,14 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from multiproc.histories.states import LIFE_COURSE, MARRIAGE, SINGLE
-from multiproc.model.parameters import Parameters
+from multiproc.model.parameters import Parameters, covariance_keys
 from multiproc.progress import Reporter
 from multiproc.results.fitted import Fitted
 from multiproc.results.observed import ALL
 from multiproc.simulator.courses import from_age_of, has_fertility
 from multiproc.simulator.lives import BATCHES, MOVES, ON_BIRTHDAYS, tally
 from multiproc.simulator.scores import as_vector
+from multiproc.survey.pooling import t_scales
 
 BIRTH = "birth"  # among the rates' destinations
 _DRAWS, _AT_ONCE = 1000, 50_000
@@ -140,6 +141,33 @@ class Totals:
         }
 
 
+def _deviations(fit: Fitted, rng: np.random.Generator) -> np.ndarray:
+    """Draws of the parameters, less their mean.
+
+    A maximum-likelihood fit's own draws are moved to valid covariance matrices. That parts a poorly known
+    variance from the constant that makes up for it, and can double an interval; so they are drawn afresh.
+    """
+    known, keys = fit.uncertainty, covariance_keys(fit.spec)
+    coefficients, covariance = fit.thinned(_DRAWS)
+    if known is not None:
+        size = coefficients.shape[1]
+        entries = [k for k, key in enumerate(keys) if key[2] == "covariance"]
+        own = np.array([*range(size), *(size + k for k in entries)])
+        within, estimates = known.within[np.ix_(own, own)], known.estimates[:, own]
+        if np.isfinite(within).all():
+            sd, copies = np.sqrt(within.diagonal()).clip(1e-150), len(estimates)
+            values, vectors = np.linalg.eigh(within / np.outer(sd, sd))
+            steps = rng.standard_normal((_DRAWS, len(own))) @ (vectors * np.sqrt(values.clip(0))).T * sd
+            steps *= t_scales(known.degrees, _DRAWS, rng)[:, None]
+            between = (estimates - estimates.mean(axis=0)) * np.sqrt((1 + 1 / copies) / max(copies - 1, 1))
+            steps += rng.standard_normal((_DRAWS, copies)) @ between
+            coefficients, covariance = steps[:, :size], np.zeros((_DRAWS, *covariance.shape[1:]))
+            for k, drawn in zip(entries, steps[:, size:].T, strict=True):
+                covariance[:, keys[k][1], keys[k][0]] = covariance[:, keys[k][0], keys[k][1]] = drawn
+    draws = as_vector(coefficients, covariance)
+    return draws - draws.mean(axis=0)
+
+
 def simulated_totals(
     fit: Fitted,
     parameters: Parameters,
@@ -156,8 +184,7 @@ def simulated_totals(
     """
     rng, runs, weights = np.random.default_rng(seed), -(-women // _AT_ONCE), list(groups.values())
     each, ages = -(-women // (runs * len(groups) * BATCHES)), np.arange(from_age_of(fit.spec), to_age + 1)
-    draws = as_vector(*fit.thinned(_DRAWS))
-    draws -= draws.mean(axis=0)
+    draws = _deviations(fit, rng)
     with Reporter(progress).stage("Simulating life courses", runs * (len(ages) - 1), "years of age") as stage:
         found = [
             tally(parameters, population, weights, each, to_age, rng, stage.advance) for _ in range(runs)
