@@ -75,6 +75,7 @@ def test_strict_exits_3_for_a_fit_that_cannot_be_trusted(job, capsys):
     assert json.loads((job[-1] / "summary.json").read_text())["converged"] is False
 
 
+@pytest.mark.slow
 def test_ratios_from_fit_and_compare(job, by_ml, tmp_path, capsys):
     by_ml.save(tmp_path / "other.nc")
     assert run(*job, "--method", "ml", "--single-process", "--ratios", "--strict") == 0

@@ -116,6 +116,15 @@ def test_a_nested_pair_is_tested_beside_a_larger_fit_that_contains_neither(recor
     assert frame["p"][0] == pytest.approx(expected)
 
 
+def test_splines_with_each_samples_own_knots_get_no_shift(records):
+    equations = {"move": mp.Equation("moved", "bs(x, df=4) + center(t)", random_effect=False)}
+    model = small_model(competing=[], equations=equations)
+    first, second = (model.fit(each, method="ml", progress=False) for each in (records, records[:501]))
+    both = mp.compare(first=first, second=second)
+    assert both.shifts().to_frame()["term"].tolist() == ["Intercept", "center(t)"]
+    assert "The coefficients of bs(x, df=4) cannot be compared" in " ".join(str(both).split())
+
+
 def test_the_checks_pass_a_right_model_and_expose_a_wrong_one(multi, records):
     right = multi.expected_events().to_frame()
     assert right["observed"].between(right["lower"], right["upper"]).mean() > 0.9

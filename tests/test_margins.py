@@ -71,6 +71,7 @@ def test_competing_events_by_ml(by_ml, records):
     assert other["estimate"].item() < 0  # x is not in that equation, but quitting leaves fewer to be fired
 
 
+@pytest.mark.slow
 def test_the_cloglog_under_weights():
     records = small_records(subjects=80).eval("w = 1 + person % 4")
     fit, jobs = MODELS["cloglog"].fit(records, weight="w", **ML), records.query("state == 'job'")
@@ -139,7 +140,9 @@ RICHER = {
 
 @pytest.mark.filterwarnings("ignore::multiproc.MultiprocWarning")  # so few women identify little
 @pytest.mark.parametrize("method", ["ml", pytest.param("nuts", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", RICHER)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "structural")) for name in RICHER]
+)
 def test_the_richer_models(data, name, method, tmp_path):
     model, equation, chance = RICHER[name]
     model.fit(data, **ML | {"method": method}).save(tmp_path / "fit.nc", include_records=True)

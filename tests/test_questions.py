@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import expit
 
 import multiproc as mp
+from multiproc.lifetable.gray import _wald
 from multiproc.model.priors import resolve_priors
 from multiproc.results.sensitivity import log_prior
 
@@ -301,3 +302,13 @@ def test_power_scaling_foretells_a_refit():
     refit = pd.concat([second.coefficients().to_frame(), second.covariance().to_frame()], ignore_index=True)
     assert found["shift_in_sd"].abs().max() > 0.2
     assert (np.abs(found["scaled_estimate"] - refit["estimate"]) < 0.1 * found["sd"]).all()
+
+
+def test_grays_test_after_imputation_against_its_parts():
+    """For two groups, Wald's test is Student's t by Rubin's rules."""
+    scores, variances = np.array([[1.0], [2.0], [3.0]]), np.ones((3, 1, 1))
+    found = _wald(scores, variances, 10)
+    degrees = 1 / (8 / 49 + 91 / 330)
+    assert [found[name] for name in ("statistic", "denominator_df", "p")] == pytest.approx(
+        [4 / (7 / 3), degrees, 2 * stats.t.sf(2 / np.sqrt(7 / 3), degrees)]
+    )

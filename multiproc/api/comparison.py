@@ -1,6 +1,7 @@
 """Several fits side by side."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from multiproc.api.fit import Fit
 from multiproc.errors import FitError
@@ -31,7 +32,10 @@ class Comparison(Table):
         Returns:
             A table of each fit's estimates by equation and term.
         """
-        return coefficient_table(self._fits, equations, ratios=ratios)
+        table = coefficient_table(self._fits, equations, ratios=ratios)
+        if not (note := diagnostics.unlike_note(self._fits)):
+            return table
+        return Table(table._frame, [replace(each, notes=[*each.notes, note]) for each in table._panels])
 
     def covariance(self) -> Table:
         """The random effects' covariance matrix in each fit.

@@ -64,4 +64,4 @@ def margins_of(
         frame = pd.concat([table for each in blocks for table in margins(each, designs, request)])
     keys = ["equation", "term", "level", *(f"at_{name}" for name in request.at), *["group"] * bool(by)]
     frame = pd.concat([frame[frame["equation"] == name] for name in chosen], ignore_index=True)
-    return margin_table(fit, frame[keys + _FIGURES + ["p"] * bool(request.dydx)], by)
+    return margin_table(fit, frame[keys + _FIGURES + ["p"] * bool(request.dydx)], by, bool(fitted.reduced))

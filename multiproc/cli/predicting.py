@@ -23,6 +23,7 @@ from multiproc.report.estimates import footing
 from multiproc.results.block_inputs import Covariates
 from multiproc.results.hypotheses import chosen_equations
 from multiproc.results.storage import FILE_NAME
+from multiproc.results.typical import DURATION
 
 Profiles = dict[str, dict[str, Any]]
 _DRAWN = {"incidence": "cumulative incidence", "hazard": "hazard"}
@@ -73,6 +74,18 @@ def _equations(fit: Fit, arguments: Namespace, profiles: Profiles) -> list[str]:
         print(f"Left out, for lack of a covariate that a profile sets: {', '.join(sum(others, ()))}.\n")
         blocks = having
     return [each.block[0] for each in blocks]
+
+
+def _width(fit: Fit, arguments: Namespace, equations: list[str]) -> int:
+    fitted = fit._fitted.predictive
+    if (width := fitted.width if arguments.width is None else arguments.width) is not None:
+        return int(width)
+    blocks = [block for block in fitted.spec.blocks() if block[0] in equations]
+    if any(DURATION in Covariates(fitted, block).columns for block in blocks):
+        raise ModelError(
+            "The fit's records did not say how many months each interval of t holds. Give --width."
+        )
+    return 1
 
 
 def _records(fit: Fit, arguments: Namespace) -> Source:
@@ -138,10 +151,9 @@ def predict(arguments: Namespace) -> None:
         raise DataError("--out holds a fit, whose tables would be overwritten. Choose another folder.")
     profiles, fit = _profiles(arguments), load_fit(arguments.fit)
     pairs = arguments.contrast or [(name, next(iter(profiles))) for name in list(profiles)[1:]]
-    curves = [
-        (name, fit.predict(name, profiles, **given(arguments, "months", "width")))
-        for name in _equations(fit, arguments, profiles)
-    ]
+    equations = _equations(fit, arguments, profiles)
+    options = {**given(arguments, "months"), "width": _width(fit, arguments, equations)}
+    curves = [(name, fit.predict(name, profiles, **options)) for name in equations]
     contrasts = [(name, each._contrasts(pairs)) for name, each in curves if pairs]
     drawn = {name: each for name, each in (("curves", curves), ("contrasts", contrasts)) if each}
     tables = {name: _together(fit, each) for name, each in drawn.items()}

@@ -1,5 +1,6 @@
 """Tables of the checks, the descriptive figures and the comparisons."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from multiproc.report.estimates import Fits, cautions, distrust, footing, stacke
 from multiproc.results import contrasts
 from multiproc.results.fitted import Fitted
 from multiproc.survey.design import Survey
+from multiproc.words import listing
 
 NO_CRITERION = (
     "Under a survey design or imputation the log-likelihood is not a true one, so AIC, likelihood-ratio "
@@ -186,6 +188,17 @@ def correlation_table(fits: Fits) -> Table:
     return Table(stacked(frames), panels)
 
 
+def unlike_note(fits: Fits) -> str:
+    first, *others = fits.values()
+    terms = [re.sub(r"\[\d+\]", "", term) for fit in others for _, term in contrasts.unlike(first, fit)]
+    if not terms:
+        return ""
+    return (
+        f"The coefficients of {listing(dict.fromkeys(terms))} cannot be compared, as each fit took its own "
+        "knots or scale from its records."
+    )
+
+
 def shift_table(fits: Fits, most: int = 15) -> Table:
     frame, panels = contrasts.shifts(fits), []
     for (first, name), own in frame.groupby(["from", "to"], sort=False):
@@ -206,8 +219,8 @@ def shift_table(fits: Fits, most: int = 15) -> Table:
             rows.append((fit.spec.label_of(r.equation), labels[r.equation, r.term], cells))
         note = (
             f"The {len(rows)} that move most, of {len(own)} shared coefficients, in standard errors of "
-            f"'{name}'."
-        )
+            f"'{name}'. That is no test of the difference. {unlike_note({first: fits[first], name: fit})}"
+        ).strip()
         panels.append(
             Panel(
                 "How far the coefficients move",

@@ -131,7 +131,7 @@ def _margin_rows(fit: Fitted, frame: pd.DataFrame, by: str | None) -> list[Row]:
     return rows
 
 
-def margin_table(fit: Fitted, frame: pd.DataFrame, by: str | None) -> Table:
+def margin_table(fit: Fitted, frame: pd.DataFrame, by: str | None, structural: bool) -> Table:
     effects, panels = "p" in frame, []
     for name, own in frame.groupby("equation", sort=False):
         meaning = (
@@ -143,6 +143,7 @@ def margin_table(fit: Fitted, frame: pd.DataFrame, by: str | None) -> Table:
             UNIT: "is a rise of one unit, for a number that enters in steps",
         }
         meaning += "".join(f" {kind} {text}." for kind, text in kinds.items() if (own["level"] == kind).any())
+        meaning += " Covariates act through the other hazards too." * structural
         meaning += " A flag's is the change from 0 to 1." * bool((own["level"] == "1 - 0").any())
         title = (
             f"{'Average marginal effects' if effects else 'Predictive margins'}: {fit.spec.label_of(name)}"
@@ -179,7 +180,10 @@ def sensitivity_table(fit: Fitted, frame: pd.DataFrame, part: str) -> Table:
         f"Posterior means with {'every prior' if part == 'all' else f'the prior of the {part}'} raised to a "
         "power: under 1 it is weaker, and a normal's variance is divided by it.",
         f"* Sensitivity is {SENSITIVE} or more, for {sensitive} of {len(first)} quantities. Either the data "
-        f"say little about those, or they conflict with the prior. The {len(rows)} most sensitive are shown.",
+        "say little about those, or they conflict with the prior."
+        if sensitive
+        else f"No sensitivity reaches {SENSITIVE}, so the priors matter little.",
+        f"The {len(rows)} most sensitive of {len(first)} are shown." * (len(rows) < len(first)),
         f"Pareto's k: {listing(f'{k:.2f} for power {power:g}' for power, k in pareto_k.items())}."
         + f" Above {RELIABLE_K} the weights fail, so do not trust power {listing(unreliable)}: use one "
         "nearer 1, or fit again." * bool(unreliable),

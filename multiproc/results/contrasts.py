@@ -11,6 +11,7 @@ from multiproc.inference.mcmc.importance import RELIABLE_K
 from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_entries, covariance_keys, covariance_parameters
 from multiproc.results.fitted import Fitted
+from multiproc.results.hypotheses import learned
 from multiproc.results.wald import uncertainty_of
 from multiproc.survey.wald import WaldTest, wald_test
 from multiproc.words import count
@@ -57,6 +58,17 @@ def _keyed(fit: Fitted) -> pd.DataFrame:
     )
 
 
+def unlike(first: Fitted, second: Fitted) -> list[tuple[str, str]]:
+    """The coefficients that have the same name in both, but other knots or another scale."""
+    keys = ["equation", "term"]
+    shared = first.tables["coefficients"][keys].merge(second.tables["coefficients"][keys])
+    return [
+        (name, term)
+        for name, term in shared.to_numpy()
+        if learned(first.bases[name], term) != learned(second.bases[name], term)
+    ]
+
+
 def shifts(fits: Fits) -> pd.DataFrame:
     """How far each shared coefficient moves from the first fit to each other, in the other's standard
     errors."""
@@ -66,6 +78,7 @@ def shifts(fits: Fits) -> pd.DataFrame:
         both = _keyed(base).merge(
             _keyed(fit), on=["equation", "term", "reference"], suffixes=("_from", "_to")
         )
+        both = both[~pd.MultiIndex.from_frame(both[["equation", "term"]]).isin(unlike(base, fit))]
         moved = both["estimate_to"] - both["estimate_from"]
         table = both[["equation", "term", "estimate_from", "estimate_to"]].assign(
             shift=moved, shift_in_se=moved / both["sd_to"]

@@ -10,7 +10,7 @@ from scipy.special import stdtr
 from multiproc.errors import FitError, ModelError
 from multiproc.files.settings import is_kind
 from multiproc.inference.estimate import Uncertainty
-from multiproc.model.basis import raw_columns
+from multiproc.model.basis import Basis, raw_columns
 from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_keys
 from multiproc.results.fitted import Fitted
@@ -97,14 +97,19 @@ def _picking(fit: Fitted, keys: Sequence[Key]) -> np.ndarray:
     return np.eye(len(known) + len(fit.tables["covariance"]))[[known.index(key) for key in keys]]
 
 
+def learned(basis: Basis, term: str) -> list[Any]:
+    """What a coefficient's transforms took from the records, such as knots. A centre changes no slope."""
+    states = basis.state.get("__items__", [])
+    return [
+        own for call, own in states if _squeezed(call) in _squeezed(term) and not call.startswith("center(")
+    ]
+
+
 def _meaning(fit: Fitted, equation: str, term: str) -> tuple[object, ...]:
     """What a coefficient is measured on: its link, its reference, and what its transforms learned."""
     basis = fit.bases[equation]
     reference = next(each.reference for each in term_labels(fit.spec, basis) if each.term == term)
-    learned = [
-        state for call, state in basis.state.get("__items__", []) if _squeezed(call) in _squeezed(term)
-    ]
-    return fit.spec.equations[equation].link, reference, learned
+    return fit.spec.equations[equation].link, reference, learned(basis, term)
 
 
 def differences(fit: Fitted, keys: Sequence[Key]) -> np.ndarray:
