@@ -4,6 +4,7 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from multiproc.render.panels import Cell, Panel, Row
 
@@ -18,6 +19,7 @@ def one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
 
 
+@lru_cache(4096)
 def typeset(text: str) -> float:
     """About how many digits wide it is in a proportional font."""
     return sum(_GLYPHS.get(character, 1.45 if character.isupper() else 1.0) for character in text)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from html import escape
 from pathlib import Path
@@ -124,13 +125,21 @@ def write_excel(panels: Sequence[Panel], frame: pd.DataFrame, path: Path) -> Non
     from openpyxl.styles import Alignment, Font
     from openpyxl.utils import get_column_letter
 
-    def put(sheet: Any, row: int, column: int, value: Any) -> Any:
-        cell = sheet.cell(
-            row, column, one_line(value) if isinstance(value, str) else None if pd.isna(value) else value
-        )
-        if isinstance(value, str):
-            cell.data_type, cell.quotePrefix = "s", True  # or a label that starts with = would be a formula
-        return cell
+    styles: dict[tuple[Any, ...], Any] = {}  # openpyxl is slow to look one up
+
+    def put(sheet: Any, row: int, column: int, value: Any, face: str = "", **alignment: Any) -> None:
+        text = isinstance(value, str)
+        cell = sheet.cell(row, column, one_line(value) if text else None if pd.isna(value) else value)
+        if not text:
+            return
+        cell.data_type = "s"  # or a label that starts with = would be a formula
+        if (key := (face, *alignment.items())) not in styles:
+            cell.font = Font(
+                name="Calibri", size=11, bold=face in ("bold", "section"), italic=face == "heading"
+            )
+            cell.alignment, cell.quotePrefix = Alignment(**alignment), True
+            styles[key] = cell._style
+        cell._style = copy(styles[key])
 
     book = Workbook()
     book.remove(book.active)
@@ -138,23 +147,16 @@ def write_excel(panels: Sequence[Panel], frame: pd.DataFrame, path: Path) -> Non
         sheet = book.create_sheet(
             re.sub(r"[\[\]:*?/\\']", " ", f"{number} {one_line(panel.title)}")[:31].strip()
         )
-        put(sheet, 1, 1, panel.title).font = Font(bold=True)
+        put(sheet, 1, 1, panel.title, "bold")
         for j, name in enumerate(panel.flat_columns(), 2):
-            put(sheet, 2, j, name).alignment = Alignment(horizontal="right", wrap_text=True)
+            put(sheet, 2, j, name, horizontal="right", wrap_text=True)
             longest = max((len(each.text + each.stars) for each in panel.column(j - 2)), default=0)
             sheet.column_dimensions[get_column_letter(j)].width = min(max(longest + 2, 18), 80)
         for i, row in enumerate(panel.rows, 3):
-            label = put(sheet, i, 1, row.label)
-            label.font, label.alignment = (
-                Font(bold=row.style == "section", italic=row.style == "heading"),
-                Alignment(indent=row.indented),
-            )
+            put(sheet, i, 1, row.label, row.style.replace("bold", ""), indent=row.indented)
             for j, each in enumerate(row.cells, 2):
-                cell = put(sheet, i, j, each.text + each.stars)
-                cell.font, cell.alignment = (
-                    Font(bold=row.style == "bold"),
-                    Alignment(horizontal="right" if each.numeric else "left"),
-                )
+                side = "right" if each.numeric else "left"
+                put(sheet, i, j, each.text + each.stars, "bold" * (row.style == "bold"), horizontal=side)
         for i, note in enumerate(panel.notes, len(panel.rows) + 4):
             put(sheet, i, 1, note)
         sheet.column_dimensions["A"].width = min(max([48, *(len(row.label) for row in panel.rows)]) + 2, 100)

@@ -1,5 +1,6 @@
 """One look for every plot: Okabe and Ito's colour-blind-safe colours, with dashes and markers for print."""
 
+from collections.abc import Sequence
 from typing import Any
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
@@ -62,12 +63,34 @@ def grid(rows: int, columns: int, size: tuple[float, float], on_screen: bool = F
     return axes
 
 
-def panels(count: int, height: float) -> list[Any]:
-    """So many axes, in rows of up to three."""
+def panels(count: int, height: float, titles: Sequence[str] = ()) -> list[Any]:
+    """So many axes, in rows of up to three.
+
+    Given their `titles`, they get fixed margins, with room for those and for one line on each axis. That is
+    twice as quick to draw.
+    """
     columns = min(count, 3 if count != 4 else 2)
-    rows = -(-count // columns)
-    axes = list(grid(rows, columns, (max(3.2 * columns, 8 if count > 1 else 5.5), height * rows)).flat)
-    axes[0].figure.get_layout_engine().set(h_pad=0.08, w_pad=0.08)
+    rows, width = -(-count // columns), max(3.2 * columns, 8 if count > 1 else 5.5)
+    if titles:
+        left, right, below, above = (
+            0.85,
+            0.2,
+            0.5,
+            0.15 + 0.17 * max(len(each.splitlines()) for each in titles),
+        )
+        height += above - 0.3
+        margins = {
+            "left": left / width,
+            "right": 1 - right / width,
+            "bottom": below / (rows * height),
+            "top": 1 - above / (rows * height),
+            "wspace": (left + right) / (width / columns - left - right),
+            "hspace": (above + below) / (height - above - below),
+        }
+        axes = list(grid(rows, columns, (width, height * rows), gridspec_kw=margins).flat)
+    else:
+        axes = list(grid(rows, columns, (width, height * rows)).flat)
+        axes[0].figure.get_layout_engine().set(h_pad=0.08, w_pad=0.08)
     for spare in axes[count:]:
         spare.set_visible(False)
     return axes[:count]

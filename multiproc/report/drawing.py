@@ -23,6 +23,14 @@ def wrapped(text: str, width: int) -> str:
     return style.plain(textwrap.fill(text, width, break_long_words=False))
 
 
+def title(fit: Fitted, equation: str) -> str:
+    return wrapped(fit.spec.label_of(equation), 30)
+
+
+def trace_title(name: str) -> str:
+    return wrapped(name, 36)
+
+
 def correlation_shape(fit: Fitted) -> tuple[float, float]:
     """The size of a figure that holds `correlation_matrix`."""
     pairs = fit.tables["covariance"].query("kind == 'correlation'")
@@ -147,7 +155,7 @@ def _duration_axis(fit: Fitted) -> str:
 def hazard(fit: Fitted, equation: str, curve: pd.DataFrame, ax: Any, place: int = 0, name: str = "") -> None:
     """Each interval of t stands at its middle."""
     _banded((curve["at"] - 0.5) * fit.width if fit.width else curve["at"], curve, place, name, ax)
-    ax.set_title(wrapped(fit.spec.label_of(equation), 32), fontsize=10)
+    ax.set_title(title(fit, equation), fontsize=10)
     start = f", from age {int(curve[AGE].iloc[0])}" if AGE in curve and not name else ""
     ax.set_xlabel(_duration_axis(fit) + start, fontsize=9)
     ax.set_ylabel(f"Chance in one {time_unit(fit)}", fontsize=9)
@@ -159,7 +167,7 @@ def term_curve(fit: Fitted, equation: str, variable: str, found: tuple[pd.DataFr
     curve, reference = found
     _banded(curve["at"], curve, 0, "", ax)
     ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.set_title(wrapped(fit.spec.label_of(equation), 32), fontsize=10)
+    ax.set_title(title(fit, equation), fontsize=10)
     unit = f" ({intervals(fit)})" if fit.width and variable == DURATION else ""
     ax.set_xlabel(wrapped(variable_label(fit.spec, variable) + unit, 38), fontsize=9)
     ax.set_ylabel(f"Log {ratio_kind(fit, equation)}\nagainst {reference:g}", fontsize=9)
@@ -179,7 +187,7 @@ def traced(fit: Fitted) -> dict[str, np.ndarray]:
 def trace(name: str, draws: np.ndarray, ax: Any) -> None:
     for chain, values in enumerate(draws):
         ax.plot(values, color=style.line(chain)["color"], linewidth=0.5, alpha=0.8)
-    ax.set_title(wrapped(name, 45), fontsize=9)
+    ax.set_title(trace_title(name), fontsize=9)
     ax.set(xlabel="Draw", xlim=(0, draws.shape[1]))
 
 
@@ -190,6 +198,6 @@ def life_table(fit: Fitted, equation: str, ax: Any) -> None:
         x, rows["lower"], rows["upper"], label="95% of replicates", **style.band(0) | {"alpha": 0.3}
     )
     ax.plot(x, rows["observed"], linestyle="", marker="o", markersize=2.5, color="black", label="Observed")
-    ax.set_title(wrapped(fit.spec.label_of(equation), 32), fontsize=10)
+    ax.set_title(title(fit, equation), fontsize=10)
     ax.set(xlabel=_duration_axis(fit), ylabel="Cumulative incidence", xlim=(0, None), ylim=(0, None))
     style.legend(ax, loc="lower right")

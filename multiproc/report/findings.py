@@ -101,7 +101,8 @@ def _add_hazards(page: Page, fits: Fits) -> set[str]:
     equations = list(dict.fromkeys(equation for own in curves.values() for equation in own))
     if not equations:
         return set()
-    axes = dict(zip(equations, style.panels(len(equations), 2.4), strict=True))
+    titles = [drawing.title(fits[""], each) for each in equations] if list(fits) == [""] else []  # no legend
+    axes = dict(zip(equations, style.panels(len(equations), 2.4, titles), strict=True))
     held = []
     for place, (name, fit) in enumerate(fits.items()):
         for equation, curve in curves[name].items():

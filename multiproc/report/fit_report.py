@@ -121,7 +121,7 @@ def _add_checks(page: Page, fit: Fitted) -> None:
     page.section("Checks")
     if "life_table" in fit.tables:
         names = [name for name in fit.spec.equations if name in set(fit.tables["life_table"]["equation"])]
-        axes = style.panels(len(names), 2.8)
+        axes = style.panels(len(names), 2.8, [drawing.title(fit, name) for name in names])
         for name, ax in zip(names, axes, strict=True):
             drawing.life_table(fit, name, ax)
         caption = (
@@ -144,7 +144,7 @@ def _add_checks(page: Page, fit: Fitted) -> None:
         if "prior_hazards" in fit.tables:
             page.panels(*diagnostics.prior_hazard_table(fit)._panels)
         worst = list(drawing.traced(fit).items())[:4]
-        axes = style.panels(len(worst), 2.2)
+        axes = style.panels(len(worst), 2.2, [drawing.trace_title(name) for name, _ in worst])
         for (name, draws), ax in zip(worst, axes, strict=True):
             drawing.trace(name, draws, ax)
         page.figure(
