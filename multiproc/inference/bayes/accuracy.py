@@ -114,6 +114,7 @@ def assessed(
     slope, *bends = _regression(posterior, probes, mean) @ errors[:, 1:]
     offsets, bend = draws - mean, np.array(bends).reshape(-1, len(mean))[:, p:]
     modelled = offsets @ slope + (offsets[:, p:] @ bend * offsets[:, p:]).sum(axis=1) / 2
+    quantities = quantities[:, np.ptp(quantities, axis=0) > 0]  # under one factor, correlations are 1 or -1
     standard = (quantities - quantities.mean(axis=0)) / quantities.std(axis=0)
     found = np.abs(modelled @ standard / len(draws)).max(), errors[:, 0].std()
     return IntegrationError(*np.nan_to_num(found, nan=np.inf).tolist())

@@ -118,4 +118,4 @@ def missing_information(sample: Sample, copies: int) -> np.ndarray:
     within = each.var(axis=(1, 2), ddof=1).mean(axis=0)
     between = each.mean(axis=(1, 2)).var(axis=0, ddof=1) - within * copies / sample.ess
     added = (1 + 1 / copies) * between.clip(0)
-    return added / (within + added)
+    return np.divide(added, within + added, out=np.zeros_like(added), where=added > 0)
