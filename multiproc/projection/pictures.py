@@ -85,5 +85,6 @@ def trends(data: xr.Dataset, quantity: str, sex: str | None, ax: Any) -> None:
     ax.set(
         xlabel="Year", ylabel="People" if quantity == "population" else "People cohabiting", ylim=(0, None)
     )
+    ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
     ax.yaxis.set_major_formatter(_short)
     style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
