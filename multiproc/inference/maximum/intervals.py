@@ -23,6 +23,7 @@ LEVELS = (0.95, 0.99)
 _UNCLIMBED = 0.03  # of the log-likelihood, that better coefficients may still add at a limit
 _SETTLED = 0.01  # a limit that moves by less than this share of its distance from the estimate
 _MOST_ROUNDS, _ROUNDS_A_MEASURE = 25, 4  # a slow search measures the information where it stands
+_LATE = 12  # rounds
 _MOST_ERROR = 0.1  # of the rule at the variances' limits, as a share of the drop
 _PLENTY = 2  # the level from which the search for that rule starts, at most
 _OVERSHOOT = 3.0  # a trial that falls this many drops is drawn back towards the maximum
@@ -88,6 +89,13 @@ class _Limits:
     def _measured(self, trial: _Trial) -> _Trial:
         information = self._near(trial.x).information(self.space.inside(trial.x), np.arange(len(trial.x)))
         return replace(trial, profiled=Profiled(positive(information), self.space.p), measured_at=trial.x)
+
+    def _remeasured(self, trial: _Trial, done: int) -> _Trial:
+        """The whole information takes a gradient for each coefficient, so it is a late resort."""
+        if done >= _LATE:
+            return self._measured(trial)
+        profiled = trial.profiled.remeasured(self._near(trial.x), self.space.inside(trial.x))
+        return replace(trial, profiled=profiled, measured_at=trial.x)
 
     def _moved(self, trial: _Trial, entries: np.ndarray, drop: float) -> _Trial:
         x = trial.profiled.moved(trial.x, trial.score, entries)
@@ -169,7 +177,7 @@ class _Limits:
             if not len(which) or not all(np.isfinite(trial.score).all() for trial in moved):
                 break
             for k, trial in zip(which, moved, strict=True):
-                self.trials[k] = trial if done % _ROUNDS_A_MEASURE else self._measured(trial)
+                self.trials[k] = trial if done % _ROUNDS_A_MEASURE else self._remeasured(trial, done)
         limits[which] = np.nan
         for k in which:
             self.trials[k] = self._first

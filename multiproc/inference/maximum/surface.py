@@ -1,6 +1,7 @@
 """The log-likelihood as a function of one vector, its information, and the climb to its maximum."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -102,11 +103,15 @@ class Surface:
     def information(
         self, x: np.ndarray, columns: np.ndarray, advance: Callable[[], None] | None = None
     ) -> np.ndarray:
-        """Some columns of minus the Hessian, by differences of the score."""
+        """Some columns of minus the Hessian."""
+        return self.information_along(x, np.eye(len(x))[columns], advance)
+
+    def information_along(
+        self, x: np.ndarray, directions: np.ndarray, advance: Callable[[], None] | None = None
+    ) -> np.ndarray:
+        """Minus the Hessian times each row of `directions`, as columns, by differences of the score."""
         smooth = Surface(self.space, self.likelihood.smooth_near(self.space.point(x)))
-        scores = np.array(
-            in_parallel(lambda step: smooth(x + step)[1], [0 * x, *STEP * np.eye(len(x))[columns]], advance)
-        )
+        scores = np.array(in_parallel(lambda step: smooth(x + step)[1], [0 * x, *STEP * directions], advance))
         return (scores[0] - scores[1:]).T / STEP
 
 
@@ -123,6 +128,16 @@ class Profiled:
         self.p, self._inverse = p, np.linalg.inv(information[:p, :p])
         self._following = self._inverse @ information[:p, p:]
         self.curvature = information[p:, p:] - information[p:, :p] @ self._following
+
+    def remeasured(self, surface: Surface, x: np.ndarray) -> "Profiled":
+        """At x, from a gradient for each entry. The coefficients' own block is kept, and as the differences
+        run along the profile, its error counts only to second order."""
+        along = np.vstack([-self._following, np.eye(len(self.curvature))])
+        found, measured = copy(self), surface.information_along(x, along.T)
+        change = self._inverse @ measured[: self.p]
+        found._following = self._following + change
+        found.curvature = positive(along.T @ measured - measured[: self.p].T @ change)
+        return found
 
     def model(self, x: np.ndarray, value: float, score: np.ndarray) -> Quadratic:
         """The profile log-likelihood of the entries near x."""
