@@ -130,7 +130,8 @@ def life_courses(
                 runs.append(what_if.follow(parameters, fit.thinned(_COURSE_DRAWS), question, scenario, seed))
                 stage.advance()
             for outcome, a, b in zip(outcomes, *runs, strict=True):
-                draws[scenario[0], *outcome], halves[scenario[0], *outcome] = (a + b) / 2, (a - b) / 2
+                key = scenario[0], outcome[0], outcome[1]
+                draws[key], halves[key] = (a + b) / 2, (a - b) / 2
     notes = [
         *distrust({"": fit}),
         worded(f"From {women:,} simulated women who start ", sex) + f"{described}; 95% bands.",

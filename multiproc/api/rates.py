@@ -29,7 +29,7 @@ from multiproc.results.population import from_records, groupings
 from multiproc.results.rates import Totals, simulated_totals
 from multiproc.results.storage import FILE_NAME
 from multiproc.simulator.courses import from_age_of, model_columns
-from multiproc.simulator.lives import WEIGHT
+from multiproc.simulator.lives import UNTIL, WEIGHT
 from multiproc.words import listing
 
 _ENOUGH_SEEN, _OLDEST, _SCENARIO_DRAWS = 20, 100, 200
@@ -272,6 +272,11 @@ def rates_of(
         ),
         _STATES,
     ]
+    if 0 < (seen := population[WEIGHT][population[UNTIL] >= to_age].sum()) < 0.5:
+        notes.append(
+            f"Only {seen:.1%} of the sample were seen at {to_age}. The later years of the rest are the "
+            "model's forecast, which carries on any trend by cohort or period."
+        )
     if by and by not in model_columns(fit.spec):
         notes.append(f"'{by}' is not in the model, so the groups differ only as the model's covariates do.")
     if varying:

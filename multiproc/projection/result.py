@@ -23,7 +23,7 @@ _FLOW_KEYS = ["variant", "year", "sex", "flow", "origin", "destination"]
 
 def _counts(totals: xr.Dataset) -> list[Cell]:
     """Each variant's population, with its interval if it has one."""
-    texts = {str(name): [number(value, 0) for value in each.to_numpy()] for name, each in totals.items()}
+    texts = {str(name): [f"{value:z,.0f}" for value in each.to_numpy()] for name, each in totals.items()}
     if "population_lower" not in texts:
         return [Cell(text) for text in texts["population"]]
     limits = zip(texts["population"], texts["population_lower"], texts["population_upper"], strict=True)

@@ -3,6 +3,8 @@
 A population is a table with a row for each. A covariate that changes has a column for each year of age.
 """
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -24,7 +26,7 @@ MOST_GROUPS = 12
 def _starts(lives: Lives) -> dict[str, np.ndarray]:
     """As the first birthday finds her. One who is not seen then starts single and childless."""
     at, seen = (each[:, 0] for each in lives.nearest(12 * lives.ages[:1]))
-    usual = {"state": SINGLE.name, "t": 1, "last_union_ended": NO_EARLIER_UNION}
+    usual: dict[str, Any] = {"state": SINGLE.name, "t": 1, "last_union_ended": NO_EARLIER_UNION}
     return {
         column: np.where(seen, lives.column(name)[at], usual.get(name, 0))
         for name, column in START_COLUMNS.items()

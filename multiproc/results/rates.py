@@ -98,7 +98,7 @@ class Totals:
         for name in ("ever_partnered", "ever_married", *_COUNTS[: 1 + self.fertile]):
             found[name] = self.ratio(last[name], last["everyone"], name not in _COUNTS)
         if self.fertile:
-            births = sum(summed["births", name] for name in LIFE_COURSE.names)
+            births = np.sum([summed["births", name] for name in LIFE_COURSE.names], axis=0)
             found["births_outside_marriage"] = self.ratio(
                 births - summed["births", MARRIAGE.name], births, True
             )

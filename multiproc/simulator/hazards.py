@@ -95,7 +95,7 @@ class Hazards:
 
     def drawn(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """For each equation, the women who have its event this month."""
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for block, cumulative in self._cumulative.items():
             uniform = rng.random(len(self.effects))
             who = np.flatnonzero(uniform < cumulative[-1])
