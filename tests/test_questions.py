@@ -17,9 +17,7 @@ from multiproc.results.sensitivity import log_prior
 
 ML = {"method": "ml", "seed": 1, "progress": False}
 DESIGN, DEGREES = {"weight": "w", "strata": "stratum", "cluster": "psu"}, 24 - 3
-# The fit's Hessian is by forward differences, which puts 0.1% into a standard error and twice that into a
-# sandwich's. A variance or a test statistic has twice as much again.
-SD_ERROR = 0.003
+SD_ERROR = 5e-4
 MODEL = mp.Model(
     id="person",
     exposure="n",

@@ -39,10 +39,9 @@ def cells(rows, event, *others):
 
 
 def expected(log, variance, critical):
-    """The search measures the information just short of the maximum, so errors are as close as in test_ml."""
     se = np.sqrt(variance)
     figures = np.exp(log + np.array([0, 0, -1, 1]) * critical * se) * [1, se, 1, 1]
-    return [pytest.approx(figures[0], rel=1e-4), *(pytest.approx(each, rel=0.002) for each in figures[1:])]
+    return pytest.approx(figures.tolist(), rel=1e-4)
 
 
 def linearised(rows):

@@ -1,7 +1,6 @@
 """Several fits side by side."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 from multiproc.api.fit import Fit
 from multiproc.errors import FitError
@@ -32,10 +31,7 @@ class Comparison(Table):
         Returns:
             A table of each fit's estimates by equation and term.
         """
-        table = coefficient_table(self._fits, equations, ratios=ratios)
-        if not (note := diagnostics.unlike_note(self._fits)):
-            return table
-        return Table(table._frame, [replace(each, notes=[*each.notes, note]) for each in table._panels])
+        return coefficient_table(self._fits, equations, ratios=ratios)
 
     def covariance(self) -> Table:
         """The random effects' covariance matrix in each fit.

@@ -1,6 +1,5 @@
 """Tables of the checks, the descriptive figures and the comparisons."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +9,10 @@ from multiproc.model.labels import term_labels
 from multiproc.model.variables import Variable
 from multiproc.render.panels import Cell, Panel, Row, decimals, frame_panel, number
 from multiproc.render.table import Table
-from multiproc.report.estimates import Fits, cautions, distrust, footing, stacked, time_unit
+from multiproc.report.estimates import Fits, cautions, distrust, footing, stacked, time_unit, unlike_note
 from multiproc.results import contrasts
 from multiproc.results.fitted import Fitted
 from multiproc.survey.design import Survey
-from multiproc.words import listing
 
 NO_CRITERION = (
     "Under a survey design or imputation the log-likelihood is not a true one, so AIC, likelihood-ratio "
@@ -186,17 +184,6 @@ def correlation_table(fits: Fits) -> Table:
             )
         )
     return Table(stacked(frames), panels)
-
-
-def unlike_note(fits: Fits) -> str:
-    first, *others = fits.values()
-    terms = [re.sub(r"\[\d+\]", "", term) for fit in others for _, term in contrasts.unlike(first, fit)]
-    if not terms:
-        return ""
-    return (
-        f"The coefficients of {listing(dict.fromkeys(terms))} cannot be compared, as each fit took its own "
-        "knots or scale from its records."
-    )
 
 
 def shift_table(fits: Fits, most: int = 15) -> Table:

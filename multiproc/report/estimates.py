@@ -13,9 +13,10 @@ from multiproc.model.labels import TermLabel, term_labels
 from multiproc.model.parameters import Parameters
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
+from multiproc.results.contrasts import unlike
 from multiproc.results.fitted import DURATION, Fitted
 from multiproc.results.ratios import ratio_frame, ratio_kind
-from multiproc.words import suggestion
+from multiproc.words import listing, suggestion
 
 Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""
 _OF_THE_COVARIANCE = re.compile(r"covariance|[Tt]he variance of|its (random )?effects?\b|random slope")
@@ -60,6 +61,18 @@ def cautions(fits: Fits, equation: str | None = None) -> list[str]:
         if bool(_OF_THE_COVARIANCE.search(caution)) == (equation is None)
         and (equation is None or f"Equation '{equation}'" in caution)
     ]
+
+
+def unlike_note(fits: Fits, equation: str | None = None) -> str:
+    """Of one equation's coefficients, or of all."""
+    first, *others = fits.values()
+    keys = [key for fit in others for key in unlike(first, fit) if equation in (None, key[0])]
+    if not (terms := dict.fromkeys(re.sub(r"\[\d+\]", "", term) for _, term in keys)):
+        return ""
+    return (
+        f"The coefficients of {listing(terms)} cannot be compared, as each fit took its own knots or scale "
+        "from its records."
+    )
 
 
 def time_unit(fit: Fitted) -> str:
@@ -189,6 +202,7 @@ def _coefficient_notes(fits: Fits, equation: str, ratios: bool) -> list[str]:
         _by_fit({name: _duration_note(fit, equation) for name, fit in fits.items()}),
         f"* The 95% interval excludes {'1' if ratios else 'zero'}; ** so does the 99% interval.",
         footing(fits),
+        unlike_note(fits, equation),
         "Counts are not weighted." * any(fit.survey.weight for fit in fits.values()),
         "Counts are those of the first imputation."
         * any(f.about.data.imputations > 1 for f in fits.values()),

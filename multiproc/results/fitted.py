@@ -136,7 +136,10 @@ class Fitted:
         """Whether the fit can be trusted, in one passage."""
         if not self.converged:
             return "Do not trust this fit. " + " ".join(self.about.failures)
-        return f"The fit converged. {self.about.checks.passed()}"
+        passed = self.about.checks.passed()
+        if not self.plain:
+            passed = passed.replace("The log-likelihood", "The pseudo-log-likelihood")
+        return f"The fit converged. {passed}"
 
 
 def _log_prior(design: Design, estimate: Estimate) -> np.ndarray:

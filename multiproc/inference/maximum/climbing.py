@@ -42,7 +42,7 @@ def start(design: Design, structure: Structure | None) -> Summit:
     mode = find_mode(
         design, ResolvedPriors(np.zeros(p), sd, np.eye(p), np.full(n, 10.0) / design.sizes, 1.0), structure
     )
-    likelihood = mode.rule.likelihood
+    likelihood = mode.rule.likelihood if n else mode.rule.likelihood.exact()  # with one node, that is cheap
     likelihood = replace(likelihood, tolerance=min(likelihood.tolerance, _SERIES_TOLERANCE))
     return _measured(Surface(Space.around(mode.unknowns, likelihood), likelihood))
 
