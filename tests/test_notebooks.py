@@ -10,6 +10,10 @@ REDUCED = """
 WOMEN, DURATIONS, DRAWS = 1500, 1000, 20
 SAMPLING = {"chains": 2, "tune": 30, "draws": 60, "target_accept": 0.7}
 """
+NOTEBOOKS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * path.name.startswith("8_"))
+    for path in sorted(FOLDER.glob("*.ipynb"))
+]
 
 
 def shown(notebook):
@@ -21,7 +25,7 @@ def shown(notebook):
     ]
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS)
 def test_a_notebook_runs_at_a_reduced_size_and_is_stored_with_its_outputs(path, monkeypatch):
     monkeypatch.setenv(
         "PATH", str(Path(sys.executable).parent), prepend=";" if sys.platform == "win32" else ":"
