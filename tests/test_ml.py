@@ -250,3 +250,16 @@ def test_perfect_prediction_is_reported():
     model = model.replace(equations={"e": mp.Equation("y", "x", random_effect=False)})
     with pytest.warns(mp.MultiprocWarning, match="Do not trust.*no maximum"):
         assert not model.fit(records.assign(y=records["x"] > 0), method="ml", progress=False).converged
+
+
+def test_a_poorly_known_variance_does_not_widen_the_band_of_a_well_known_hazard():
+    """A third of the variance's draws are negative, and are moved to 0."""
+    events = np.repeat([0, 1, 2, 3], [1330, 160, 9, 1])
+    data = pd.DataFrame({"id": np.arange(len(events)), "months": 6, "y": events})
+    model = mp.Model(id="id", exposure="months", equations={"a": mp.Equation("y", "1")})
+    fit = model.fit(data, method="ml", seed=1, progress=False)
+    variance = fit.covariance().to_frame().iloc[0]
+    assert 0 < variance["estimate"] < variance["sd"]
+    band = fit.predict("a", months=1, width=1).to_frame().query("quantity == 'hazard'").iloc[0]
+    error = events.std() / np.sqrt(len(events)) / 6
+    assert band["upper"] - band["lower"] == pytest.approx(2 * 1.96 * error, rel=0.1)

@@ -62,7 +62,6 @@ def rates(fit):
 
 @pytest.fixture(scope="module")
 def folder(fit, tmp_path_factory):
-    fit._with_population()
     fit.save((path := tmp_path_factory.mktemp("fit")) / "fit.nc")
     return path
 

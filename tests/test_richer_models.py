@@ -303,3 +303,13 @@ def test_the_bayesian_fit_of_everything_is_the_textbook_models(data, settings, t
         assert mine.std(axis=0) == pytest.approx(theirs.std(axis=0), rel=0.15)
     fit.write(tmp_path)
     assert fit.loo()["pareto_k"].lt(0.7).mean() > 0.95
+
+
+def test_one_factor_converges_though_its_correlations_never_vary():
+    rng = np.random.default_rng(1)
+    effect, person = rng.normal(size=200), np.repeat(np.arange(200), 5)
+    counts = {name: rng.binomial(12, expit(-2 + effect[person])) for name in "ab"}
+    model = mp.Model(id="id", exposure="n", equations={n: mp.Equation(n, "1") for n in "ab"}, factors=1)
+    fit = model.fit(pd.DataFrame({"id": person, "n": 12, **counts}), **NUTS)
+    assert fit.converged
+    assert fit.correlations().to_frame()[["lower", "upper"]].to_numpy().tolist() == [[1, 1]]

@@ -404,5 +404,6 @@ class Fit(Questions, Simulations, Generic[_Model]):
         """What was fitted, with everything that a saved fit holds."""
         if self._fitted.bayesian and self._fitted.plain:
             self._with_loo()
+        self._with_population()
         release_memory()
         return self._checked()

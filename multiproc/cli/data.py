@@ -186,13 +186,22 @@ def records_of(arguments: Namespace, model: ModelSpec | None) -> pd.DataFrame | 
     return _expanded_spells(arguments, model.id if model else arguments.id, settings)
 
 
-def records_as_fitted(arguments: Namespace, model: ModelSpec, about: "About") -> pd.DataFrame | Source:
+def records_as_fitted(arguments: Namespace, model: ModelSpec, about: "About") -> Source:
     """DATA as it was expanded for a fit, as far as that remembers and the flags do not say."""
-    known = {name: about.data.origin.get(name) for name in ("width", "scheme")}
-    known = known if Path(arguments.data).is_dir() or arguments.mapping else {}
-    if arguments.on_problem == "impute":
-        known |= {"seed": about.seed, "imputations": about.data.imputations}
-    return records_of(Namespace(**vars(arguments) | known | given(arguments, *known)), model)
+    flags, origin = Namespace(**vars(arguments)), about.data.origin
+    if holds_histories(flags):
+        known = {name: origin.get(name) for name in ("width", "scheme", "sex")}
+        if flags.on_problem == "stop":
+            flags.on_problem = origin.get("histories", {}).get("on_problem", "stop")
+        if flags.on_problem == "impute":
+            known |= {"seed": origin.get("histories", {}).get("seed"), "imputations": about.data.imputations}
+        vars(flags).update(known | given(flags, *known))
+    elif model.spells is not None or Path(flags.data).is_dir():
+        flags.width = flags.width or origin.get("width")
+    else:
+        flags.width = None  # a table of records has its own
+    records = records_of(flags, model)
+    return records if isinstance(records, Source) else Source.of(records, flags.data)
 
 
 def check(arguments: Namespace) -> int:

@@ -11,11 +11,10 @@ import pandas as pd
 from multiproc import plots
 from multiproc.api.fit import Fit
 from multiproc.api.loading import load_fit
-from multiproc.cli.data import given, holds_histories, records_of
+from multiproc.cli.data import given, records_as_fitted
 from multiproc.errors import DataError, ModelError
 from multiproc.files.atomic import atomic_folder, check_writable
 from multiproc.files.settings import read_toml
-from multiproc.files.source import Source
 from multiproc.render import style
 from multiproc.render.curves import Curves
 from multiproc.render.table import Table
@@ -88,25 +87,6 @@ def _width(fit: Fit, arguments: Namespace, equations: list[str]) -> int:
     return 1
 
 
-def _records(fit: Fit, arguments: Namespace) -> Source:
-    """Made as they were for the fit, as far as it remembers and the flags do not say."""
-    about, flags = fit._fitted.about, Namespace(**vars(arguments))
-    origin = about.data.origin
-    if holds_histories(flags):
-        known = {name: origin.get(name) for name in ("width", "scheme", "sex")}
-        if flags.on_problem == "stop":
-            flags.on_problem = origin.get("histories", {}).get("on_problem", "stop")
-        if flags.on_problem == "impute":
-            known |= {"seed": origin.get("histories", {}).get("seed"), "imputations": about.data.imputations}
-        vars(flags).update(known | given(flags, *known))
-    elif fit.model.spells is not None or Path(flags.data).is_dir():
-        flags.width = flags.width or origin.get("width")
-    else:
-        flags.width = None  # a table of records has its own
-    records = records_of(flags, fit.model)
-    return records if isinstance(records, Source) else Source.of(records, flags.data)
-
-
 def _together(fit: Fit, tables: list[tuple[str, Curves]]) -> Table:
     """Those of several blocks, each of which has its own survival."""
     frames, panels = [], []
@@ -158,7 +138,7 @@ def predict(arguments: Namespace) -> None:
     drawn = {name: each for name, each in (("curves", curves), ("contrasts", contrasts)) if each}
     tables = {name: _together(fit, each) for name, each in drawn.items()}
     shown = [_in_brief(table) for each in drawn.values() for _, table in each]
-    records = _records(fit, arguments) if arguments.data else fit._source
+    records = records_as_fitted(arguments, fit.model, fit._fitted.about) if arguments.data else fit._source
     if records is not None:
         whole = Fit(fit.model, fit._fitted, records)
         shown.append(tables.setdefault("margins", whole.margins(dydx="*", equations=arguments.equation)))

@@ -9,7 +9,6 @@ from multiproc.api.rates import check_folder
 from multiproc.cli.data import given, records_as_fitted
 from multiproc.errors import DataError
 from multiproc.files.atomic import check_writable
-from multiproc.files.source import Source
 from multiproc.results.resuming import designs_of
 
 _TABLES = ("population", "mortality")
@@ -25,8 +24,7 @@ def rates(arguments: Namespace) -> None:
     fit = load_fit(arguments.fit)
     if arguments.data:
         made = Namespace(**vars(arguments) | {"by": None})  # the imputations must be the fit's own
-        records = records_as_fitted(made, fit.model, fit._fitted.about)
-        source = records if isinstance(records, Source) else Source.of(records, arguments.data)
+        source = records_as_fitted(made, fit.model, fit._fitted.about)
         designs_of(fit._fitted, source)
         fit = Fit(fit.model, fit._fitted, source)
     result = fit.rates(**given(arguments, "by", "to_age", "women", "width"))

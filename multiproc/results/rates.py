@@ -144,8 +144,8 @@ class Totals:
 def _deviations(fit: Fitted, rng: np.random.Generator) -> np.ndarray:
     """Draws of the parameters, less their mean.
 
-    A maximum-likelihood fit's own draws are moved to valid covariance matrices. That parts a poorly known
-    variance from the constant that makes up for it, and can double an interval; so they are drawn afresh.
+    A maximum-likelihood fit's own draws are moved to valid covariance matrices. Slopes need no such
+    move, so these are drawn afresh.
     """
     known, keys = fit.uncertainty, covariance_keys(fit.spec)
     coefficients, covariance = fit.thinned(_DRAWS)

@@ -13,7 +13,7 @@ import numpy as np
 from multiproc.inference.estimate import Uncertainty
 from multiproc.inference.maximum.climbing import TOLERANCE, Summit
 from multiproc.inference.maximum.normal import Normal, vanished_at
-from multiproc.inference.maximum.surface import Surface, ascend, positive
+from multiproc.inference.maximum.surface import Profiled, Surface, ascend, positive
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.nested import Nested
 from multiproc.model.design import Design
@@ -114,15 +114,17 @@ class Maxima:
 
     def draws(self, count: int, rng: np.random.Generator) -> Point:
         """As one chain, from Student's t on the design's degrees of freedom. Each covariance matrix is moved
-        to the nearest valid one."""
+        to the nearest valid one, and the coefficients follow it, as a constant makes up for a variance."""
         copies, normal = len(self.each), self.normal
         steps = rng.standard_normal((1, count, self._within.shape[1])) @ self._within.T
         steps *= t_scales(self.uncertainty.degrees, count, rng)[:, None]
         if copies > 1:
             between = (self._places - normal.mean) * np.sqrt((1 + 1 / copies) / (copies - 1))
             steps += rng.standard_normal((count, copies)) @ between
-        found = normal.space.point(normal.mean + steps)
-        values, vectors = np.linalg.eigh(found.covariance)
-        return normal.space.unknowns.published(
-            found._replace(covariance=(vectors * values.clip(0)[..., None, :]) @ vectors.mT)
-        )
+        space, x = normal.space, normal.mean + steps[0]
+        at = space.point(x)
+        values, vectors = np.linalg.eigh(at.covariance)
+        valid = (vectors * values.clip(0)[..., None, :]) @ vectors.mT
+        moves = space.entries.of(valid - at.covariance) / np.diag(space.scale)[space.p :]
+        x[:, : space.p] += Profiled(positive(normal.information), space.p).followed(moves)
+        return space.unknowns.published(Point(space.point(x).coefficients[None], valid[None]))

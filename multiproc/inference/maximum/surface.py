@@ -145,6 +145,10 @@ class Profiled:
         height = value + own @ self._inverse @ own / 2
         return Quadratic(x[self.p :], height, score[self.p :] - own @ self._following, self.curvature)
 
+    def followed(self, moves: np.ndarray) -> np.ndarray:
+        """How the best coefficients move with these moves of the entries."""
+        return -moves @ self._following.T
+
     def moved(self, x: np.ndarray, score: np.ndarray, entries: np.ndarray) -> np.ndarray:
         """With these entries, and the best coefficients for them."""
         step = self._inverse @ score[: self.p] - self._following @ (entries - x[self.p :])
