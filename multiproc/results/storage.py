@@ -91,6 +91,8 @@ def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = N
     groups = {f"/{name}": group for name, group in _groups(fitted).items()}
     if records is not None:
         groups["/records"] = _as_dataset(records)
+        for column in groups["/records"].values():
+            column.encoding = {"zlib": True, "complevel": 1, "shuffle": True}
     with atomic_file(path) as scratch:
         xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="h5netcdf")
 
