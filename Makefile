@@ -5,7 +5,7 @@ VENV ?= .venv
 PYTEST_FLAGS ?= --numprocesses 2 --dist loadfile
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs benchmark clean
+.PHONY: demo tutorial test test-slow lint docs benchmark clean
 
 $(VENV)/runnable: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "multiproc needs Python 3.11 or later: make PYTHON=...")'
@@ -23,6 +23,10 @@ $(VENV)/documentable: $(VENV)/runnable
 
 demo: $(VENV)/runnable
 	$(BIN)/multiproc demo --out out/demo
+
+tutorial: $(VENV)/runnable
+	@test -n "$(NSFG)" || { echo "Name the folder of the download: make tutorial NSFG=FOLDER"; exit 2; }
+	$(BIN)/python docs/tutorial/run.py "$(NSFG)" out/tutorial
 
 test: $(VENV)/installed
 	$(BIN)/python -m pytest -m "not slow" $(PYTEST_FLAGS)

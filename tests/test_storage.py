@@ -32,7 +32,7 @@ def test_a_fit_reloads_to_the_same_tables(which, request, tmp_path):
     assert (again.summary(), again.model) == (fit.summary(), fit.model)
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(STORED.glob("*_pymc?.nc")), ids=lambda path: path.stem)
 def test_fits_saved_by_earlier_releases_and_either_stack_still_open(path):
     fit = mp.load_fit(path)
     expected = pd.read_csv(path.with_suffix(".csv"))
@@ -40,6 +40,16 @@ def test_fits_saved_by_earlier_releases_and_either_stack_still_open(path):
     assert fit.idata.posterior["beta_quit"].mean(("chain", "draw")).to_numpy() == pytest.approx(
         expected["estimate"][:3]
     )
+
+
+def test_a_stored_fit_keeps_its_design_imputations_reduced_form_and_records():
+    path = STORED / "format3_structural_weighted_imputed.nc"
+    fit, expected = mp.load_fit(path), pd.read_csv(path.with_suffix(".csv"))
+    pd.testing.assert_frame_equal(fit.coefficients().to_frame(), expected)
+    tested = fit.combination({"hazard(separation)": 1}).to_frame().iloc[0]
+    assert tested[["lower", "upper"]].tolist() == pytest.approx(expected.iloc[-1][["lower", "upper"]].tolist())
+    assert "easy_divorce" in set(fit.margins(dydx="*", equations="conception").to_frame()["term"])
+    assert "29 degrees of freedom. Pooled over 2 imputations." in fit.instruments().to_markdown()
 
 
 def test_no_records_are_saved_unless_asked(multi, records, tmp_path):
