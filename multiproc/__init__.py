@@ -15,8 +15,8 @@ _HOMES = {
     "expand": "records.partnerships",
     "expand_spells": "records.spells",
     "Model": "api.model",
-    "Equation": "model.spec",
-    "Priors": "model.spec",
+    "Equation": "model.equation",
+    "Priors": "model.equation",
     "Variable": "model.variables",
     "Fit": "api.fit",
     "load_fit": "api.loading",
@@ -87,8 +87,8 @@ if TYPE_CHECKING:
     from multiproc.lifetable.durations import episodes
     from multiproc.lifetable.from_aggregates import life_table_from_aggregates
     from multiproc.lifetable.from_durations import life_table
+    from multiproc.model.equation import Equation, Priors
     from multiproc.model.parameters import Parameters
-    from multiproc.model.spec import Equation, Priors
     from multiproc.model.variables import Variable
     from multiproc.phasetype.distribution import PhaseType
     from multiproc.phasetype.fitting import fit_phasetype

@@ -135,6 +135,8 @@ def test_a_weak_instrument_is_said_to_be(data):
     with pytest.warns(mp.MultiprocWarning, match="instruments are weak.*Anderson and Rubin"):
         fit = richer.model("x + z + noise", "x + z + hazard(a)").fit(data, **ML)
     assert fit.instruments().to_frame()["shape"].item() in ("outside", "unbounded")
+    tables = fit.coefficients("a"), fit.coefficients("b"), fit.covariance()
+    assert ["instruments are weak" in each.to_markdown() for each in tables] == [False, True, True]
 
 
 def test_without_an_instrument_only_uncorrelated_effects_identify(data):

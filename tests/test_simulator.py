@@ -156,6 +156,31 @@ def test_the_command_writes_a_life_course_and_its_truth(tmp_path):
     assert len(mp.read_histories(tmp_path).women) == 50
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::multiproc.MultiprocWarning")
+@pytest.mark.parametrize(("factors", "conception"), [(1, "t"), (None, "t + hazard(divorce)")])
+def test_a_cohort_gives_back_the_factors_or_structural_effects_that_made_it(factors, conception):
+    equations = {
+        "parting": mp.Equation("separated", "t + family_disruption", at_risk="state == 'cohabitation'"),
+        "wedding": mp.Equation("married", "pregnant + t", at_risk="state == 'cohabitation'"),
+        "divorce": mp.Equation("separated", "t + family_disruption", at_risk="state == 'marriage'"),
+        "conception": mp.Equation("conceived", conception, at_risk="pregnant == 0"),
+    }
+    model = mp.Model(
+        id="woman_id",
+        exposure="months",
+        equations=equations,
+        competing=[["parting", "wedding"]],
+        factors=factors,
+    )
+    settings = {"method": "ml", "seed": 1, "progress": False}
+    truth = model.fit(mp.expand(mp.simulate(1500, seed=2)), **settings)
+    again = model.fit(mp.expand(mp.simulate(4000, seed=3, parameters=truth.parameters())), **settings)
+    for table in (mp.Fit.coefficients, mp.Fit.covariance):
+        wanted, found = table(truth).to_frame(), table(again).to_frame()
+        assert ((found["estimate"] - wanted["estimate"]) / found["sd"]).abs().max() < 3.5
+
+
 def test_a_cohort_can_follow_a_fitted_posterior(cohort):
     equation = mp.Equation("separated", "state + region", random_effect=False)
     model = mp.Model(id="woman_id", exposure="months", equations={"end": equation})

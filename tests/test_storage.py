@@ -47,7 +47,9 @@ def test_a_stored_fit_keeps_its_design_imputations_reduced_form_and_records():
     fit, expected = mp.load_fit(path), pd.read_csv(path.with_suffix(".csv"))
     pd.testing.assert_frame_equal(fit.coefficients().to_frame(), expected)
     tested = fit.combination({"hazard(separation)": 1}).to_frame().iloc[0]
-    assert tested[["lower", "upper"]].tolist() == pytest.approx(expected.iloc[-1][["lower", "upper"]].tolist())
+    assert tested[["lower", "upper"]].tolist() == pytest.approx(
+        expected.iloc[-1][["lower", "upper"]].tolist()
+    )
     assert "easy_divorce" in set(fit.margins(dydx="*", equations="conception").to_frame()["term"])
     assert "29 degrees of freedom. Pooled over 2 imputations." in fit.instruments().to_markdown()
 

@@ -100,7 +100,7 @@ def _life_course(parser: Parser) -> None:
     parser.add_argument("--from-age", type=int, metavar="AGE", help="when a life course begins (default 16)")
 
 
-def _expansion(parser: Parser) -> None:
+def _expansion(parser: Parser, width: str = "6") -> None:
     _life_course(parser)
     _spells(parser)
     parser.add_argument(
@@ -109,7 +109,7 @@ def _expansion(parser: Parser) -> None:
         help="cut the records at calendar periods too: year, or where they begin, as in 1980,1992-07",
     )
     parser.add_argument(
-        "--width", type=int, metavar="MONTHS", help="the months in each interval of t (default 6)"
+        "--width", type=int, metavar="MONTHS", help=f"the months in each interval of t (default {width})"
     )
     _on_problem(parser)
     parser.add_argument(
@@ -188,7 +188,7 @@ def _predict_command(commands: Any) -> None:
     )
     predict.add_argument("--months", type=int, metavar="N", help="how far to follow them (default 120)")
     _data(predict, "what the fit was made from, for average marginal effects too", "--data")
-    _expansion(predict)
+    _expansion(predict, "the fit's")
     _imputation_seed(predict)
 
 
@@ -206,7 +206,7 @@ def _rates_command(commands: Any) -> None:
     scenario.add_argument("--base-year", type=int, metavar="YEAR", help="default: the last in the data")
     scenario.add_argument("--years", type=int, metavar="N", help="how many to project (default 25)")
     _data(rates, "what the fit was made from, for groups that are no covariate of the model", "--data")
-    _expansion(rates)
+    _expansion(rates, "the fit's")
     _imputation_seed(rates)
 
 

@@ -1,8 +1,7 @@
-"""The specification of a model: equations, priors and labels, checked as it is built."""
+"""The specification of a model, checked as it is built."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -13,8 +12,8 @@ from multiproc.errors import ModelError
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.settings import Kind, checked, one_of, read_toml
 from multiproc.limits import MAX_EFFECTS
+from multiproc.model.equation import EQUATION_MAY, EQUATION_NEEDS, Equation, Priors, given_settings
 from multiproc.model.expressions import Expression
-from multiproc.model.formulas import ParsedFormula, parse_formula
 from multiproc.model.special_terms import hazard_term
 from multiproc.model.terms import RandomTerm, terms_of
 from multiproc.model.variables import VARIABLE_KEYS, Variable
@@ -22,20 +21,9 @@ from multiproc.records.spell_files import SpellSettings
 from multiproc.survey.design import Survey
 from multiproc.words import suggestion
 
-LINKS = ("logit", "cloglog")
 CORRELATIONS = ("free", "process", "independent")
 BUILT_IN = {name: Path(__file__).with_name(f"{name}.toml") for name in ("steele2005", "life_course")}
 
-_EQUATION_NEEDS: dict[str, Kind] = {"event": str, "formula": str}
-_EQUATION_MAY: dict[str, Kind] = {
-    "at_risk": str,
-    "process": str,
-    "link": str,
-    "random_effect": bool,
-    "label": str,
-    "priors": dict,
-    "effect_sd": float,
-}
 _MODEL_NEEDS: dict[str, Kind] = {"id": str, "equations": dict}
 _MODEL_MAY: dict[str, Kind] = {
     "exposure": str,
@@ -51,112 +39,6 @@ _MODEL_MAY: dict[str, Kind] = {
     "from_age": int,
     "factors": int,
 }
-
-
-def _given(settings: Any) -> dict[str, Any]:
-    values = {each.name: getattr(settings, each.name) for each in fields(settings)}
-    return {
-        key: value for key, value in values.items() if value is not None and (value != {} or key == "spells")
-    }
-
-
-@dataclass(frozen=True, kw_only=True)
-class Priors:
-    """The priors of everything that has none of its own.
-
-    Attributes:
-        coefficient_sd: Coefficients are normal around 0. This is the sd for a 0/1 column; for any other it is
-            divided by the sd that the column has apart from the other columns.
-        intercept_mean: The mean of the normal prior of the linear predictor at the covariates' means.
-        intercept_sd: The sd of that prior.
-        effect_sd: The scale of the half-normal prior on each random effect's standard deviation.
-        lkj: The shape of the LKJ prior on correlations: 1 is uniform, and more favours zero.
-    """
-
-    coefficient_sd: float = 2.5
-    intercept_mean: float = 0.0
-    intercept_sd: float = 5.0
-    effect_sd: float = 2.5
-    lkj: float = 2.0
-
-    def __post_init__(self) -> None:
-        for key, value in checked(vars(self), "Priors", ModelError, dict.fromkeys(vars(self), float)).items():
-            if value <= 0 and key != "intercept_mean":
-                raise ModelError(f"Priors: '{key}' must be above 0, not {value}.")
-
-
-@dataclass(frozen=True)
-class Equation:
-    """One hazard.
-
-    Attributes:
-        event: The column of event counts.
-        formula: The covariates, in formulaic's language. It may add random terms, such as `(1 + x | id)` and
-            `(1 | area)`, and another equation's linear predictor as `hazard(name)`.
-        at_risk: A condition that picks this equation's rows; by default all.
-        process: A single-process model correlates effects only within a process.
-        link: "logit" or "cloglog".
-        random_effect: Whether each subject has an effect in this equation.
-        label: Its name in tables.
-        priors: Normal priors for single terms, such as {"pregnant": {"mean": 0, "sd": 1}}.
-        effect_sd: Replaces `Priors.effect_sd` for this equation.
-    """
-
-    event: str
-    formula: str
-    _: KW_ONLY
-    at_risk: str | None = None
-    process: str | None = None
-    link: str = "logit"
-    random_effect: bool = True
-    label: str | None = None
-    priors: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    effect_sd: float | None = None
-
-    def parsed(self, name: str) -> ParsedFormula:
-        """Parse the formula.
-
-        Args:
-            name: The equation's name, for messages.
-
-        Returns:
-            The parsed formula.
-        """
-        return parse_formula(self.formula, f"Equation '{name}', formula")
-
-    def condition(self, name: str) -> Expression | None:
-        """Parse `at_risk`.
-
-        Args:
-            name: The equation's name, for messages.
-
-        Returns:
-            The condition, or None if every row is at risk.
-        """
-        return None if self.at_risk is None else Expression(self.at_risk, f"Equation '{name}', at_risk")
-
-    def check(self, name: str) -> None:
-        """Raise a `ModelError` if the name or the settings are malformed.
-
-        Args:
-            name: The equation's name, for messages.
-        """
-        where = f"Equation '{name}'"
-        checked(_given(self), where, ModelError, _EQUATION_NEEDS, _EQUATION_MAY)
-        if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name):
-            raise ModelError(f"{where}: a name may hold only letters, digits, _ and -. Use `label` for more.")
-        one_of(self.link, f"{name}.link", LINKS, ModelError)
-        self.parsed(name)
-        self.condition(name)
-        scales = [1.0 if self.effect_sd is None else self.effect_sd]
-        for term, prior in self.priors.items():
-            scales.append(
-                checked(prior, f"{where}, prior of '{term}'", ModelError, {"sd": float}, {"mean": float})[
-                    "sd"
-                ]
-            )
-        if min(scales) <= 0:
-            raise ModelError(f"{where}: the sd of a prior must be above 0.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,7 +65,7 @@ class ModelSpec:
             raise ModelError("A model needs at least one equation, such as [equations.separation].")
         if not isinstance(self.priors, Priors):
             raise ModelError("`priors` must be made with multiproc.Priors(...).")
-        checked({**_given(self), "priors": {}}, "The model", ModelError, _MODEL_NEEDS, _MODEL_MAY)
+        checked({**given_settings(self), "priors": {}}, "The model", ModelError, _MODEL_NEEDS, _MODEL_MAY)
         checked(self.labels, "Labels", ModelError, dict.fromkeys(self.labels, str))
         one_of(self.correlation, "correlation", CORRELATIONS, ModelError)
         for kind, members in ((Equation, self.equations), (Variable, self.variables)):
@@ -402,19 +284,19 @@ class ModelSpec:
         Returns:
             A dictionary that `from_dict` reads.
         """
-        settings = _given(self)
+        settings = given_settings(self)
         if not self.life_course:
             del settings["life_course"]
         for key in ("equations", "variables"):
             if key in settings:
-                settings[key] = {name: _given(member) for name, member in settings[key].items()}
+                settings[key] = {name: given_settings(member) for name, member in settings[key].items()}
         for variable in settings.get("variables", {}).values():
             if isinstance(variable.get("levels"), Mapping):
                 variable["levels"] = {str(key): text for key, text in variable["levels"].items()}
         return {
             **settings,
             "competing": [list(group) for group in self.competing],
-            "priors": _given(self.priors),
+            "priors": given_settings(self.priors),
         }
 
     @classmethod
@@ -429,7 +311,7 @@ class ModelSpec:
         """
         settings = checked(settings, "The model", ModelError, _MODEL_NEEDS, _MODEL_MAY)
         settings["equations"] = {
-            name: Equation(**checked(each, f"Equation '{name}'", ModelError, _EQUATION_NEEDS, _EQUATION_MAY))
+            name: Equation(**checked(each, f"Equation '{name}'", ModelError, EQUATION_NEEDS, EQUATION_MAY))
             for name, each in settings["equations"].items()
         }
         settings["variables"] = {

@@ -16,8 +16,9 @@ from multiproc.histories.definitions import calendar_year
 from multiproc.histories.states import PARTNERSHIPS, StateSpace
 from multiproc.model import support
 from multiproc.model.design import build_design
+from multiproc.model.equation import Equation
 from multiproc.model.origins import suited_to
-from multiproc.model.spec import Equation, ModelSpec
+from multiproc.model.spec import ModelSpec
 from multiproc.model.variables import Variable, natural_levels
 from multiproc.records.partnerships import COHORT, record_columns
 from multiproc.records.spells import MADE_COLUMNS

@@ -54,12 +54,17 @@ def footing(fits: Fits) -> str:
 
 def cautions(fits: Fits, equation: str | None = None) -> list[str]:
     """Those of the fits' cautions that bear on an equation's coefficients, or else on the covariance."""
+
+    def bears(caution: str) -> bool:
+        of_covariance = bool(_OF_THE_COVARIANCE.search(caution))
+        if equation is None:
+            return of_covariance
+        return f"Equation '{equation}'{', term' * of_covariance}" in caution
+
     return [
         f"{name}: " * bool(name) + caution
         for name, fit in fits.items()
-        for caution in fit.about.cautions
-        if bool(_OF_THE_COVARIANCE.search(caution)) == (equation is None)
-        and (equation is None or f"Equation '{equation}'" in caution)
+        for caution in filter(bears, fit.about.cautions)
     ]
 
 

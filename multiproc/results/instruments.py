@@ -116,7 +116,8 @@ def instrument_cautions(table: pd.DataFrame) -> list[str]:
         elif row.f < WEAK:
             found.append(
                 f"{where}: the instruments are weak (F is {row.f:.1f}, under {WEAK:.0f}), so do not trust "
-                "this equation's estimates or intervals. For this term, Anderson and Rubin's 95% set stays "
-                f"valid: {set_in_words(row.lower, row.upper, row.shape)}."
+                "this equation's estimates or intervals, nor those of the instruments or the covariance. For "
+                "this term, Anderson and Rubin's 95% set stays valid: "
+                f"{set_in_words(row.lower, row.upper, row.shape)}."
             )
     return found
