@@ -2,15 +2,12 @@
 selective?"""
 
 import pandas as pd
-from scripted import estimates, run, true_values
+from scripted import estimates, run, truth_of
 
 import multiproc as mp
 
 WOMEN = 5142
 TRUE = mp.life_course_parameters()
-TRUTH = true_values(
-    {name: own.droplevel(0).to_dict() for name, own in TRUE.coefficients.groupby(level=0)}, TRUE.covariance
-)
 EIGHT = mp.Model.load("life_course")
 FIVE = EIGHT.replace(
     equations={name: each for name, each in EIGHT.equations.items() if not name.startswith("single")},
@@ -21,7 +18,7 @@ FIVE = EIGHT.replace(
 def replication(scenario: str, equations: str, seed: int) -> pd.DataFrame:
     records = EIGHT.expand(mp.simulate(WOMEN, seed, parameters=TRUE))
     model = {"eight": EIGHT, "five": FIVE}[equations]
-    return estimates(model.fit(records, method="ml", seed=seed, progress=False), TRUTH)
+    return estimates(model.fit(records, method="ml", seed=seed, progress=False), truth_of(TRUE))
 
 
 if __name__ == "__main__":

@@ -28,6 +28,13 @@ def true_values(coefficients: Mapping[str, Mapping[str, float]], covariance: pd.
     return found
 
 
+def truth_of(parameters: mp.Parameters) -> Truth:
+    coefficients = parameters.coefficients.groupby(level=0)
+    return true_values(
+        {name: own.droplevel(0).to_dict() for name, own in coefficients}, parameters.covariance
+    )
+
+
 def estimates(fit: mp.Fit, truth: Truth) -> pd.DataFrame:
     covariance = fit.covariance().to_frame().rename(columns={"row": "equation", "column": "term"})
     covariance["kind"] = covariance["kind"].mask(covariance["equation"] == covariance["term"], "variance")

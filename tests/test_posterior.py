@@ -15,6 +15,7 @@ from multiproc.inference.posterior import LogPrior
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.priors import resolve_priors
+from multiproc.model.weak_effects import inflated_variances
 
 NAMES = ("beta_quit", "beta_fired", "beta_move", "covariance", "correlation")
 
@@ -110,13 +111,23 @@ def test_the_whitened_density_has_the_right_gradient_and_jacobian(prepared):
 @pytest.fixture(scope="module")
 def small_cohort():
     """The paper's model, with default settings, on too few women for it."""
-    with pytest.warns(mp.MultiprocWarning, match="rests on the prior|left out"):
+    with pytest.warns(mp.MultiprocWarning, match="rests on the prior|left out|few events"):
         return mp.Model.load("steele2005").fit(mp.expand(mp.simulate(300, seed=1)), seed=1, progress=False)
 
 
 def test_five_equations_converge_on_a_small_cohort(small_cohort):
     assert small_cohort.converged
     assert small_cohort.summary()["integration_nodes"] <= 256
+
+
+def test_few_events_under_wide_priors_are_said_to_inflate_the_variances(small_cohort):
+    for table in (small_cohort.covariance(), small_cohort.coefficients("marriage_separation")):
+        assert "few events for each coefficient" in table.to_markdown()
+    design, narrow = small_cohort._problem.design, mp.Priors(coefficient_sd=1, effect_sd=1)
+    events = small_cohort._source.frame.query("state == 'marriage'")["separated"].sum()
+    terms = len(small_cohort.coefficients("marriage_separation").to_frame())
+    assert f"'marriage_separation' ({events / terms:.0f})" in inflated_variances(design)[0]
+    assert not inflated_variances(design_of(design.spec.replace(priors=narrow), small_cohort._source.frame))
 
 
 def test_the_rule_that_sampled_a_small_cohort_meets_brute_force(small_cohort):

@@ -157,13 +157,13 @@ def test_the_command_writes_a_life_course_and_its_truth(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::multiproc.MultiprocWarning")
+@pytest.mark.filterwarnings("ignore:The estimated covariance matrix is singular|The likelihood is so flat")
 @pytest.mark.parametrize(("factors", "conception"), [(1, "t"), (None, "t + hazard(divorce)")])
 def test_a_cohort_gives_back_the_factors_or_structural_effects_that_made_it(factors, conception):
     equations = {
         "parting": mp.Equation("separated", "t + family_disruption", at_risk="state == 'cohabitation'"),
         "wedding": mp.Equation("married", "pregnant + t", at_risk="state == 'cohabitation'"),
-        "divorce": mp.Equation("separated", "t + family_disruption", at_risk="state == 'marriage'"),
+        "divorce": mp.Equation("separated", "t + age_at_start", at_risk="state == 'marriage'"),
         "conception": mp.Equation("conceived", conception, at_risk="pregnant == 0"),
     }
     model = mp.Model(
@@ -174,7 +174,7 @@ def test_a_cohort_gives_back_the_factors_or_structural_effects_that_made_it(fact
         factors=factors,
     )
     settings = {"method": "ml", "seed": 1, "progress": False}
-    truth = model.fit(mp.expand(mp.simulate(1500, seed=2)), **settings)
+    truth = model.fit(mp.expand(mp.simulate(4000, seed=2)), **settings)
     again = model.fit(mp.expand(mp.simulate(4000, seed=3, parameters=truth.parameters())), **settings)
     for table in (mp.Fit.coefficients, mp.Fit.covariance):
         wanted, found = table(truth).to_frame(), table(again).to_frame()

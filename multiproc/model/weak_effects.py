@@ -5,8 +5,11 @@ import pandas as pd
 
 from multiproc.model.design import BlockDesign, Design
 from multiproc.model.terms import RandomTerm
+from multiproc.words import listing
 
 _TIME = "first_month"  # the records' own order, where `expand` made them
+_FEW_EVENTS = 20  # for each coefficient
+_NARROW = 1.0  # a prior's scale
 
 
 def _goes_on(design: Design, block: BlockDesign) -> bool:
@@ -54,3 +57,21 @@ def weak_effects(design: Design) -> list[str]:
             "those terms."
         )
     return list(dict.fromkeys(found))
+
+
+def inflated_variances(design: Design) -> list[str]:
+    """A larger variance leaves each coefficient less well known, so a wide prior on many of them gives it
+    more posterior mass than the likelihood alone would."""
+    spec, few = design.spec, []
+    for name in dict.fromkeys(term.equations[0] for term in spec.random_terms() if term.level == spec.id):
+        equation, scale = design.equation(name), spec.equations[name].effect_sd or spec.priors.effect_sd
+        each = equation.events.sum() / equation.matrix.shape[1]
+        if each < _FEW_EVENTS and max(scale, spec.priors.coefficient_sd) > _NARROW:
+            few.append(f"'{name}' ({each:.0f})")
+    if not few:
+        return []
+    return [
+        f"There are few events for each coefficient in {listing(few, 8)}. Wide priors can then make a "
+        "variance several times too large, and bias the coefficients of duration and of earlier events. Use "
+        "fewer terms, or narrow the priors: coefficient_sd = 1 and effect_sd = 1 under [priors]."
+    ]

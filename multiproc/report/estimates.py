@@ -19,7 +19,10 @@ from multiproc.results.ratios import ratio_frame, ratio_kind
 from multiproc.words import listing, suggestion
 
 Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""
-_OF_THE_COVARIANCE = re.compile(r"covariance|[Tt]he variance of|its (random )?effects?\b|random slope")
+_OF_THE_COVARIANCE = re.compile(
+    r"covariance|[Tt]he variance of|a variance|its (random )?effects?\b|random slope"
+)
+_OF_BOTH = re.compile(", term |coefficients")
 _SCALES = {
     "odds ratio": "log-odds of the event in one {}",
     "relative-risk ratio": "log-odds of this event against none in one {}",
@@ -59,7 +62,7 @@ def cautions(fits: Fits, equation: str | None = None) -> list[str]:
         of_covariance = bool(_OF_THE_COVARIANCE.search(caution))
         if equation is None:
             return of_covariance
-        return f"Equation '{equation}'{', term' * of_covariance}" in caution
+        return f"'{equation}'" in caution and (not of_covariance or bool(_OF_BOTH.search(caution)))
 
     return [
         f"{name}: " * bool(name) + caution
