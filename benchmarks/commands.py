@@ -54,6 +54,13 @@ def fit(
         return _timed(python, Path(name), ["steele2005", data, "--method", method, "--seed", seed], empty)
 
 
+def _rates(folder: Path) -> float:
+    command = ["rates", str(folder / "fit"), "--out", str(folder / "rates")]
+    started = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "multiproc", *command], check=True, capture_output=True)
+    return time.perf_counter() - started
+
+
 def other_model(kind: str, method: str) -> dict[str, Any]:
     """The life course; or the paper's model with two factors, or with 100 areas that are drawn at random."""
     with tempfile.TemporaryDirectory() as name:
@@ -68,9 +75,10 @@ def other_model(kind: str, method: str) -> dict[str, Any]:
             }
             model = model.replace(equations=equations)
         model.replace(factors=2 if kind == "factors" else None).save(folder / "model.toml")
-        return _timed(
+        found = _timed(
             sys.executable, folder, [folder / "model.toml", data, "--method", method, "--seed", 1], {}
         )
+        return found | ({"rates_seconds": _rates(folder)} if whole else {})
 
 
 def nsfg(method: str, weighted: bool, policy: str) -> dict[str, Any]:
