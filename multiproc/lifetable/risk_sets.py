@@ -81,13 +81,14 @@ def _squares(
     Each jump changes one owner's products alone, so nothing is ever held by owner and time.
     """
     order = np.lexsort((place, owner))
-    owner, place, jumps = owner[order], place[order], jumps[:, order]
+    owner, place, jumps = owner[order], place[order], jumps.take(order, axis=1)
     running = np.hstack([np.zeros((len(jumps), 1)), jumps.cumsum(axis=1)])
-    start = running[:, np.searchsorted(owner, owner)]
+    start = running.take(np.searchsorted(owner, owner), axis=1)
     before, after, total = running[:, :-1] - start, running[:, 1:] - start, np.zeros(factors.shape[1])
-    for j, k in itertools.product(range(len(jumps)), repeat=2):
-        change = scale[owner] * (after[j] * after[k] - before[j] * before[k])
-        total += factors[j] * factors[k] * np.bincount(place, change, len(total)).cumsum()
+    scale = scale[owner]
+    for j, k in itertools.combinations_with_replacement(range(len(jumps)), 2):
+        change = scale * (after[j] * after[k] - before[j] * before[k])
+        total += (1 + (j != k)) * factors[j] * factors[k] * np.bincount(place, change, len(total)).cumsum()
     return total
 
 

@@ -174,6 +174,8 @@ def _absent_clusters(source: Source, survey: Survey, units: pd.DataFrame) -> lis
 def read_sample(source: Source, survey: Survey, subject: str | None) -> tuple[Sample, np.ndarray]:
     """The design by subject, or by row if there is no such column; and each row's unit."""
     rows = len(source.frame)
+    if not (survey or subject):
+        return Sample(np.ones(rows), np.arange(rows), np.zeros(rows, np.int64)), np.arange(rows)
     ids = source.ids(subject) if subject else pd.Series(np.arange(rows))
     unit, names = pd.factorize(ids)
     first = np.unique(unit, return_index=True)[1]

@@ -33,7 +33,8 @@ def t_scales(degrees: float, count: int, rng: np.random.Generator) -> np.ndarray
 
 def critical(degrees: np.ndarray | float, level: float = 0.95) -> np.ndarray:
     """Half the width of an interval in standard errors, by Student's t. The degrees may be infinite."""
-    return stdtrit(np.minimum(degrees, 1e15), (1 + level) / 2)
+    distinct, place = np.unique(np.minimum(degrees, 1e15), return_inverse=True)  # each is dear
+    return stdtrit(distinct, (1 + level) / 2)[place.reshape(np.shape(degrees))]
 
 
 class Pooled(NamedTuple):
