@@ -1,9 +1,10 @@
-"""Showing how far a fit has come: a bar in a terminal or notebook, plain lines in a log."""
+"""Showing how far a fit has come: a bar in a terminal or a notebook with ipywidgets, and else plain lines."""
 
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
@@ -47,7 +48,8 @@ class Reporter:
     def stage(self, name: str, total: int, unit: str = "iterations") -> Iterator[Stage]:
         """Name some work, and from time to time say how long it will take."""
         self.say(name)
-        if self.console.quiet or not (self.console.is_terminal or self.console.is_jupyter):
+        can_draw = find_spec("ipywidgets") if self.console.is_jupyter else self.console.is_terminal
+        if self.console.quiet or not can_draw:
             yield Stage(total, unit, lambda stage: self.say(f"  {stage}"), _LOG_SECONDS)
             return
         columns = BarColumn(), TextColumn("{task.description}")

@@ -32,6 +32,7 @@ def test_a_notebook_runs_at_a_reduced_size_and_is_stored_with_its_outputs(path, 
     )
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
+    assert "site-packages" not in path.read_text("utf-8")  # as in a library's warning
     stored = shown(notebook)
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", ()):
