@@ -119,6 +119,12 @@ def _expansion(parser: Parser, width: str = "6") -> None:
     )
 
 
+def _fitted_data(parser: Parser, purpose: str) -> None:
+    _data(parser, f"what the fit was made from, {purpose}", "--data")
+    _expansion(parser, "the fit's")
+    _imputation_seed(parser)
+
+
 def _method(parser: Parser, default: str = "nuts") -> None:
     parser.add_argument(
         "--method",
@@ -187,9 +193,7 @@ def _predict_command(commands: Any) -> None:
         help="one profile less another; repeatable (default: each less the first)",
     )
     predict.add_argument("--months", type=int, metavar="N", help="how far to follow them (default 120)")
-    _data(predict, "what the fit was made from, for average marginal effects too", "--data")
-    _expansion(predict, "the fit's")
-    _imputation_seed(predict)
+    _fitted_data(predict, "for average marginal effects too")
 
 
 def _rates_command(commands: Any) -> None:
@@ -205,9 +209,7 @@ def _rates_command(commands: Any) -> None:
     scenario.add_argument("--mortality", metavar="FILE", help="sex, age and rate, likewise")
     scenario.add_argument("--base-year", type=int, metavar="YEAR", help="default: the last in the data")
     scenario.add_argument("--years", type=int, metavar="N", help="how many to project (default 25)")
-    _data(rates, "what the fit was made from, for groups that are no covariate of the model", "--data")
-    _expansion(rates, "the fit's")
-    _imputation_seed(rates)
+    _fitted_data(rates, "for groups that are no covariate of the model")
 
 
 def _data_commands(commands: Any) -> None:
