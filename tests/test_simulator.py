@@ -246,3 +246,10 @@ def test_an_unknown_state_is_named(cohort, at_risk, formula):
     parameters = parameters_for(cohort, at_risk, formula)
     with pytest.warns(mp.MultiprocWarning, match=r"'married' never occurs.*only states that the simulator"):
         mp.simulate(10, seed=1, parameters=parameters)
+
+
+@pytest.mark.filterwarnings("default:--draw has no effect")
+def test_a_draw_without_a_fit_still_simulates_the_papers_cohort(tmp_path):
+    for name, flags in (("plain", []), ("drawn", ["--draw", "3"])):
+        assert not main(["simulate", "--women", "20", "--seed", "1", *flags, "--out", str(tmp_path / name)])
+    assert (tmp_path / "drawn" / "unions.csv").read_text() == (tmp_path / "plain" / "unions.csv").read_text()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
 from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
 from multiproc.files.source import Source, find_column
 from multiproc.files.tables import ReadOptions, open_table, write_results, write_table
@@ -71,9 +71,9 @@ def simulate(arguments: Namespace) -> None:
     seed = secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
     if arguments.fit:
         truth = load_fit(arguments.fit).parameters(arguments.draw)
-    elif arguments.draw is not None:
-        raise DataError("--draw is for --fit. Add that, or leave it out.")
     else:
+        if arguments.draw is not None:
+            warn("--draw has no effect without --fit. Add that, or leave it out.")
         truth = (
             published.life_course_parameters if arguments.life_course else published.steele2005_parameters
         )()
