@@ -44,7 +44,7 @@ docs: $(VENV)/documentable
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs --doctree-dir out/docs-build . out/docs
 	@echo "The manual is at out/docs/index.html"
 
-benchmark: $(VENV)/runnable
+benchmark: $(VENV)/installed
 	$(BIN)/python benchmarks/run.py
 
 clean:

@@ -45,7 +45,7 @@ def _simulated(python: str, folder: Path, women: int, seed: int, *flags: str) ->
 
 
 def fit(
-    women: int, seed: int, method: str = "nuts", first_run: bool = False, python: str = sys.executable
+    women: int, seed: int, method: str = "bayes", first_run: bool = False, python: str = sys.executable
 ) -> dict[str, Any]:
     """The seed is the cohort's and the fit's. A first run finds the kernel's and the fonts' caches empty."""
     with tempfile.TemporaryDirectory() as name:

@@ -32,17 +32,17 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "pair_before": ("commands", "fit", WOMEN, 2),
     "pair_other_python": ("commands", "fit_with_other_python", 2),
     "pair_between": ("commands", "fit", WOMEN, 2),
-    "pair_first_run": ("commands", "fit", WOMEN, 2, "nuts", True),
+    "pair_first_run": ("commands", "fit", WOMEN, 2, "bayes", True),
     "pair_after": ("commands", "fit", WOMEN, 2),
     **{f"ml_{seed}": ("commands", "fit", WOMEN, seed, "ml") for seed in SEEDS},
     **{
         f"{kind}_{method}": ("commands", "other_model", kind, method)
         for kind in ("life_course", "areas", "factors")
-        for method in ("nuts", "ml")
+        for method in ("bayes", "ml")
     },
     **{
         f"nsfg_{method}_{name}": ("commands", "nsfg", method, name != "unweighted", policy)
-        for method in ("nuts", "ml")
+        for method in ("bayes", "ml")
         for name, policy in (("unweighted", "censor"), ("weighted", "censor"), ("imputed", "impute"))
     },
     "unit_3": ("baselines", "unit"),

@@ -16,7 +16,7 @@ _HOMES = {
     "expand_spells": "records.spells",
     "Model": "api.model",
     "Equation": "model.equation",
-    "Priors": "model.equation",
+    "Priors": "model.prior_settings",
     "Variable": "model.variables",
     "Fit": "api.fit",
     "load_fit": "api.loading",
@@ -87,8 +87,9 @@ if TYPE_CHECKING:
     from multiproc.lifetable.durations import episodes
     from multiproc.lifetable.from_aggregates import life_table_from_aggregates
     from multiproc.lifetable.from_durations import life_table
-    from multiproc.model.equation import Equation, Priors
+    from multiproc.model.equation import Equation
     from multiproc.model.parameters import Parameters
+    from multiproc.model.prior_settings import Priors
     from multiproc.model.variables import Variable
     from multiproc.phasetype.distribution import PhaseType
     from multiproc.phasetype.fitting import fit_phasetype

@@ -8,10 +8,10 @@ import pytest
 from generators import design_of, small_model
 
 import multiproc as mp
-from multiproc.inference.bayes import nuts
+from multiproc.inference.bayes import fitting
 from multiproc.inference.compat import arviz
+from multiproc.inference.log_prior import LogPrior
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
-from multiproc.inference.posterior import LogPrior
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.priors import resolve_priors
@@ -49,7 +49,7 @@ def test_agrees_with_the_plain_pymc_model(records, multi):
 @pytest.fixture(scope="module")
 def prepared(records):
     design = design_of(small_model(), records)
-    posterior = nuts.prepared(design, resolve_priors(design))
+    posterior = fitting.prepared(design, resolve_priors(design))
     smooth = replace(posterior.rule, likelihood=posterior.rule.likelihood.exact())
     return design, replace(posterior, rule=smooth)
 
@@ -60,15 +60,15 @@ def natural(posterior, x):
 
 
 def unwhitened(posterior, x):
-    prior = LogPrior(posterior.unknowns.priors, posterior.frame.map.vine)
+    prior = LogPrior(posterior.unknowns, posterior.frame.map)
     return prior(natural(posterior, x))[0] + posterior.rule(posterior.frame.parameters(x))[0]
 
 
 def test_the_sampled_density_is_the_pymc_models(prepared):
     from multiproc.inference.bayes.pymc_models import integrated_model
 
-    design, posterior = prepared
-    model, x = integrated_model(design, posterior), np.linspace(-1, 1, posterior.frame.size)
+    posterior = prepared[1]
+    model, x = integrated_model(posterior), np.linspace(-1, 1, posterior.frame.size)
     outputs = [
         model.logp(jacobian=False),
         model.dlogp(jacobian=False),
@@ -87,7 +87,8 @@ def test_the_sampled_density_is_the_pymc_models(prepared):
         covariance, posterior.frame.parameters(x).point().covariance[np.tril_indices(3)], atol=1e-8
     )
     for step in 1e-4 * np.eye(len(x)):
-        up, down = (np.concatenate(list(free(x + sign * step).values())) for sign in (1, -1))
+        ends = [free(x + sign * step) for sign in (1, -1)]
+        up, down = (np.concatenate([end[each.name] for each in model.value_vars]) for end in ends)
         change = unwhitened(posterior, x + step) - unwhitened(posterior, x - step)
         assert dlogp @ (up - down) == pytest.approx(change, rel=1e-5, abs=1e-10)
 
@@ -111,7 +112,7 @@ def test_the_whitened_density_has_the_right_gradient_and_jacobian(prepared):
 @pytest.fixture(scope="module")
 def small_cohort():
     """The paper's model, with default settings, on too few women for it."""
-    with pytest.warns(mp.MultiprocWarning, match="rests on the prior|left out|few events"):
+    with pytest.warns(mp.MultiprocWarning, match="rests on the prior|left out"):
         return mp.Model.load("steele2005").fit(mp.expand(mp.simulate(300, seed=1)), seed=1, progress=False)
 
 
@@ -120,10 +121,10 @@ def test_five_equations_converge_on_a_small_cohort(small_cohort):
     assert small_cohort.summary()["integration_nodes"] <= 256
 
 
-def test_few_events_under_wide_priors_are_said_to_inflate_the_variances(small_cohort):
-    for table in (small_cohort.covariance(), small_cohort.coefficients("marriage_separation")):
-        assert "few events for each coefficient" in table.to_markdown()
-    design, narrow = small_cohort._problem.design, mp.Priors(coefficient_sd=1, effect_sd=1)
+def test_few_events_are_said_to_inflate_the_variances_only_under_wide_fixed_priors(small_cohort):
+    assert "few events for each coefficient" not in small_cohort.covariance().to_markdown()
+    fixed = small_cohort.model.replace(priors=mp.Priors(style="fixed"))
+    design, narrow = design_of(fixed, small_cohort._source.frame), mp.Priors(coefficient_sd=1, effect_sd=1)
     events = small_cohort._source.frame.query("state == 'marriage'")["separated"].sum()
     terms = len(small_cohort.coefficients("marriage_separation").to_frame())
     assert f"'marriage_separation' ({events / terms:.0f})" in inflated_variances(design)[0]
@@ -131,7 +132,7 @@ def test_few_events_under_wide_priors_are_said_to_inflate_the_variances(small_co
 
 
 def test_the_rule_that_sampled_a_small_cohort_meets_brute_force(small_cohort):
-    """At its own draws, where sds are often above 2. Errors of 0.017 a subject would make 0.3 in all."""
+    """At its own draws, where sds are often large. Errors of 0.017 a subject would make 0.3 in all."""
     design, likelihood = small_cohort._problem.design, small_cohort._problem.likelihood
     some, grid, errors = np.arange(0, len(design.subjects), 25), brute_force.sobol_grid(5, 2**16), []
     for at in map(Point, *small_cohort._fitted.thinned(3)):

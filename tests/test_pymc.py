@@ -3,6 +3,7 @@
 import warnings
 
 import brute_force
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from generators import design_of, small_model
@@ -114,3 +115,31 @@ def test_arvizs_loo_of_a_fit_is_the_fits_own(multi):
     terms = theirs.elpd_i if hasattr(theirs, "elpd_i") else theirs.loo_i
     assert list(terms["subject"]) == list(ours["person"])
     np.testing.assert_allclose(terms, ours["elpd"], atol=0.06)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_arviz_works_on_a_fit_that_was_loaded_without_its_records(multi, single, tmp_path):
+    az, loaded = arviz(), {}
+    for name, fit in (("multi", multi), ("single", single)):
+        fit.save(tmp_path / f"{name}.nc")
+        loaded[name] = mp.load_fit(tmp_path / f"{name}.nc")
+    idata = loaded["multi"].idata
+    assert az.summary(idata).equals(az.summary(multi.idata))
+    theirs = az.loo(idata, pointwise=True)
+    terms = theirs.elpd_i if hasattr(theirs, "elpd_i") else theirs.loo_i
+    np.testing.assert_allclose(np.sort(terms), np.sort(multi.loo()["elpd"]), atol=0.02)
+    ours = mp.compare(**loaded).criteria().to_frame().set_index("fit")
+    compared = az.compare({name: fit.idata for name, fit in loaded.items()}, method="pseudo-BMA")
+    assert compared.loc["single", "dse"] == pytest.approx(ours.loc["single", "difference_se"], rel=0.05)
+    for plot in (az.plot_trace, az.plot_forest, az.plot_rank):
+        assert plot(idata, var_names=["sd"]) is not None
+    assert az.plot_energy(idata) is not None
+    plt.close("all")
+
+
+def test_a_saved_fit_does_not_pair_a_subjects_log_likelihood_with_the_draws(multi, tmp_path):
+    """Her log-likelihood at known parameters would give her covariates away."""
+    multi.save(tmp_path / "fit.nc")
+    idata = mp.load_fit(tmp_path).idata
+    assert (np.diff(idata.log_likelihood["events"], axis=1) >= 0).all()
+    assert not set(idata.log_likelihood["draw"].values) & set(idata.posterior["draw"].values)

@@ -265,8 +265,9 @@ def test_power_scaling_against_the_posterior_on_a_grid(tmp_path):
 def test_the_prior_density_against_scipy(multi, records):
     priors, (beta, covariance) = resolve_priors(design_of(multi.model, records)), multi._fitted.thinned(10**9)
     sd = np.sqrt(np.einsum("sii->si", covariance))
+    widened = priors.sd_given(covariance)
     expected = (
-        stats.norm.logpdf(beta @ priors.centring.T, priors.mean, priors.sd).sum(axis=1)
+        stats.norm.logpdf((beta @ priors.centring.T - priors.mean) / widened).sum(axis=1)
         + stats.halfnorm.logpdf(sd, scale=2.5).sum(axis=1)
         + np.log(np.linalg.det(covariance / sd[:, None] / sd[:, :, None]))
     )
@@ -274,7 +275,9 @@ def test_the_prior_density_against_scipy(multi, records):
 
 
 def test_the_sensitivity_is_arvizs(multi):
-    arviz = pytest.importorskip("arviz_stats")
+    pytest.importorskip("arviz_base", reason="only ArviZ 1 has psense")
+    import arviz
+
     data = multi.idata.copy()
     data["log_prior"] = (
         data["sample_stats"]

@@ -8,7 +8,7 @@ from generators import design_of
 from test_ml import HARD, one_equation
 
 import multiproc as mp
-from multiproc.inference.bayes import accuracy, nuts
+from multiproc.inference.bayes import accuracy, fitting
 from multiproc.inference.correction import Corrected
 from multiproc.inference.parameter_map import Factored
 from multiproc.inference.quadrature import rules
@@ -60,7 +60,7 @@ def test_a_failure_says_whether_the_shift_or_the_spread_is_too_large():
 
 def test_a_poor_series_is_mended_without_more_nodes(capsys):
     design = design_of(*one_equation(300, 6, lambda x, t: 0.3 * x))
-    posterior = nuts.prepared(design, resolve_priors(design))
+    posterior = fitting.prepared(design, resolve_priors(design))
     loose = replace(posterior.rule.likelihood, level=1, tolerance=1.0)
     draws = np.random.default_rng(0).standard_normal((64, posterior.frame.size))
     mended = accuracy.calibrated(replace(posterior, rule=Corrected(loose)), draws, Reporter(True))[
@@ -83,7 +83,7 @@ def test_draws_under_a_wrong_plane_are_put_right(monkeypatch, capsys, tilt, kept
         slope = Factored(slope.coefficients + np.array([0, tilt / sound["sd"]]), slope.factor)
         return replace(posterior, rule=replace(posterior.rule, slope=slope)), checking
 
-    monkeypatch.setattr(nuts, "calibrated", spoilt)
+    monkeypatch.setattr(fitting, "calibrated", spoilt)
     fit = model.fit(records, seed=2)
     found, said = fit.coefficients().to_frame().iloc[1], capsys.readouterr().err
     assert fit.converged

@@ -9,7 +9,6 @@ import richer
 from generators import design_of
 from scipy.linalg import block_diag
 
-import multiproc as mp
 from multiproc.inference.integrals import first_rule
 from multiproc.inference.maps import Loadings
 from multiproc.inference.quadrature import reference
@@ -198,5 +197,3 @@ def test_the_textbook_model_has_all_four():
     eta_b = b[0] + u[2] + b[1] * RECORDS["z"] + b[2] * RECORDS["t"] + b[3] * eta_a
     terms = [RECORDS[name] * eta - 6 * np.logaddexp(0, eta) for name, eta in (("a", eta_a), ("b", eta_b))]
     assert found == pytest.approx(np.sum(terms))
-    with pytest.raises(mp.ModelError, match='effects="sampled"'):
-        model.to_pymc(RECORDS)

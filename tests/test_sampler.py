@@ -10,7 +10,8 @@ from multiproc.inference.compat import arviz, inference_data
 from multiproc.inference.mcmc.chains import Chains, fitted_normal
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
 from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
-from multiproc.inference.mcmc.importance import resampled, smoothed_weights
+from multiproc.inference.mcmc.importance import reliable_k, resampled, smoothed_weights
+from multiproc.inference.mcmc.steering import quick_diagnostics
 from multiproc.progress import Reporter
 from multiproc.results.leave_one_out import _terms
 
@@ -78,7 +79,8 @@ def test_the_fitted_normal_is_found_from_few_draws():
 
 
 @pytest.mark.parametrize("length", [20, 251, 600])
-def test_ess_and_r_hat_are_arvizs(length):
+@pytest.mark.parametrize("quick", [[], [quick_diagnostics]], ids=["reported", "steering"])
+def test_ess_and_r_hat_are_arvizs(length, quick):
     rng = np.random.default_rng(length)
     draws, memory = rng.standard_t(3, (4, length, 7)), np.array([-0.6, -0.2, 0, 0.3, 0.8, 0.99, 0])
     for i in range(1, length):
@@ -87,7 +89,7 @@ def test_ess_and_r_hat_are_arvizs(length):
         )
     draws[0, :, -1] *= 3
     data = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
-    ess, r_hat = ess_and_r_hat(draws)
+    ess, r_hat = ess_and_r_hat(draws, *quick)
     np.testing.assert_allclose(ess, arviz().ess(data, method="bulk")["x"], rtol=1e-8)
     np.testing.assert_allclose(r_hat, arviz().rhat(data, method="rank")["x"], rtol=1e-8)
 
@@ -105,6 +107,15 @@ def test_leave_one_out_is_arvizs():
         ours["elpd"], theirs.elpd_i if hasattr(theirs, "elpd_i") else theirs.loo_i, rtol=1e-6
     )
     np.testing.assert_allclose(ours["pareto_k"], theirs.pareto_k, atol=1e-6)
+    assert reliable_k(900) == pytest.approx(theirs.good_k)
+
+
+def test_ratios_with_no_tail_to_smooth_are_used_as_they_are():
+    weights, pareto_k = smoothed_weights(np.zeros((1, 100)))
+    assert (weights.tolist(), pareto_k.tolist()) == ([[0.01] * 100], [0])
+    weights, pareto_k = smoothed_weights(np.log([[1.0, 3.0]]))
+    assert weights[0] == pytest.approx([0.25, 0.75])
+    assert pareto_k[0] == np.inf
 
 
 def test_resampled_draws_follow_the_weights_and_keep_their_order():

@@ -40,6 +40,11 @@ def test_fits_saved_by_earlier_releases_and_either_stack_still_open(path):
     assert fit.idata.posterior["beta_quit"].mean(("chain", "draw")).to_numpy() == pytest.approx(
         expected["estimate"][:3]
     )
+    earlier = mp.Priors(style="fixed", coefficient_sd=2.5, intercept_sd=5, effect_sd=2.5, lkj=2)
+    assert fit.model.priors == (
+        earlier if path.name < "format4" else mp.Priors(style="scaled", coefficient_sd=2)
+    )
+    assert np.isfinite(mp.compare(one=fit, same=mp.load_fit(path)).criteria().to_frame()["elpd"]).all()
 
 
 def test_a_stored_fit_keeps_its_design_imputations_reduced_form_and_records():

@@ -117,6 +117,17 @@ def test_summaries_by_hand():
     )
 
 
-@pytest.mark.parametrize("name", ["recovery_ml", "recovery_nuts", "ranks", "selection", "widths"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "recovery_ml",
+        "recovery_bayes",
+        "recovery_bayes_sizes",
+        "recovery_fixed",
+        "ranks",
+        "selection",
+        "widths",
+    ],
+)
 def test_the_shipped_studies_load(name):
     assert read_plan(Path(__file__).parents[1] / "simulation" / f"{name}.toml").replications >= 10

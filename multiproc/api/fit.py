@@ -32,18 +32,19 @@ from multiproc.report.covariates import NOT_DESCRIBED, description_table
 from multiproc.report.estimates import coefficient_table
 from multiproc.report.fit_report import data_notes, fit_page, write_journal_tables
 from multiproc.report.richer import instrument_strength, loading_table
+from multiproc.results import leave_one_out
 from multiproc.results.about import exposure_unit
 from multiproc.results.covariates import covariate_table
 from multiproc.results.fitted import Fitted
-from multiproc.results.leave_one_out import anonymous, by_subject, log_likelihood_group
 from multiproc.results.predictive_checks import predictive_checks
 from multiproc.results.prior_checks import prior_against_posterior, prior_hazards
 from multiproc.results.resuming import resume
+from multiproc.results.sorted_likelihoods import SortedLikelihoods
 from multiproc.results.storage import FILE_NAME, save_fitted
 from multiproc.results.subject_effects import effects_table
 
 _Model = TypeVar("_Model", bound=ModelSpec)  # a `Model`, which is defined in terms of this module
-_SUMMARY_KEYS = ("method", "seed", "seconds", "failures", "cautions", "data", "versions")
+_SUMMARY_KEYS = ("method", "seed", "seconds", "failures", "cautions", "priors", "data", "versions")
 
 
 class Fit(Questions, Simulations, Generic[_Model]):
@@ -73,7 +74,7 @@ class Fit(Questions, Simulations, Generic[_Model]):
         return self._fitted.converged
 
     def summary(self) -> dict[str, Any]:
-        """The verdict with its figures, the data used and left out, the seed and the versions.
+        """The verdict with its figures, the data used and left out, the priors, the seed and the versions.
 
         Returns:
             A dictionary that can be written as JSON.
@@ -89,13 +90,18 @@ class Fit(Questions, Simulations, Generic[_Model]):
     def idata(self) -> Any:
         """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under ArviZ 1.
 
-        Where the fit has its records, it holds each subject's log-likelihood too, as `az.loo` needs;
-        but not under a survey design or imputation.
+        It holds each subject's log-likelihood too, as `az.loo` needs; but not under a survey design or
+        imputation. For a fit that was loaded without its records, those are anonymous and serve LOO alone.
         """
         self._require_posterior()
-        groups = {"posterior": self._fitted.posterior(), "sample_stats": self._fitted.sample_stats()}
-        if self._source is not None and self._fitted.plain:
-            groups["log_likelihood"] = log_likelihood_group(self._fitted.predictive, self._engine(None))
+        fitted = self._fitted
+        groups = {"posterior": fitted.posterior(), "sample_stats": fitted.sample_stats()}
+        if self._source is not None and fitted.plain:
+            groups["log_likelihood"] = leave_one_out.log_likelihood_group(
+                fitted.predictive, self._engine(None)
+            )
+        elif fitted.likelihoods is not None:
+            groups["log_likelihood"] = leave_one_out.sorted_likelihood_group(fitted.likelihoods)
         return inference_data(groups)
 
     def coefficients(self, equations: str | Sequence[str] | None = None, *, ratios: bool = False) -> Table:
@@ -221,7 +227,7 @@ class Fit(Questions, Simulations, Generic[_Model]):
         Returns:
             A table of those hazards. Only a Bayesian fit has one.
         """
-        self._require_posterior()
+        self._require_known_priors()
         if self.model.links():
             raise FitError(
                 "With one hazard in another, the priors' hazards are not computed. Look at the model "
@@ -235,7 +241,7 @@ class Fit(Questions, Simulations, Generic[_Model]):
         Returns:
             A table of each prior beside its posterior. Only a Bayesian fit has one.
         """
-        self._require_posterior()
+        self._require_known_priors()
         return diagnostics.prior_posterior_table(self._fitted, prior_against_posterior(self._fitted))
 
     def loo(self, records: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -251,11 +257,9 @@ class Fit(Questions, Simulations, Generic[_Model]):
         if not self._fitted.plain:
             raise FitError(f"{diagnostics.NO_CRITERION} Use `compare`, which tests nested fits.")
         problem = self._engine(records)
-        return (
-            by_subject(self._fitted.predictive, problem)
-            .set_axis(problem.design.subjects.rename(self._fitted.spec.id))
-            .reset_index()
-        )
+        likelihoods = leave_one_out.sorted_likelihoods(self._fitted.predictive, problem, slice(None))
+        terms = leave_one_out.loo_terms(self._fitted, likelihoods)
+        return terms.set_axis(problem.design.subjects.rename(self._fitted.spec.id)).reset_index()
 
     def effects(
         self, records: pd.DataFrame | None = None, *, draws: int = 400, areas: bool = False
@@ -281,7 +285,15 @@ class Fit(Questions, Simulations, Generic[_Model]):
 
     def _require_posterior(self) -> None:
         if not self._fitted.bayesian:
-            raise FitError("A maximum-likelihood fit has no prior or posterior. Fit with method='nuts'.")
+            raise FitError("A maximum-likelihood fit has no prior or posterior. Fit with method='bayes'.")
+
+    def _require_known_priors(self) -> None:
+        self._require_posterior()
+        if not self._fitted.has_known_priors:
+            raise FitError(
+                "This fit's draws came from your own PyMC model, so its priors are not known here. Examine "
+                "them in PyMC, as with `pm.sample_prior_predictive`."
+            )
 
     def _width(self, given: int | None) -> int:
         known = self._fitted.width
@@ -319,17 +331,27 @@ class Fit(Questions, Simulations, Generic[_Model]):
         if self._problem is not None and not self._has_checks:
             with threadpool_limits(1):
                 fitted.tables.update(predictive_checks(fitted.predictive, self._problem))
-            if fitted.bayesian and fitted.reduced is None:
+            if fitted.has_known_priors and fitted.reduced is None:
                 fitted.tables["prior_hazards"] = prior_hazards(self._problem.design)
             described = describe_if_partnerships(*self._problem.design.modelled())
             fitted.tables.update({} if described is None else {"described": described})
             self._has_checks = True
         return fitted
 
-    def _with_loo(self) -> None:
-        if "loo" not in self._fitted.tables:
+    def _with_likelihoods(self) -> SortedLikelihoods:
+        """What LOO needs of each subject, in an anonymous order. The fit keeps it from then on."""
+        likelihoods = self._fitted.likelihoods
+        if likelihoods is None:
             problem = self._engine(None)
-            self._fitted.tables["loo"] = anonymous(by_subject(self._fitted.predictive, problem), problem)
+            order = leave_one_out.anonymous_order(problem)
+            likelihoods = leave_one_out.sorted_likelihoods(self._fitted.predictive, problem, order)
+            self._fitted = replace(self._fitted, likelihoods=likelihoods)
+        return likelihoods
+
+    def _with_loo(self) -> None:
+        """Add the LOO terms to the tables. Fits saved in formats 1 to 3 bring them along."""
+        if "loo" not in self._fitted.tables:
+            self._fitted.tables["loo"] = leave_one_out.loo_terms(self._fitted, self._with_likelihoods())
 
     def parameters(self, draw: int | None = None, *, width: int | None = None) -> Parameters:
         """Values for `simulate`: the estimates, or one of the draws, counted through the chains.
@@ -402,8 +424,8 @@ class Fit(Questions, Simulations, Generic[_Model]):
 
     def _complete(self) -> Fitted:
         """What was fitted, with everything that a saved fit holds."""
-        if self._fitted.bayesian and self._fitted.plain:
-            self._with_loo()
+        if self._fitted.bayesian and self._fitted.plain and self._source is not None:
+            self._with_likelihoods()
         self._with_population()
         release_memory()
         return self._checked()

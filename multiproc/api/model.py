@@ -2,40 +2,39 @@
 
 import secrets
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from multiproc.api.fit import Fit
+from multiproc.api.fitting import check_size, examine, finished_fit
 from multiproc.errors import FitError, ModelError, warn
 from multiproc.files.atomic import PathLike
 from multiproc.files.settings import is_kind, one_of, whole_number
 from multiproc.files.source import Source
 from multiproc.files.tables import open_table
 from multiproc.histories.reading import Histories
-from multiproc.inference.bayes import nuts
-from multiproc.inference.estimate import Problem
+from multiproc.inference.bayes.engines import ENGINES
+from multiproc.inference.bayes.fitting import Sampling, fit_bayes, prepared
+from multiproc.inference.bayes.outside_draws import estimate_from
+from multiproc.inference.bayes.pymc_traces import read_trace
 from multiproc.inference.maximum.fitting import fit_ml
-from multiproc.machine import require_memory
+from multiproc.inference.methods import BAYES, ML, method_named
 from multiproc.model import support
 from multiproc.model.design import Design, build_design
 from multiproc.model.imputations import Prepared, each_design
 from multiproc.model.origins import suited_to
-from multiproc.model.priors import prior_table, resolve_priors
+from multiproc.model.prior_wording import prior_table
+from multiproc.model.priors import resolve_priors
 from multiproc.model.spec import ModelSpec
-from multiproc.model.structure import identification
 from multiproc.progress import Reporter
 from multiproc.records import partnerships
 from multiproc.records.spell_files import SpellSettings, read_spells
-from multiproc.results.fitted import make_fitted
-from multiproc.results.instruments import instrument_cautions, instrument_table
-from multiproc.results.reducing import with_reduced_form
 from multiproc.survey.design import Survey
 from multiproc.survey.pooling import IMPUTATION
 
-METHODS = ("nuts", "ml")
 Records: TypeAlias = pd.DataFrame | PathLike | Source
 
 
@@ -109,7 +108,8 @@ class Model(ModelSpec):
         self,
         records: Records,
         *,
-        method: str = "nuts",
+        method: str = "bayes",
+        sampler: str = "multiproc",
         seed: int | None = None,
         draws: int | None = None,
         tune: int | None = None,
@@ -124,7 +124,9 @@ class Model(ModelSpec):
 
         Args:
             records: A DataFrame of records, or a file of them. Those of imputed histories are pooled.
-            method: "nuts" for the posterior, or "ml" for maximum marginal likelihood.
+            method: "bayes" for the posterior, or "ml" for maximum marginal likelihood. "nuts" is another name
+                for "bayes".
+            sampler: "multiproc" for our own, or "pymc" for PyMC's NUTS, which is several times slower.
             seed: The same seed gives the same draws. By default one is chosen, and stored with the fit.
             draws: Draws in each chain. By default, as many as convergence takes, from 250 to 4,000.
             tune: Tuning iterations in each chain. By default from 36 to 200, as the posterior needs.
@@ -149,7 +151,12 @@ class Model(ModelSpec):
             [-1.1]
         """
         started = time.perf_counter()
-        one_of(method, "method", METHODS, FitError)
+        method = method_named(method)
+        one_of(sampler, "sampler", tuple(ENGINES), FitError)
+        if method == ML and sampler != "multiproc":
+            raise FitError(
+                "Maximum likelihood uses no sampler. Leave `sampler` out, or use the Bayesian fit."
+            )
         seed = secrets.randbelow(10**9) if seed is None else whole_number(seed, "seed", 0, FitError)
         draws = None if draws is None else whole_number(draws, "draws", 10, FitError)
         tune = None if tune is None else whole_number(tune, "tune", 20, FitError)
@@ -158,43 +165,30 @@ class Model(ModelSpec):
             raise FitError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
 
         model = self.replace(survey={**self.survey, **Survey(weight, strata, cluster).columns()})
-        stacked, designs = model._designs(records)
-        with threadpool_limits(1):
-            design, (cautions, runaways) = designs[0], support.examined(designs, bayesian=method != "ml")
-            prepared = Prepared.of(stacked, designs)
-        cautions += identification(design, prepared.structure) if prepared.structure else []
-        for caution in cautions:
-            warn(caution)
-        _check_size(design, chains, draws or 4000)
-
+        examined = examine(*model._designs(records), bayesian=method == BAYES, own_priors=method == BAYES)
+        check_size(examined.prepared.design, chains, draws or 4000)
+        reporter = Reporter(progress)
         with threadpool_limits(1):  # the matrices are small, and the cores are needed for the chains
-            if method == "ml":
-                estimate, described = fit_ml(prepared, seed, Reporter(progress), runaways), None
+            if method == ML:
+                priors = None
+                estimate = fit_ml(examined.prepared, seed, reporter, examined.runaways)
             else:
-                priors, settings = (
-                    resolve_priors(design),
-                    nuts.Sampling(seed, chains, tune, draws, target_accept),
-                )
-                estimate = nuts.fit_nuts(prepared, priors, settings, Reporter(progress))
-                described = prior_table(design, priors)
-            if prepared.structure:
-                instruments = instrument_table(prepared, Reporter(progress))
-                estimate = replace(estimate, cautions=[*estimate.cautions, *instrument_cautions(instruments)])
-        seconds = round(time.perf_counter() - started, 2)
-        fitted = make_fitted(
-            designs, estimate, described, cautions, method=method, seed=seed, seconds=seconds
+                priors = resolve_priors(examined.prepared.design)
+                settings = Sampling(seed, chains, tune, draws, target_accept, sampler)
+                estimate = fit_bayes(examined.prepared, priors, settings, reporter)
+        return finished_fit(
+            model, examined, estimate, priors, method=method, seed=seed, started=started, reporter=reporter
         )
-        if prepared.structure:
-            fitted = with_reduced_form(fitted, prepared, estimate)
-            fitted.tables["instruments"] = instruments
-        for message in [*estimate.cautions, *([] if fitted.converged else [fitted.verdict()])]:
-            warn(message)
-        return Fit(
-            suited_to(model, stacked.source),
-            fitted,
-            stacked.source,
-            Problem(prepared.reduced[0], estimate.likelihood),
-        )
+
+    def _single_design(self, records: Records) -> Design:
+        """The design for a PyMC model, which cannot hold several imputations."""
+        design, *others = self._designs(records)[1]
+        if others:
+            raise ModelError(
+                "A PyMC model holds one set of records, and these are several imputations. Use `fit` with "
+                f'sampler="pymc", or give the rows of each `{IMPUTATION}` in turn and mix the draws.'
+            )
+        return design
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
         """The model as a `pymc.Model`, to inspect or extend.
@@ -208,12 +202,7 @@ class Model(ModelSpec):
             A `pymc.Model` that holds the records.
         """
         one_of(effects, "effects", ("integrated", "sampled"), ModelError)
-        design, *others = self._designs(records)[1]
-        if others:
-            raise ModelError(
-                "A PyMC model holds one set of records, and these are several imputations. Give the rows of "
-                f"each `{IMPUTATION}` in turn, and mix the draws."
-            )
+        design = self._single_design(records)
         support.unsupported_terms(design)
         if design.sample:
             warn(
@@ -224,28 +213,36 @@ class Model(ModelSpec):
 
         from multiproc.inference.bayes import pymc_models
 
+        structure = Prepared.of(design, [design]).structure
         if effects == "sampled":
-            return pymc_models.sampled_model(design, priors, Prepared.of(design, [design]).structure)
-        if self.area() or self.factors or self.links() or (design.sizes != 1).any():
-            raise ModelError(
-                "Areas, factors, structural effects and slopes on numbers have only the textbook form in "
-                "PyMC. "
-                'Say effects="sampled".'
-            )
+            return pymc_models.sampled_model(design, priors, structure)
         with threadpool_limits(1):
-            return pymc_models.integrated_model(design, nuts.prepared(design, priors))
+            return pymc_models.integrated_model(prepared(design, priors, structure))
 
+    def from_pymc(self, trace: Any, records: Records) -> "Fit[Model]":
+        """Turn your own draws of `to_pymc`'s model into a fit, with its tables, predictions and report.
 
-def _check_size(design: Design, chains: int, draws: int) -> None:
-    """Refuse at once a fit that would run out of memory later."""
-    effects, size = len(design.spec.effects()), len(design.terms) + len(design.spec.effects()) ** 2
-    rows = sum(len(equation.row) for equation in design.equations)
-    distinct = sum(
-        len(block.equations) ** 2 * max(len(e.matrix) for e in block.equations) for block in design.blocks
-    )
-    needed = 150 * rows + 200 * distinct * (chains + 2) + 80 * len(design.subjects) * (effects + 2) ** 2
-    require_memory(
-        needed + 80 * size * (size + chains * draws),
-        "This fit",
-        "Use fewer terms, draws, chains or subjects, or a larger width.",
-    )
+        The model may have been given any priors. Draws under another likelihood are refused. Like any fit,
+        this one checks its convergence and its integration error, and warns if it cannot be trusted.
+
+        Args:
+            trace: What `pm.sample` returned.
+            records: Those that `to_pymc` was given.
+
+        Returns:
+            The fit. It does not know your priors, so it has no tables of them.
+        """
+        started = time.perf_counter()
+        design = self._single_design(records)
+        if design.sample:
+            raise FitError(
+                "Draws under a survey design must be widened to it, which takes priors that we know. Put "
+                'your priors in the model, and use `fit` with sampler="pymc".'
+            )
+        draws = read_trace(trace, design)
+        examined = examine(design, [design], bayesian=True, own_priors=False)
+        with threadpool_limits(1):
+            estimate = estimate_from(draws, examined.prepared)
+        return finished_fit(
+            self, examined, estimate, None, method=BAYES, seed=0, started=started, reporter=Reporter(False)
+        )

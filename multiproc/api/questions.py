@@ -27,7 +27,7 @@ class Questions(ABC):
     def _records(self, given: pd.DataFrame | None) -> Source: ...
 
     @abstractmethod
-    def _require_posterior(self) -> None: ...
+    def _require_known_priors(self) -> None: ...
 
     def test(
         self,
@@ -142,7 +142,7 @@ class Questions(ABC):
             A row for each quantity and `power`, with `sensitivity`, `scaled_estimate`, `shift_in_sd` and
             `pareto_k`. It prints the most sensitive. Only a Bayesian fit has one.
         """
-        self._require_posterior()
+        self._require_known_priors()
         one_of(priors, "priors", sensitivity.PARTS, FitError)
         values = np.atleast_1d(powers)
         if values.dtype.kind not in "if" or not values.size or not (np.isfinite(values) & (values > 0)).all():

@@ -125,12 +125,12 @@ def _fitted_data(parser: Parser, purpose: str) -> None:
     _imputation_seed(parser)
 
 
-def _method(parser: Parser, default: str = "nuts") -> None:
+def _method(parser: Parser, default: str = "bayes") -> None:
     parser.add_argument(
         "--method",
-        choices=["nuts", "ml"],
+        choices=["bayes", "nuts", "ml"],
         default=default,
-        help=f"Bayesian, or maximum likelihood (default {default})",
+        help=f"Bayesian, or maximum likelihood (default {default}); nuts is another name for bayes",
     )
 
 
@@ -152,6 +152,11 @@ def _model_commands(commands: Any) -> None:
     fit.add_argument("model", metavar="MODEL", help="a model file, or steele2005 or life_course")
     _data(fit, "a folder of histories, a table of records, or spells if the model file has [spells]")
     _method(fit)
+    fit.add_argument(
+        "--sampler",
+        choices=["multiproc", "pymc"],
+        help="our own (the default), or PyMC's NUTS, which is slower",
+    )
     fit.add_argument("--single-process", action="store_true", help="no correlation between processes")
     fit.add_argument("--independent", action="store_true", help="no correlation between any effects")
     fit.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same draws")

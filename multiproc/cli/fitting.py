@@ -39,7 +39,7 @@ def fit(arguments: Namespace) -> int:
         arguments.seed = secrets.randbelow(10**9)
     result = model.fit(
         records_of(arguments, model),
-        **given(arguments, "method", "seed", "draws", "tune", "chains", "target_accept"),
+        **given(arguments, "method", "sampler", "seed", "draws", "tune", "chains", "target_accept"),
     )
     result.write(arguments.out, include_records=arguments.include_records, ratios=arguments.ratios)
     _finish(result, arguments.out, ratios=arguments.ratios)

@@ -9,6 +9,7 @@ MOST_SHIFT = 0.05  # in posterior sds, or standard errors
 MOST_SPREAD = 0.3  # the sd over the posterior of the error in the log-likelihood
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
+OUTSIDE = "user"  # the sampler of draws that came through `from_pymc`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,21 +31,34 @@ class Checks(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class SamplerChecks(Checks):
+    """Those of a Bayesian fit.
+
+    Attributes:
+        sampler: "multiproc", "pymc", or `OUTSIDE`.
+        effects_sampled: Whether the draws are of the textbook model, in which nothing is integrated.
+        tune, target_accept: None if the user's trace does not say.
+        reweighting_pareto_k: None unless the draws were reweighted to a finer rule.
+    """
+
+    sampler: str = "multiproc"
+    effects_sampled: bool = False
     max_r_hat: float
     min_ess: float
     divergences: int
     chains: int
     draws: int
-    tune: int
-    target_accept: float
+    tune: int | None = None
+    target_accept: float | None = None
     integration_spread: float
-    reweighting_pareto_k: float | None = None  # if the draws were reweighted
+    reweighting_pareto_k: float | None = None
 
     def passed(self) -> str:
+        integration = self._shift_in("posterior sd")
+        if self.effects_sampled:
+            integration = "The effects were sampled, so there is no error of integration."
         return (
             f"R-hat is at most {self.max_r_hat:.3f} and bulk ESS at least {self.min_ess:,.0f}, with no "
-            f"divergences in {count(self.chains, 'chain')} of {self.draws:,} draws. "
-            + self._shift_in("posterior sd")
+            f"divergences in {count(self.chains, 'chain')} of {self.draws:,} draws. {integration}"
         )
 
 

@@ -27,3 +27,18 @@ def _is_new() -> bool:
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """The container that the installed ArviZ works with."""
     return xr.DataTree.from_dict(dict(groups)) if _is_new() else arviz().InferenceData(**groups)
+
+
+def group_of(trace: Any, name: str) -> xr.Dataset | None:
+    """One group of either container, such as "posterior"; None if it has no such group."""
+    if isinstance(trace, xr.DataTree):
+        return trace[name].to_dataset() if name in trace.children else None
+    return getattr(trace, name, None)
+
+
+@cache
+def array_statistics() -> Any:
+    """ArviZ's statistics for plain arrays. They are imported when first needed, as that takes a second."""
+    from arviz_stats.base import array_stats
+
+    return array_stats

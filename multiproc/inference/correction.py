@@ -29,6 +29,10 @@ class Corrected:
     def _plane(self, at: Factored) -> float:
         return 0.0 if self.slope is None else self.height + self.slope.dot(at)
 
+    def plane(self, at: Factored) -> tuple[float, Factored]:
+        """The plane's own value and gradient, without the likelihood's."""
+        return self._plane(at), self._tilted(Factored(*map(np.zeros_like, at)))
+
     def value(self, at: Factored) -> float:
         return self.likelihood.value(at.point()) + self._plane(at)
 

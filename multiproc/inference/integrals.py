@@ -31,6 +31,16 @@ def through(maps: Sequence[Map], at: Point) -> Point:
     return at
 
 
+def back_through(maps: Sequence[Map], at: Point, gradient: Point) -> Point:
+    """Carry a gradient for `through(maps, at)` back to one for `at`."""
+    points = [at]
+    for each in maps[:-1]:
+        points.append(each(points[-1]))
+    for each, point in reversed(list(zip(maps, points, strict=False))):
+        gradient = each.pull_back(point, gradient)
+    return gradient
+
+
 @dataclass(frozen=True, eq=False)
 class Mapped(Wrapper):
     """Each of its effects stands for one of `inner`'s: that in `columns`, which is `sizes` times as large."""
@@ -61,12 +71,7 @@ class Mapped(Wrapper):
         return through(self.maps, at)
 
     def _back(self, at: Point, gradient: Point) -> Point:
-        points = [at]
-        for each in self.maps[:-1]:
-            points.append(each(points[-1]))
-        for each, point in zip(self.maps[::-1], points[::-1], strict=True):
-            gradient = each.pull_back(point, gradient)
-        return gradient
+        return back_through(self.maps, at, gradient)
 
     def recentred(self, at: Point) -> "Mapped":
         return replace(self, inner=self.inner.recentred(self._inside(at)), at=at)
@@ -99,6 +104,10 @@ class Mapped(Wrapper):
     def value_and_gradient(self, at: Point) -> tuple[float, Point]:
         value, gradient = self.inner.value_and_gradient(self._inside(at))
         return value, self._back(at, gradient)
+
+    def terms_and_gradient(self, at: Point, weights: np.ndarray | None) -> tuple[np.ndarray, Point]:
+        terms, gradient = self.inner.terms_and_gradient(self._inside(at), weights)
+        return terms, self._back(at, gradient)
 
     def value_and_score(self, at: Point) -> tuple[float, Point]:
         value, score = self.inner.value_and_score(self._inside(at))

@@ -6,48 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import rq
-from scipy.special import betaln
 
 from multiproc.inference.coordinates import Coordinates
 from multiproc.inference.correction import Corrected
 from multiproc.inference.density import Augmented, Density
+from multiproc.inference.log_prior import FreeDensity, LogPrior
 from multiproc.inference.maps import Loadings
-from multiproc.inference.parameter_map import Factored, Free, ParameterMap, square
+from multiproc.inference.parameter_map import Factored, ParameterMap, square
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.unknowns import Unknowns
-from multiproc.inference.vine import Vine
-from multiproc.model.priors import ResolvedPriors
 
 _LARGE_AREA = 20  # subjects; its standardised effects then hardly depend on the parameters
-
-
-class LogPrior:
-    """That of `pymc_models`, as a density of the free parameters."""
-
-    def __init__(self, priors: ResolvedPriors, vine: Vine) -> None:
-        self._standardising, self._mean = priors.centring / priors.sd[:, None], priors.mean / priors.sd
-        self._precision, shapes = priors.effect_sd**-2.0, vine.beta_shapes(priors.lkj)
-        self._exponent, self._powers = shapes - 1, priors.powers
-        self._constant = float(
-            -np.log(priors.sd * np.sqrt(2 * np.pi)).sum()
-            - np.log(priors.effect_sd * np.sqrt(np.pi / 2)).sum()
-            - (betaln(shapes, shapes) + (2 * shapes - 1) * np.log(2)).sum()
-        )
-
-    def __call__(self, free: Free) -> tuple[float, Free]:
-        """Its value and gradient."""
-        z = self._mean - self._standardising @ free.coefficients
-        d_sd, unused = -self._precision * free.sd, 1 - free.partial**2
-        value = self._constant + 0.5 * (d_sd @ free.sd - z @ z) + self._exponent @ np.log(unused)
-        d_coefficients = z @ self._standardising
-        if self._powers is not None:
-            bases = np.where(self._powers > 0, free.coefficients, 1.0)
-            value, d_coefficients = (
-                value + self._powers @ np.log(np.abs(bases)),
-                d_coefficients + self._powers / bases,
-            )
-        return value, Free(d_coefficients, d_sd, -2 * self._exponent * free.partial / unused)
 
 
 @dataclass(frozen=True)
@@ -130,7 +100,9 @@ class Frame:
         scale[:p] -= (shifts[1:] - shifts[0]).T / 1e-5
         return replace(frame, origin=origin, scale=scale)
 
-    def density(self, likelihood: Callable[[Factored], tuple[float, Factored]], prior: LogPrior) -> Density:
+    def density(
+        self, likelihood: Callable[[Factored], tuple[float, Factored]], prior: FreeDensity
+    ) -> Density:
         def density(x: np.ndarray) -> tuple[float, np.ndarray]:
             free, slopes, d_log_slopes = self.coordinates.expand(self.origin + self.scale @ x)
             (coefficients, factor), pull_back = self.map.forward(free)
@@ -159,7 +131,7 @@ class Posterior:
     frame: Frame
 
     def density(self) -> Density:
-        prior, likelihood = LogPrior(self.unknowns.priors, self.frame.map.vine), self.rule.likelihood
+        prior, likelihood = LogPrior(self.unknowns, self.frame.map), self.rule.likelihood
         if isinstance(likelihood, Likelihood) or likelihood.latent is None:
             return self.frame.density(self.rule, prior)
         design = self.unknowns.design

@@ -13,9 +13,9 @@ arviz()  # quietly, before PyMC imports it
 import pymc as pm  # noqa: E402
 import pytensor.tensor as pt  # noqa: E402
 from pytensor.gradient import DisconnectedType, grad_not_implemented  # noqa: E402
-from pytensor.graph import Apply, Op  # noqa: E402
+from pytensor.graph import Apply, Op, graph_replace  # noqa: E402
 
-__all__ = ["LogDensity", "LogTerms", "observed", "pm", "pt"]
+__all__ = ["LogDensity", "LogTerms", "graph_replace", "observed", "pm", "pt"]
 # From parameters and weights (None for all 1) to each term, and the gradient of their weighted sum.
 Terms = Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, np.ndarray]]
 

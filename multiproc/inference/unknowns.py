@@ -14,7 +14,7 @@ from scipy.linalg import block_diag, qr, solve_triangular
 
 from multiproc.inference.coordinates import variance_sds
 from multiproc.inference.estimate import reported
-from multiproc.inference.integrals import Integral, Mapped, first_rule, through
+from multiproc.inference.integrals import Integral, Mapped, back_through, first_rule, through
 from multiproc.inference.maps import Loadings, Map, Reduction, Rescaling
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design
@@ -146,6 +146,7 @@ class Unknowns:
     def priors(self) -> ResolvedPriors:
         """Each effect's loadings are normal, with its `effect_sd` as the root of their mean sum of squares.
 
+        Their `widening` is left out, as it depends on the published covariance: see `LogPrior`.
         The pivots' powers make the prior the same whichever effects they are (Leung and Drton, 2016).
         """
         priors, p, first = self.model_priors, self.coefficients, self.first_effect
@@ -179,6 +180,10 @@ class Unknowns:
     def published(self, at: Point) -> Point:
         """As the model's parameters."""
         return through(self._publishing, at)
+
+    def published_gradient(self, at: Point, gradient: Point) -> Point:
+        """Turn a gradient for the model's parameters into one for the search's parameters `at`."""
+        return back_through(self._publishing, at, gradient)
 
     def reported(self, at: Point) -> np.ndarray:
         return reported(self.design.spec, self.published(at))

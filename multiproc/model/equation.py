@@ -1,4 +1,4 @@
-"""The settings of one equation, and the priors that all share."""
+"""The settings of one equation."""
 
 import re
 from collections.abc import Mapping
@@ -21,6 +21,7 @@ EQUATION_MAY: dict[str, Kind] = {
     "label": str,
     "priors": dict,
     "effect_sd": float,
+    "kappa": float,
 }
 
 
@@ -29,31 +30,6 @@ def given_settings(settings: Any) -> dict[str, Any]:
     return {
         key: value for key, value in values.items() if value is not None and (value != {} or key == "spells")
     }
-
-
-@dataclass(frozen=True, kw_only=True)
-class Priors:
-    """The priors of everything that has none of its own.
-
-    Attributes:
-        coefficient_sd: Coefficients are normal around 0. This is the sd for a 0/1 column; for any other it is
-            divided by the sd that the column has apart from the other columns.
-        intercept_mean: The mean of the normal prior of the linear predictor at the covariates' means.
-        intercept_sd: The sd of that prior.
-        effect_sd: The scale of the half-normal prior on each random effect's standard deviation.
-        lkj: The shape of the LKJ prior on correlations: 1 is uniform, and more favours zero.
-    """
-
-    coefficient_sd: float = 2.5
-    intercept_mean: float = 0.0
-    intercept_sd: float = 5.0
-    effect_sd: float = 2.5
-    lkj: float = 2.0
-
-    def __post_init__(self) -> None:
-        for key, value in checked(vars(self), "Priors", ModelError, dict.fromkeys(vars(self), float)).items():
-            if value <= 0 and key != "intercept_mean":
-                raise ModelError(f"Priors: '{key}' must be above 0, not {value}.")
 
 
 @dataclass(frozen=True)
@@ -71,6 +47,7 @@ class Equation:
         label: Its name in tables.
         priors: Normal priors for single terms, such as {"pregnant": {"mean": 0, "sd": 1}}.
         effect_sd: Replaces `Priors.effect_sd` for this equation.
+        kappa: How fast scaled priors widen with the variance of its effect. By default the records decide.
     """
 
     event: str
@@ -83,6 +60,7 @@ class Equation:
     label: str | None = None
     priors: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     effect_sd: float | None = None
+    kappa: float | None = None
 
     def parsed(self, name: str) -> ParsedFormula:
         """Parse the formula.
@@ -128,3 +106,5 @@ class Equation:
             )
         if min(scales) <= 0:
             raise ModelError(f"{where}: the sd of a prior must be above 0.")
+        if self.kappa is not None and self.kappa < 0:
+            raise ModelError(f"{where}: `kappa` must be 0 or more, not {self.kappa}.")

@@ -42,6 +42,16 @@ def covariance_entries(spec: ModelSpec, covariance: np.ndarray) -> np.ndarray:
     return np.stack(entries, axis=-1) if entries else np.zeros((*covariance.shape[:-2], 0))
 
 
+def covariance_matrices(spec: ModelSpec, entries: np.ndarray) -> np.ndarray:
+    """The covariance matrices whose variances and covariances lead the last axis of `entries`."""
+    size = len(spec.effects())
+    matrices = np.zeros((*entries.shape[:-1], size, size))
+    for place, (i, j, kind) in enumerate(covariance_keys(spec)):
+        if kind == "covariance":
+            matrices[..., i, j] = matrices[..., j, i] = entries[..., place]
+    return matrices
+
+
 def covariance_frame(spec: ModelSpec) -> pd.DataFrame:
     names = spec.effects()
     keys = [(names[i], names[j], kind) for i, j, kind in covariance_keys(spec)]

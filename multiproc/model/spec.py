@@ -8,12 +8,20 @@ from typing import Any, Self
 
 import tomli_w
 
-from multiproc.errors import ModelError
+from multiproc.errors import ModelError, warn
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.settings import Kind, checked, one_of, read_toml
 from multiproc.limits import MAX_EFFECTS
-from multiproc.model.equation import EQUATION_MAY, EQUATION_NEEDS, Equation, Priors, given_settings
+from multiproc.model.equation import EQUATION_MAY, EQUATION_NEEDS, Equation, given_settings
 from multiproc.model.expressions import Expression
+from multiproc.model.prior_settings import (
+    EARLIER_DEFAULTS,
+    FIXED,
+    PRIOR_KEYS,
+    Priors,
+    chosen_settings,
+    holds_earlier_defaults,
+)
 from multiproc.model.special_terms import hazard_term
 from multiproc.model.terms import RandomTerm, terms_of
 from multiproc.model.variables import VARIABLE_KEYS, Variable
@@ -78,6 +86,7 @@ class ModelSpec:
         self._check_competing()
         self._check_levels()
         self._check_links()
+        self._check_kappas()
         SpellSettings.of(self.spells or {}, ModelError)
         object.__setattr__(self, "survey", Survey.of(self.survey, ModelError).columns())
         self.condition()
@@ -141,6 +150,14 @@ class ModelSpec:
                 raise ModelError(f"{where}: there is no such equation. {suggestion(source, self.equations)}")
             if source == name:
                 raise ModelError(f"{where}: a hazard cannot predict itself, as that cycle has no solution.")
+
+    def _check_kappas(self) -> None:
+        for name, equation in self.equations.items():
+            if equation.kappa is not None and self.priors.style == FIXED:
+                raise ModelError(
+                    f"Equation '{name}' sets `kappa`, which priors of the fixed style do not use. Remove it, "
+                    'or set style = "scaled" under [priors].'
+                )
 
     def links(self) -> list[tuple[str, str]]:
         """The structural effects.
@@ -296,7 +313,7 @@ class ModelSpec:
         return {
             **settings,
             "competing": [list(group) for group in self.competing],
-            "priors": given_settings(self.priors),
+            "priors": chosen_settings(self.priors),
         }
 
     @classmethod
@@ -318,8 +335,8 @@ class ModelSpec:
             name: Variable(**checked(each, f"Variable '{name}'", ModelError, None, VARIABLE_KEYS))
             for name, each in settings.get("variables", {}).items()
         }
-        keys = dict.fromkeys(vars(Priors()), float)
-        settings["priors"] = Priors(**checked(settings.get("priors", {}), "Priors", ModelError, None, keys))
+        priors = checked(settings.get("priors", {}), "Priors", ModelError, None, PRIOR_KEYS)
+        settings["priors"] = Priors(**priors)
         return cls(**settings)
 
     @classmethod
@@ -344,9 +361,12 @@ class ModelSpec:
             )
         settings = read_toml(path, ModelError)
         try:
-            return cls.from_dict(settings)
+            model = cls.from_dict(settings)
         except ModelError as error:
             raise ModelError(f"{path}: {error}") from None
+        if holds_earlier_defaults(settings.get("priors", {})):
+            warn(f"{path}: {EARLIER_DEFAULTS}")
+        return model
 
     def to_toml(self) -> str:
         """The model as a model file.
@@ -354,7 +374,10 @@ class ModelSpec:
         Returns:
             TOML text.
         """
-        return tomli_w.dumps(self.to_dict())
+        settings = self.to_dict()
+        if not settings["priors"]:
+            del settings["priors"]
+        return tomli_w.dumps(settings)
 
     def save(self, path: PathLike) -> None:
         """Write the model as a model file.

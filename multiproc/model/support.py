@@ -10,7 +10,7 @@ from multiproc.errors import ModelError
 from multiproc.model.design import Design, EquationDesign
 from multiproc.model.separation import one_sided_groups, separations
 from multiproc.model.spec import ModelSpec
-from multiproc.model.weak_effects import inflated_variances, weak_effects
+from multiproc.model.weak_effects import weak_effects
 from multiproc.words import count, listing
 
 _COLLINEAR = 1e-9  # the share of a column's length that the earlier columns leave unexplained
@@ -119,6 +119,5 @@ def examined(designs: Sequence[Design], bayesian: bool) -> tuple[list[str], list
     return [
         *(f"{term}, {rests} merging categories." for term in open_terms),
         *cautions(designs[0]),
-        *(inflated_variances(designs[0]) if bayesian else ()),
         *(f"{term}, {rests} removing or coarsening a term." for term in runaways if bayesian),
     ], runaways

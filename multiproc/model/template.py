@@ -37,7 +37,7 @@ _HEADER = """\
 #   formula  lists its covariates, such as x + C(group) + I(t**2) + bs(t, df=4) + x:group;
 #   process  decides which correlations --single-process removes.
 # Each list in `competing` is a set of exits from one state. [variables] cut columns into categories and
-# name them for the tables. [priors] holds the defaults. docs/models.md has every setting.
+# name them for the tables. The priors are the defaults. docs/models.md has every setting.
 """
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.model.design import BlockDesign, Design
+from multiproc.model.prior_settings import FIXED
 from multiproc.model.terms import RandomTerm
 from multiproc.words import listing
 
@@ -60,9 +61,10 @@ def weak_effects(design: Design) -> list[str]:
 
 
 def inflated_variances(design: Design) -> list[str]:
-    """A larger variance leaves each coefficient less well known, so a wide prior on many of them gives it
-    more posterior mass than the likelihood alone would."""
+    """A caution if priors of the fixed style are likely to inflate a variance, as `widening` explains."""
     spec, few = design.spec, []
+    if spec.priors.style != FIXED:
+        return []
     for name in dict.fromkeys(term.equations[0] for term in spec.random_terms() if term.level == spec.id):
         equation, scale = design.equation(name), spec.equations[name].effect_sd or spec.priors.effect_sd
         each = equation.events.sum() / equation.matrix.shape[1]
@@ -71,7 +73,7 @@ def inflated_variances(design: Design) -> list[str]:
     if not few:
         return []
     return [
-        f"There are few events for each coefficient in {listing(few, 8)}. Wide priors can then make a "
-        "variance several times too large, and bias the coefficients of duration and of earlier events. Use "
-        "fewer terms, or narrow the priors: coefficient_sd = 1 and effect_sd = 1 under [priors]."
+        f"There are few events for each coefficient in {listing(few, 8)}. Wide priors of the fixed style can "
+        "then make a variance several times too large, and bias the coefficients of duration and of earlier "
+        'events. Set style = "scaled" under [priors], which corrects this.'
     ]

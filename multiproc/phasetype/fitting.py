@@ -15,6 +15,7 @@ from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import checked, one_of, whole_number
 from multiproc.files.tables import AnyTable
 from multiproc.inference.compat import inference_data
+from multiproc.inference.methods import method_named
 from multiproc.lifetable.aalen_johansen import incidence_of
 from multiproc.lifetable.durations import Durations, per_year, read_durations
 from multiproc.lifetable.unused import report_other_unit
@@ -208,7 +209,7 @@ class PhaseTypeFit:
     def idata(self) -> Any:
         """The posterior for ArviZ."""
         if self._posterior is None:
-            raise FitError("A maximum-likelihood fit has no posterior. Fit with method='nuts'.")
+            raise FitError("A maximum-likelihood fit has no posterior. Fit with method='bayes'.")
         labels, values = self._likelihood.labels(), self._likelihood.reported(self._posterior)
         names = list(labels["rate"].where(labels["term"] == "rate", labels["rate"] + ": " + labels["term"]))
         return inference_data(
@@ -302,7 +303,7 @@ def fit_phasetype(
         data: A DataFrame or file with a row for each spell, as for `incidence`.
         duration: The column of durations.
         outcome: The column of outcomes.
-        method: "ml" or "nuts".
+        method: "ml" or "bayes". "nuts" is another name for "bayes".
         phases: The number of phases.
         covariates: A formula for a rate ("marriage_1", "progress_1"), for an outcome in each phase
             ("marriage"), or for "all". They multiply the rate.
@@ -311,7 +312,7 @@ def fit_phasetype(
         unit: Of the durations: "months" or "years".
         entry: The column of durations at late entry, as for `incidence`.
         starts: How many starting points to climb from.
-        seed: For the starting points and the draws. By default 0 for "ml"; for "nuts" one is chosen.
+        seed: For the starting points and the draws. By default 0 for "ml"; for "bayes" one is chosen.
         progress: Whether to show progress.
         censored: The outcome that means no event, as for `incidence`.
         weight: The column of survey weights, each of which multiplies a row's log-likelihood.
@@ -324,7 +325,7 @@ def fit_phasetype(
         The fit, with its rates, solutions and curves.
     """
     started = time.perf_counter()
-    one_of(method, "method", ("ml", "nuts"), FitError)
+    method = method_named(method)
     one_of(
         timing := timing or ("interval" if unit == "months" else "exact"),
         "timing",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from multiproc.inference.methods import BAYES
 from multiproc.lifetable.aalen_johansen import Incidence
 from multiproc.lifetable.intervals import MISSING_INFORMATION
 from multiproc.lifetable.sampling import Sampling
@@ -68,7 +69,7 @@ def cautions(likelihood: Likelihood, found: list[Optimum], method: str) -> list[
             f"The likelihood has other maxima, the next {found[0].log_likelihood - lower[0]:.2f} lower. Read "
             "all the solutions before interpreting one."
         )
-    if method == "nuts" and len(found) > 1:
+    if method == BAYES and len(found) > 1:
         said.append(
             "The chains started around one mode of the posterior, and need not have visited the others."
         )

@@ -231,8 +231,8 @@ def _loo_verdict(frame: pd.DataFrame) -> list[str]:
     ]
     if frame["unreliable"].any():
         notes.append(
-            f"For the subjects counted as unreliable, Pareto's k is above {contrasts.RELIABLE_K}, so their "
-            "terms may be too high."
+            "For the subjects counted as unreliable, Pareto's k is above ArviZ's limit for this number of "
+            "draws, so their terms may be too high."
         )
     return notes
 

@@ -72,7 +72,7 @@ def _density(values: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def correlation_densities(fit: Fitted, ax: Any) -> None:
-    """One ridge for each correlation: the posterior, over the prior."""
+    """One ridge for each correlation: the posterior, over the prior if that is known."""
     keys, prior, posterior = covariance_draws(fit)
     x, pairs, shown = np.linspace(-1, 1, 201), keys[keys["kind"] == "correlation"], set()
     heights = {k: (_density(prior[:, k], x), _density(posterior[:, k], x)) for k in pairs.index}
@@ -90,14 +90,9 @@ def correlation_densities(fit: Fitted, ax: Any) -> None:
             facecolor=fill.pop("color"),
             **fill,
         )
-        ax.plot(
-            x,
-            scale * before - place,
-            color=style.GREY,
-            linewidth=0.9,
-            linestyle="--",
-            label=None if place else "Prior",
-        )
+        if fit.has_known_priors:
+            dashes = {"color": style.GREY, "linewidth": 0.9, "linestyle": "--"}
+            ax.plot(x, scale * before - place, label=None if place else "Prior", **dashes)
         shown.add(label)
     labels = [
         style.plain(f"{fit.spec.label_of(r.row)} with\n{fit.spec.label_of(r.column)}")

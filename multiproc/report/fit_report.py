@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from multiproc.histories.check import describe_left_out
+from multiproc.inference.checks import OUTSIDE, SamplerChecks
 from multiproc.render import style
 from multiproc.render.page import Page
 from multiproc.render.panels import frame_panel
@@ -18,6 +19,8 @@ from multiproc.report.richer import richer_panels
 from multiproc.results.fitted import Fitted
 from multiproc.results.prior_checks import prior_against_posterior
 from multiproc.words import count
+
+_SAMPLERS = {"multiproc": "Hamiltonian Monte Carlo", "pymc": "PyMC's NUTS"}
 
 
 def data_notes(fit: Fitted) -> list[str]:
@@ -84,13 +87,27 @@ def add_data(page: Page, fit: Fitted, name: str = "") -> None:
         page.folded("Each coefficient's share of missing information", diagnostics.missing_panel(fit))
 
 
+def _how_fitted(fit: Fitted) -> str:
+    about = fit.about
+    method = "maximum likelihood"
+    if isinstance(about.checks, SamplerChecks):
+        if about.checks.sampler == OUTSIDE:
+            return (
+                "Made from draws of the user's own PyMC model, whose priors replace those of the model file."
+            )
+        method = _SAMPLERS[about.checks.sampler]
+    return f"Fitted by {method} with seed {about.seed}, in {about.seconds:,.0f} s."
+
+
 def add_model(page: Page, fit: Fitted, name: str = "") -> None:
-    about, prefix = fit.about, f"{name}: " if name else ""
-    method = "Hamiltonian Monte Carlo" if fit.bayesian else "maximum likelihood"
-    versions = ", ".join(f"{library} {number}" for library, number in about.versions.items())
-    page.text(f"{prefix}Fitted by {method} with seed {about.seed}, in {about.seconds:,.0f} s. {versions}.")
+    """Add how the fit was made: the method, the priors and the model file."""
+    prefix = f"{name}: " if name else ""
+    versions = ", ".join(f"{library} {number}" for library, number in fit.about.versions.items())
+    page.text(f"{prefix}{_how_fitted(fit)} {versions}.")
+    if fit.about.priors:
+        page.text(f"{prefix}{fit.about.priors}")
     page.folded(f"{prefix}The model file", fit.spec.to_toml())
-    if "priors" in fit.tables:
+    if fit.has_known_priors:
         page.folded(f"{prefix}The priors", frame_panel("Priors", fit.tables["priors"]))
 
 
@@ -110,11 +127,12 @@ def _add_effects(page: Page, fit: Fitted, name: str = "") -> None:
 def _add_densities(page: Page, fit: Fitted, name: str = "") -> None:
     if fit.bayesian and (pairs := (fit.tables["covariance"]["kind"] == "correlation").sum()):
         drawing.correlation_densities(fit, ax := style.grid(1, 1, (7.5, 1.2 + 0.45 * pairs))[0, 0])
-        page.figure(
-            ax.figure,
-            f"{name}: " * bool(name)
-            + "Each correlation's posterior over its prior. Where they coincide, the data say nothing.",
-        )
+        caption = "Each correlation's posterior."
+        if fit.has_known_priors:
+            caption = (
+                "Each correlation's posterior over its prior. Where they coincide, the data say nothing."
+            )
+        page.figure(ax.figure, f"{name}: {caption}" if name else caption)
 
 
 def _add_checks(page: Page, fit: Fitted) -> None:
@@ -138,7 +156,7 @@ def _add_checks(page: Page, fit: Fitted) -> None:
                 panel,
             )
     if fit.bayesian:
-        if fit.spec.effects():
+        if fit.spec.effects() and fit.has_known_priors:
             page.panels(*diagnostics.prior_posterior_table(fit, prior_against_posterior(fit))._panels)
         _add_densities(page, fit)
         if "prior_hazards" in fit.tables:

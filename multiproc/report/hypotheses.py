@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import as_text
-from multiproc.inference.mcmc.importance import RELIABLE_K
+from multiproc.inference.mcmc.importance import reliable_k
 from multiproc.model.labels import term_labels
 from multiproc.model.variables import Variable
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
@@ -174,7 +174,8 @@ def sensitivity_table(fit: Fitted, frame: pd.DataFrame, part: str) -> Table:
             (heading, label, [*cells, Cell(number(r.sensitivity), "*" * (r.sensitivity >= SENSITIVE))])
         )
     pareto_k = {own["power"][0]: own["pareto_k"][0] for own in by_power}
-    unreliable = [f"{power:g}" for power, k in pareto_k.items() if not k <= RELIABLE_K]
+    limit = reliable_k(fit.coefficient_draws[..., 0].size)
+    unreliable = [f"{power:g}" for power, k in pareto_k.items() if not k <= limit]
     notes = _notes(
         fit,
         f"Posterior means with {'every prior' if part == 'all' else f'the prior of the {part}'} raised to a "
@@ -185,7 +186,7 @@ def sensitivity_table(fit: Fitted, frame: pd.DataFrame, part: str) -> Table:
         else f"No sensitivity reaches {SENSITIVE}, so the priors matter little.",
         f"The {len(rows)} most sensitive of {len(first)} are shown." * (len(rows) < len(first)),
         f"Pareto's k: {listing(f'{k:.2f} for power {power:g}' for power, k in pareto_k.items())}."
-        + f" Above {RELIABLE_K} the weights fail, so do not trust power {listing(unreliable)}: use one "
+        + f" Above {limit:.2g} the weights fail, so do not trust power {listing(unreliable)}: use one "
         "nearer 1, or fit again." * bool(unreliable),
     )
     columns = ["As fitted", *(f"Power {power:g}" for power in pareto_k), "Sensitivity"]

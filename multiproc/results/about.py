@@ -9,13 +9,14 @@ from typing import Any
 import pandas as pd
 
 from multiproc.inference.checks import Checks, MaximumChecks, SamplerChecks
+from multiproc.inference.methods import BAYES, ML
 from multiproc.model.spec import ModelSpec
 from multiproc.records.provenance import origin_of
 from multiproc.version import __version__
 
-_LIBRARIES = ("pymc", "nutpie", "arviz", "formulaic", "numba", "llvmlite", "numpy", "pandas")
+_LIBRARIES = ("pymc", "arviz", "arviz-stats", "formulaic", "llvmlite", "numpy", "pandas")
 _UNITS = ("day", "week", "month", "quarter", "year")
-_CHECKS: dict[str, type[Checks]] = {"nuts": SamplerChecks, "ml": MaximumChecks}
+_CHECKS: dict[str, type[Checks]] = {BAYES: SamplerChecks, ML: MaximumChecks}
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class About:
         longest: By equation, the longest `t` that several subjects reached.
         columns: A digest of each coefficient's column.
         sizes: Of what each random term multiplies; empty if all are 1.
+        priors: The priors in a few sentences; empty if there are none, and in formats 1 to 3.
     """
 
     method: str
@@ -58,6 +60,7 @@ class About:
     versions: dict[str, str]
     sizes: list[float] = field(default_factory=list)
     profiles: dict[str, dict[str, Any]] = field(default_factory=dict)
+    priors: str = ""
 
     def to_json(self) -> str:
         plain = asdict(self)

@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
 from multiproc.inference.checks import MaximumChecks
-from multiproc.inference.mcmc.importance import RELIABLE_K
 from multiproc.model.labels import term_labels
 from multiproc.model.parameters import covariance_entries, covariance_keys, covariance_parameters
 from multiproc.results.fitted import Fitted
 from multiproc.results.hypotheses import learned
+from multiproc.results.leave_one_out import largest_reliable_k
 from multiproc.results.wald import uncertainty_of
 from multiproc.survey.wald import WaldTest, wald_test
 from multiproc.words import count
@@ -136,7 +136,7 @@ def loo(fits: Fits) -> pd.DataFrame:
             "p_loo": table["p"].sum(),
             "difference": (table["elpd"] - best).sum(),
             "difference_se": (table["elpd"] - best).std() * np.sqrt(len(table)),
-            "unreliable": int((table["pareto_k"] > RELIABLE_K).sum()),
+            "unreliable": int((table["pareto_k"] > largest_reliable_k(fits[name])).sum()),
         }
         for name, table in each.items()
     ]

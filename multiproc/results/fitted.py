@@ -1,7 +1,7 @@
 """Everything that a fit consists of, apart from the records it was fitted to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,21 @@ import pandas as pd
 import xarray as xr
 
 from multiproc.inference.estimate import Estimate, Uncertainty
+from multiproc.inference.methods import BAYES
 from multiproc.model.basis import Basis
 from multiproc.model.design import Design
-from multiproc.model.parameters import covariance_entries, covariance_frame, covariance_keys
-from multiproc.model.priors import resolve_priors
+from multiproc.model.parameters import (
+    covariance_entries,
+    covariance_frame,
+    covariance_keys,
+    covariance_matrices,
+)
+from multiproc.model.prior_wording import prior_sentences, prior_table
+from multiproc.model.priors import ResolvedPriors
 from multiproc.model.spec import ModelSpec
 from multiproc.records.provenance import origin_of
 from multiproc.results.about import About, DataUsed, versions
+from multiproc.results.sorted_likelihoods import SortedLikelihoods
 from multiproc.results.typical import DURATION as DURATION
 from multiproc.results.typical import LEAST_SUBJECTS as LEAST_SUBJECTS
 from multiproc.results.typical import covariate_facts
@@ -34,6 +42,7 @@ class Fitted:
         coefficient_draws, covariance_draws: By chain and draw; for "ml", from the normal approximation.
         uncertainty: For "ml", unless the fit was saved in format 1 or 2.
         reduced: Of a model with structural effects, the same draws in its reduced form.
+        likelihoods: What LOO needs, once it has been computed or loaded.
     """
 
     spec: ModelSpec
@@ -45,6 +54,7 @@ class Fitted:
     about: About
     uncertainty: Uncertainty | None = None
     reduced: "Fitted | None" = None
+    likelihoods: SortedLikelihoods | None = None
 
     @property
     def predictive(self) -> "Fitted":
@@ -53,7 +63,12 @@ class Fitted:
 
     @property
     def bayesian(self) -> bool:
-        return bool(self.about.method == "nuts")
+        return self.about.method == BAYES
+
+    @property
+    def has_known_priors(self) -> bool:
+        """Whether it was fitted under its model's priors. A user's own draws from PyMC may have had any."""
+        return "priors" in self.tables
 
     @property
     def converged(self) -> bool:
@@ -88,13 +103,7 @@ class Fitted:
 
     def estimated_covariance(self) -> np.ndarray:
         """The point estimate of the covariance matrix."""
-        matrix = np.zeros(self.covariance_draws.shape[2:])
-        for (i, j, kind), value in zip(
-            covariance_keys(self.spec), self.tables["covariance"]["estimate"], strict=True
-        ):
-            if kind == "covariance":
-                matrix[i, j] = matrix[j, i] = value
-        return matrix
+        return covariance_matrices(self.spec, self.tables["covariance"]["estimate"].to_numpy())
 
     def posterior(self) -> xr.Dataset:
         """The draws with named dimensions, under the names that the PyMC model gives them."""
@@ -142,10 +151,19 @@ class Fitted:
         return f"The fit converged. {passed}"
 
 
-def _log_prior(design: Design, estimate: Estimate) -> np.ndarray:
-    """Of each draw's coefficients, less a constant. Its scales come from the records, which are not saved."""
-    priors = resolve_priors(design)
-    return -(((estimate.coefficients @ priors.centring.T - priors.mean) / priors.sd) ** 2).sum(axis=-1) / 2
+def with_priors(fit: Fitted, design: Design, priors: ResolvedPriors) -> Fitted:
+    """The fit with what it keeps of its priors. Their scales come from the records, which are not saved.
+
+    The coefficients' log density leaves out its normalising constant, even where that varies with the
+    covariance. A power of it then changes the width of their priors, and leaves the covariance's as it is.
+    """
+    distances = priors.standardised(fit.coefficient_draws, fit.covariance_draws)
+    return replace(
+        fit,
+        tables={**fit.tables, "priors": prior_table(design, priors)},
+        statistics={**fit.statistics, LOG_PRIOR: -(distances**2).sum(axis=-1) / 2},
+        about=replace(fit.about, priors=prior_sentences(design, priors)),
+    )
 
 
 def _data_used(designs: Sequence[Design]) -> DataUsed:
@@ -167,7 +185,6 @@ def _data_used(designs: Sequence[Design]) -> DataUsed:
 def make_fitted(
     designs: Sequence[Design],
     estimate: Estimate,
-    priors: pd.DataFrame | None,
     cautions: list[str],
     *,
     method: str,
@@ -210,10 +227,10 @@ def make_fitted(
     return Fitted(
         spec,
         {equation.name: equation.basis for equation in design.equations},
-        tables if priors is None else {**tables, "priors": priors},
+        tables,
         estimate.coefficients,
         estimate.covariance,
-        estimate.statistics | ({} if priors is None else {LOG_PRIOR: _log_prior(design, estimate)}),
+        estimate.statistics,
         about,
         estimate.uncertainty,
     )

@@ -12,10 +12,11 @@ import xarray as xr
 from xarray.core import indexing
 
 from multiproc.inference.estimate import Problem
-from multiproc.inference.mcmc.importance import smoothed_weights
+from multiproc.inference.mcmc.importance import reliable_k, smoothed_weights
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel, require_memory
 from multiproc.results.fitted import Fitted
+from multiproc.results.sorted_likelihoods import SortedLikelihoods
 
 _DRAWS = 1000
 _CHUNK = 500  # subjects that are smoothed at a time
@@ -73,20 +74,43 @@ def log_likelihood_group(fit: Fitted, problem: Problem) -> xr.Dataset:
     return xr.Dataset({"events": values}, coords)
 
 
-def by_subject(fit: Fitted, problem: Problem) -> pd.DataFrame:
-    """`elpd`, `p` and `pareto_k` for each subject, in the order of the sorted ids."""
-    base, values = _log_likelihoods(problem, fit.thinned(_DRAWS))
-    efficiency = min(1.0, float(fit.tables["coefficients"]["ess"].mean()) / len(values))
-    chunks = (values[:, start : start + _CHUNK] for start in range(0, len(base), _CHUNK))
-    table = pd.concat(
-        in_parallel(lambda each: _terms(each.T.astype(float, order="C"), efficiency), chunks),
-        ignore_index=True,
-    )
-    return table.assign(elpd=table["elpd"] + base)
+def sorted_likelihood_group(likelihoods: SortedLikelihoods) -> xr.Dataset:
+    """For `az.loo`, where a fit was loaded without its records.
+
+    These are not the posterior's draws, one for one. They are labelled as a chain of their own, so that
+    nothing can pair them with those.
+    """
+    subjects, draws = likelihoods.rises.shape
+    coords = {"chain": [-1], "draw": -1 - np.arange(draws), "subject": np.arange(subjects)}
+    lazy = _OnDemand((1, draws, subjects), lambda: likelihoods.values().T[None])
+    return xr.Dataset({"events": xr.Variable(tuple(coords), indexing.LazilyIndexedArray(lazy))}, coords)
 
 
-def anonymous(table: pd.DataFrame, problem: Problem) -> pd.DataFrame:
-    """Shuffled in an order that every fit to these records shares, but that only the records reveal."""
+def _draws_used(fit: Fitted) -> int:
+    return min(_DRAWS, math.prod(fit.coefficient_draws.shape[:2]))
+
+
+def largest_reliable_k(fit: Fitted) -> float:
+    """The Pareto k above which one of this fit's LOO terms cannot be trusted."""
+    return reliable_k(_draws_used(fit))
+
+
+def sorted_likelihoods(fit: Fitted, problem: Problem, order: np.ndarray | slice) -> SortedLikelihoods:
+    """What LOO needs of each subject. `order` rearranges the subjects from that of their sorted ids."""
+    base, differences = _log_likelihoods(problem, fit.thinned(_DRAWS))
+    return SortedLikelihoods.of(base[order], np.ascontiguousarray(differences.T[order]))
+
+
+def loo_terms(fit: Fitted, likelihoods: SortedLikelihoods) -> pd.DataFrame:
+    """`elpd`, `p` and `pareto_k` for each subject."""
+    efficiency = min(1.0, float(fit.tables["coefficients"]["ess"].mean()) / _draws_used(fit))
+    chunks = (slice(start, start + _CHUNK) for start in range(0, len(likelihoods.lowest), _CHUNK))
+    return pd.concat([_terms(likelihoods.values(chunk), efficiency) for chunk in chunks], ignore_index=True)
+
+
+def anonymous_order(problem: Problem) -> np.ndarray:
+    """An order of the subjects that every fit to these records shares, but that only the records reveal."""
     key = hashlib.sha256(problem.design.fingerprint(salt="order").encode()).digest()
-    order = [hashlib.blake2b(str(i).encode(), key=key, digest_size=8).digest() for i in range(len(table))]
-    return table.iloc[sorted(range(len(table)), key=order.__getitem__)].reset_index(drop=True)
+    subjects = range(len(problem.design.subjects))
+    digests = [hashlib.blake2b(str(i).encode(), key=key, digest_size=8).digest() for i in subjects]
+    return np.array(sorted(subjects, key=digests.__getitem__))

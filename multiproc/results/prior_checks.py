@@ -48,8 +48,8 @@ def prior_hazards(design: Design) -> pd.DataFrame:
     """Quantiles of the hazard of a random period at risk, under the priors alone, beside the observed
     rate."""
     rng, priors = np.random.default_rng(0), resolve_priors(design)
-    coefficients = rng.normal(priors.mean, priors.sd, (_DRAWS, len(priors.mean))) @ priors.uncentring().T
     factors = _prior_factors(design.spec, _DRAWS, rng, design.sizes)
+    coefficients = priors.drawn_coefficients(square(factors), rng)
     effects, terms = (
         np.einsum("sij,sj->si", factors, rng.standard_normal(factors.shape[:2])),
         design.spec.random_terms(),

@@ -27,6 +27,6 @@ def with_reduced_form(fit: Fitted, records: Prepared, estimate: Estimate) -> Fit
         estimate, summary=summary, coefficients=draws[0], covariance=draws[1], statistics={}, uncertainty=None
     )
     reduced = make_fitted(
-        records.reduced, own, None, [], method=about.method, seed=about.seed, seconds=about.seconds
+        records.reduced, own, [], method=about.method, seed=about.seed, seconds=about.seconds
     )
     return replace(fit, reduced=reduced)

@@ -1,16 +1,17 @@
 """How the posterior moves when the prior is raised to a power, found by weighting its draws.
 
 This is the power-scaling of Kallioinen, Paananen, Bürkner and Vehtari (2023). Under the power a, a draw's
-weight is its prior density to the a - 1, smoothed as in PSIS.
+weight is its prior density to the a - 1, smoothed as in PSIS. ArviZ does the smoothing, and measures the
+sensitivity.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
 from multiproc.errors import FitError
+from multiproc.inference.compat import array_statistics
 from multiproc.inference.estimate import reported
 from multiproc.inference.mcmc.importance import smoothed_weights
 from multiproc.inference.quadrature.evaluation import Point
@@ -19,7 +20,7 @@ from multiproc.results.fitted import LOG_PRIOR, Fitted
 
 SENSITIVE = 0.05  # the authors' threshold
 PARTS = ("all", "coefficients", "covariance")
-_NUDGE = 1.01
+_NUDGES = (0.99, 1.01)  # the powers at which `az.psense` measures it
 
 
 def _covariance_prior(fit: Fitted, covariance: np.ndarray) -> np.ndarray:
@@ -54,28 +55,24 @@ def log_prior(fit: Fitted, part: str) -> np.ndarray:
     return found + fit.statistics[LOG_PRIOR].ravel()
 
 
-def _distance(draws: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The cumulative Jensen-Shannon distance (Nguyen and Vreeken, 2015) that weighting puts between the
-    draws in each column and themselves; the larger of those from below and from above."""
-    order = draws.argsort(axis=0)
-    widths = np.diff(np.take_along_axis(draws, order, axis=0), axis=0)
-    below = np.arange(1, len(draws))[:, None] / len(draws), weights[order].cumsum(axis=0)[:-1]
-    found = []
-    for p, q in (below, (1 - below[0], (1 - below[1]).clip(0))):
-        divergence = (xlogy(p, 2 * p / (p + q)) + xlogy(q, 2 * q / (p + q))) / np.log(2)
-        found.append((widths * divergence).sum(axis=0) / (widths * (p + q)).sum(axis=0).clip(1e-300))
-    return np.sqrt(np.max(found, axis=0).clip(0))
+def _sensitivity(draws: np.ndarray, weaker: np.ndarray, stronger: np.ndarray) -> np.ndarray:
+    """Of each column of draws, from their weights under the two nudges. A constant has none."""
+    found = np.zeros(draws.shape[1])
+    for column in np.flatnonzero(np.ptp(draws, axis=0) > 0):
+        one_chain = (each[None] for each in (draws[:, column], weaker, stronger))
+        found[column] = array_statistics().power_scale_sense(*one_chain, *_NUDGES)
+    return found
 
 
 def prior_sensitivity(fit: Fitted, part: str, powers: Sequence[float]) -> pd.DataFrame:
     """A row for each quantity and power."""
     draws = reported(fit.spec, Point(*fit.thinned(10**9)))
-    scaled = (np.array([1 / _NUDGE, _NUDGE, *powers])[:, None] - 1) * log_prior(fit, part)
+    scaled = (np.array([*_NUDGES, *powers])[:, None] - 1) * log_prior(fit, part)
     weights, pareto_k = smoothed_weights(scaled)
     entries = fit.tables["covariance"].rename(columns={"row": "equation", "column": "term"})
     keys = pd.concat([fit.tables["coefficients"].assign(kind="coefficient"), entries], ignore_index=True)
     table = keys[["kind", "equation", "term", "estimate", "sd"]].assign(
-        sensitivity=sum(_distance(draws, each) for each in weights[:2]) / (2 * np.log2(_NUDGE))
+        sensitivity=_sensitivity(draws, *weights[:2])
     )
     means = table["estimate"].to_numpy() + weights[2:] @ draws - draws.mean(axis=0)
     return pd.concat(

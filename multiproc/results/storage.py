@@ -13,14 +13,16 @@ from multiproc.errors import FitError, MultiprocError
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.source import per_value
 from multiproc.inference.estimate import Uncertainty
+from multiproc.inference.methods import BAYES
 from multiproc.machine import require_memory
 from multiproc.model.basis import Basis
-from multiproc.model.parameters import covariance_keys
+from multiproc.model.parameters import covariance_keys, covariance_matrices
 from multiproc.model.spec import ModelSpec
 from multiproc.results.about import About
 from multiproc.results.fitted import Fitted
+from multiproc.results.sorted_likelihoods import SortedLikelihoods
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "fit.nc"
 _VERSION_KEY = "multiproc_format"
 
@@ -65,9 +67,11 @@ def _as_frame(dataset: xr.Dataset) -> pd.DataFrame:
 
 
 def _groups(fitted: Fitted) -> dict[str, xr.Dataset]:
+    # Every setting of the priors is stored, so that no later change of the defaults can alter them.
+    model = fitted.spec.to_dict() | {"priors": asdict(fitted.spec.priors)}
     described = {
         _VERSION_KEY: FORMAT_VERSION,
-        "model": json.dumps(fitted.spec.to_dict()),
+        "model": json.dumps(model),
         "bases": json.dumps([asdict(basis) for basis in fitted.bases.values()]),
         "about": fitted.about.to_json(),
     }
@@ -81,6 +85,8 @@ def _groups(fitted: Fitted) -> dict[str, xr.Dataset]:
         estimates, within, degrees = fitted.uncertainty
         arrays = {"estimates": (("imputation", "row"), estimates), "within": (("row", "column"), within)}
         groups["uncertainty"] = xr.Dataset(arrays, attrs={"degrees": float(degrees)})
+    if fitted.likelihoods is not None:
+        groups["sorted_likelihoods"] = fitted.likelihoods.to_dataset()
     groups |= {f"table_{name}": _as_dataset(table) for name, table in fitted.tables.items()}
     if fitted.reduced is not None:
         groups |= {f"reduced/{name}".rstrip("/"): group for name, group in _groups(fitted.reduced).items()}
@@ -100,7 +106,7 @@ def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = N
 def _read(tree: Any) -> tuple[Fitted, pd.DataFrame | None]:
     spec, about = ModelSpec.from_dict(json.loads(tree.attrs["model"])), About.from_json(tree.attrs["about"])
     bases = {each["equation"]: Basis(**each) for each in json.loads(tree.attrs["bases"])}
-    draws = tree["posterior" if about.method == "nuts" else "approximation"]
+    draws = tree["posterior" if about.method == BAYES else "approximation"]
     coefficients = np.concatenate([draws[f"beta_{name}"].to_numpy() for name in spec.equations], axis=-1)
     if spec.links():  # each stands with its equation there, and last here
         ends = np.cumsum([draws.sizes[f"{name}_term"] for name in spec.equations])
@@ -109,10 +115,8 @@ def _read(tree: Any) -> tuple[Fitted, pd.DataFrame | None]:
         coefficients = np.concatenate(
             [np.delete(coefficients, links, axis=-1), coefficients[..., links]], axis=-1
         )
-    covariance = np.zeros((*coefficients.shape[:2], len(spec.effects()), len(spec.effects())))
-    for k, (i, j, kind) in enumerate(covariance_keys(spec)):
-        if kind == "covariance":
-            covariance[..., i, j] = covariance[..., j, i] = draws["covariance"][..., k].to_numpy()
+    entries = draws["covariance"].to_numpy() if spec.effects() else coefficients[..., :0]
+    covariance = covariance_matrices(spec, entries)
     groups = {name: node.to_dataset() for name, node in tree.children.items()}
     tables = {
         name.removeprefix("table_"): _as_frame(group)
@@ -130,9 +134,13 @@ def _read(tree: Any) -> tuple[Fitted, pd.DataFrame | None]:
         arrays = stored["estimates"].to_numpy(), stored["within"].to_numpy()
         uncertainty = Uncertainty(*arrays, float(stored.attrs["degrees"]))
     reduced = _read(tree["reduced"])[0] if spec.links() else None
-    return Fitted(
-        spec, bases, tables, coefficients, covariance, statistics, about, uncertainty, reduced
-    ), records
+    likelihoods = None
+    if "sorted_likelihoods" in groups:
+        likelihoods = SortedLikelihoods.from_dataset(groups["sorted_likelihoods"])
+    fitted = Fitted(
+        spec, bases, tables, coefficients, covariance, statistics, about, uncertainty, reduced, likelihoods
+    )
+    return fitted, records
 
 
 def load_fitted(path: PathLike) -> tuple[Fitted, pd.DataFrame | None]:

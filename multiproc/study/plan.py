@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from multiproc.api.loading import load_fit
-from multiproc.api.model import METHODS, Model
+from multiproc.api.model import Model
 from multiproc.errors import ModelError
 from multiproc.files.atomic import PathLike
 from multiproc.files.settings import Kind, checked, one_of, read_toml, whole_number
 from multiproc.files.source import Source
+from multiproc.inference.methods import method_named
 from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
 from multiproc.model.priors import ResolvedPriors, resolve_priors
@@ -37,6 +38,7 @@ _ANALYSIS: dict[str, Kind] = {
     "model": str,
     "method": str,
     "single_process": bool,
+    "priors": dict,
     "width": int,
     "scheme": str,
 }
@@ -126,9 +128,11 @@ def _scenario(name: str, table: Any, folder: Path) -> Scenario:
 def _analysis(name: str, table: Any, folder: Path) -> Analysis:
     settings = {"model": "steele2005", "method": "ml", "width": WIDTH, "scheme": "exact"}
     settings |= checked(table, f"Analysis '{name}'", ModelError, None, _ANALYSIS)
-    one_of(settings["method"], "method", METHODS, ModelError)
+    method_named(str(settings["method"]), ModelError)
     one_of(settings["scheme"], "scheme", SCHEMES, ModelError)
     model = _model(str(settings["model"]), folder)
+    if "priors" in settings:
+        model = Model.from_dict(model.to_dict() | {"priors": settings["priors"]})
     return Analysis(
         model.single_process() if settings.get("single_process") else model,
         str(settings["method"]),

@@ -1,14 +1,17 @@
 """One replication: a cohort, and each analysis of it. Everything follows from its seed."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from multiproc.api.fit import Fit
+from multiproc.api.model import Model
 from multiproc.model.basis import raw_columns
 from multiproc.model.parameters import Parameters, covariance_entries
+from multiproc.model.prior_settings import SCALED
 from multiproc.records.partnerships import expand
 from multiproc.results.prior_checks import prior_covariances
 from multiproc.simulator.cohort import simulate
@@ -22,9 +25,24 @@ def _truth(scenario: Scenario, rng: np.random.Generator) -> Parameters:
     if priors is None:
         return parameters
     covariance = prior_covariances(parameters.model, 1, rng)[0]
-    return Parameters._of(
-        parameters.model, parameters._bases, rng.normal(priors.mean, priors.sd), covariance, parameters.width
-    )
+    coefficients = priors.drawn_coefficients(covariance, rng)
+    return Parameters._of(parameters.model, parameters._bases, coefficients, covariance, parameters.width)
+
+
+def _with_scenarios_kappas(model: Model, scenario: Scenario) -> Model:
+    """The model with the kappas that the truth was drawn under, if the scenario draws it from scaled priors.
+
+    Each cohort would otherwise get kappas of its own, and so a prior that is not quite the truth's.
+    """
+    if scenario.priors is None or scenario.priors.widening is None or model.priors.style != SCALED:
+        return model
+    equations = dict(model.equations)
+    for name, kappas in zip(
+        scenario.parameters.model.equations, scenario.priors.widening.kappas, strict=True
+    ):
+        if name in equations and equations[name].kappa is None and np.count_nonzero(kappas) == 1:
+            equations[name] = replace(equations[name], kappa=float(kappas.sum()))
+    return model.replace(equations=equations)
 
 
 def _on_another_scale(fit: Fit) -> set[tuple[str, str]]:
@@ -83,7 +101,8 @@ def replicate(scenario: Scenario, analyses: dict[str, Analysis], seed: int, numb
                     truth = _truth(scenario, rng)
                     histories = simulate(scenario.women, cohort_seed, parameters=truth)
                 records = expand(histories, analysis.width, scheme=analysis.scheme)
-                fit = analysis.model.fit(records, method=analysis.method, seed=fit_seed, progress=False)
+                model = _with_scenarios_kappas(analysis.model, scenario)
+                fit = model.fit(records, method=analysis.method, seed=fit_seed, progress=False)
             status, message = (
                 "converged" if fit.converged else "not converged",
                 " ".join(fit._fitted.about.failures),

@@ -16,7 +16,7 @@ def _scored(estimates: pd.DataFrame) -> pd.DataFrame:
     used = estimates[(estimates["status"] == "converged") & estimates["truth"].notna()]
     error = used["estimate"] - used["truth"]
     covered = used["truth"].between(used["lower"], used["upper"]).astype(float)
-    return used.assign(error=error, square=error**2, covered=covered)
+    return used.assign(error=error, square=error**2, covered=covered, width=used["upper"] - used["lower"])
 
 
 def rank_counts(ranks: pd.Series) -> np.ndarray:
@@ -38,6 +38,7 @@ def by_parameter(estimates: pd.DataFrame, calibrating: list[str]) -> pd.DataFram
         "mean_sd": groups["sd"].mean(),
         "coverage": coverage,
         "coverage_mcse": np.sqrt(coverage * (1 - coverage) / n),
+        "mean_width": groups["width"].mean(),
     }
     ranked = used[used["scenario"].isin(calibrating) & used["rank"].notna()]
     if len(ranked):

@@ -58,9 +58,13 @@ class Adjuster:
 
     @classmethod
     def of(cls, posterior: Posterior, draws: Draws) -> "Adjuster":
-        frame, priors, p = posterior.frame, posterior.unknowns.priors, posterior.unknowns.coefficients
-        jacobian = _mean_jacobian(frame, draws.positions.reshape(-1, frame.size))
-        root = priors.centring[:p, :p] / priors.sd[:p, None] @ jacobian[:p]
+        frame = posterior.frame
+        priors = posterior.unknowns.model_priors
+        p = posterior.unknowns.coefficients
+        positions = draws.positions.reshape(-1, frame.size)
+        jacobian = _mean_jacobian(frame, positions)
+        prior_sd = priors.sd_given(posterior.published(positions).mean().covariance)
+        root = priors.centring / prior_sd[:, None] @ jacobian[:p]
         return cls(frame, p, _precision(draws), jacobian, root.T @ root)
 
     def _not_from_data(self, information: np.ndarray) -> np.ndarray:

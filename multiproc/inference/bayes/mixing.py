@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from multiproc.inference.bayes.accuracy import IntegrationError, assessed, errors_at, probe_count, spaced
+from multiproc.inference.bayes.engines import Attempt
 from multiproc.inference.bayes.sampling import Sample, Sampler
 from multiproc.inference.correction import Corrected, Gaps
 from multiproc.inference.estimate import reported
 from multiproc.inference.integrals import Integral
-from multiproc.inference.mcmc.chains import Draws, Transition
+from multiproc.inference.mcmc.chains import Draws
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
 from multiproc.inference.posterior import Posterior
 from multiproc.machine import in_parallel
@@ -25,7 +26,7 @@ from multiproc.model.design import Design
 
 Adjust = Callable[[Design, Integral, np.ndarray], np.ndarray]  # from one imputation's positions to others
 _LEAST_DRAWS = 50  # in each chain, for each imputation
-_SETTLING, _TUNING = 6, 40  # iterations that are discarded
+_SETTLING = 6  # iterations that are discarded
 _PROBES, _NEWTON_STEPS = 10, 3
 
 
@@ -55,7 +56,7 @@ def _offset(first: Posterior, other: Posterior, probes: np.ndarray) -> np.ndarra
 class Mixer:
     sampler: Sampler
     first: Sample
-    careful: list[tuple[Transition, float]]  # what is left to try after a divergence
+    careful: list[Attempt]  # what is left to try after a divergence
     adjust: Adjust
 
     def _moved(self, design: Design) -> tuple[Posterior, Corrected, np.ndarray]:
@@ -71,13 +72,12 @@ class Mixer:
         return Posterior(first.unknowns, Corrected(likelihood).towards(gaps), frame), checking, offset
 
     def _draws(self, posterior: Posterior, length: int) -> Draws:
-        sampler, density = self.sampler, posterior.density()
+        engine = self.sampler.engine
         while True:
-            draws = sampler.chains.run(density, sampler.transition, _SETTLING + length, lambda: None)
-            if not draws.since(_SETTLING).divergences or not self.careful:
-                return draws.since(_SETTLING)
-            sampler.transition, target_accept = self.careful.pop(0)
-            sampler.chains.run(density, sampler.transition, _TUNING, lambda: None, target_accept)
+            draws = engine.draw(posterior, _SETTLING + length, lambda: None).since(_SETTLING)
+            if not draws.divergences or not self.careful:
+                return draws
+            engine.retune(posterior, self.careful.pop(0))
 
     def _quantities(self, positions: np.ndarray) -> np.ndarray:
         return self.sampler.target.unknowns.reported(self.sampler.target.frame.parameters(positions).point())

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from multiproc.inference.bayes.accuracy import IntegrationError, calibrated, can_refine, integration_error
+from multiproc.inference.bayes.engines import Engine
 from multiproc.inference.bayes.warm_up import mean_point
 from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT
 from multiproc.inference.correction import Corrected
 from multiproc.inference.estimate import reported
-from multiproc.inference.mcmc.chains import Chains, Draws, Transition
+from multiproc.inference.mcmc.chains import Draws
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
-from multiproc.inference.mcmc.hamiltonian import quarter_turn
-from multiproc.inference.mcmc.importance import RELIABLE_K, resampled, smoothed_weights
+from multiproc.inference.mcmc.importance import reliable_k, resampled, smoothed_weights
+from multiproc.inference.mcmc.steering import quick_diagnostics
 from multiproc.inference.posterior import Posterior
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
@@ -36,9 +37,15 @@ class Sample:
 
     @classmethod
     def of(cls, posterior: Posterior, draws: Draws) -> "Sample":
+        """With the quick diagnostics that steer the sampler."""
         points = posterior.published(draws.positions)
         quantities = reported(posterior.unknowns.design.spec, points)
-        return cls(draws, points, quantities, *ess_and_r_hat(quantities))
+        return cls(draws, points, quantities, *ess_and_r_hat(quantities, quick_diagnostics))
+
+    def diagnosed_by_arviz(self) -> "Sample":
+        """The same draws with ArviZ's diagnostics, which are those that a fit reports."""
+        ess, r_hat = ess_and_r_hat(self.quantities)
+        return replace(self, ess=ess, r_hat=r_hat)
 
     @property
     def length(self) -> int:
@@ -62,8 +69,7 @@ def _flat(values: np.ndarray) -> np.ndarray:
 class Sampler:
     """The chains move in `moving`. Their draws are reweighted to `target`, once that has a better rule."""
 
-    chains: Chains
-    transition: Transition
+    engine: Engine
     moving: Posterior
     target: Posterior
     checking: Corrected
@@ -77,7 +83,7 @@ class Sampler:
     def _extend(self, length: int, stage: Stage) -> Draws:
         more = length - (self.draws.positions.shape[1] if self.draws else 0)
         if more > 0:
-            later = self.chains.run(self.moving.density(), self.transition, more, stage.advance)
+            later = self.engine.draw(self.moving, more, stage.advance)
             self.draws = self.draws.then(later) if self.draws else later
         assert self.draws is not None
         return self.draws
@@ -95,8 +101,10 @@ class Sampler:
         draws = self._extend(length, stage)
         if self.target is not self.moving:
             weights = self._weights(draws)
-            if self.pareto_k < RELIABLE_K and weights.size * (weights**2).sum() < 1 / _LEAST_KEPT:  # type: ignore[operator]
-                return Sample.of(self.target, draws.picked(resampled(weights, self.chains.generators[0])))
+            reliable = self.pareto_k is not None and self.pareto_k < reliable_k(weights.size)
+            if reliable and weights.size * (weights**2).sum() < 1 / _LEAST_KEPT:
+                picks = resampled(weights, self.engine.chains.generators[0])
+                return Sample.of(self.target, draws.picked(picks))
             self.reporter.say(
                 "The rules differ too much for reweighting: going on from here under the new one"
             )
@@ -111,16 +119,14 @@ class Sampler:
             sample.length >= 2 * LEAST_DRAWS
             and not sample.ess.min() > _CRAWLING * sample.quantities[..., 0].size
         )
-        return not self.last_resort and (
-            self.divergences > 0 or (crawling and self.transition is quarter_turn)
-        )
+        return not self.last_resort and (self.divergences > 0 or (crawling and self.engine.has_fixed_length))
 
     @property
     def divergences(self) -> int:
         return self.draws.divergences if self.draws else 0
 
     def _until_mixed(self, name: str) -> Sample:
-        chains, had = len(self.chains.positions), self.draws.positions.shape[1] if self.draws else 0
+        chains, had = len(self.engine.chains.positions), self.draws.positions.shape[1] if self.draws else 0
         length = self.fixed_length or max(LEAST_DRAWS, had)
         with self.reporter.stage(name, chains * ((self.fixed_length or length + 150) - had)) as stage:
             while True:
@@ -128,8 +134,10 @@ class Sampler:
                 if self.fixed_length or sample.mixed or self.stuck(sample) or length == MOST_DRAWS:
                     return sample
                 likely = sample.likely_length()
-                stage.total = stage.done + chains * max(likely - length, 25)
-                length = min(MOST_DRAWS, length + 25 * max(1, min(likely - length, length) // 100))
+                stride = self.engine.stride
+                stage.total = stage.done + chains * max(likely - length, stride)
+                a_quarter = min(likely - length, length) // 4  # of the way, so as not to overshoot
+                length = min(MOST_DRAWS, length + stride * max(1, a_quarter // stride))
 
     def _improve(self, sample: Sample, more_nodes: bool) -> None:
         """Centre the quadratics and the plane on the draws, and mend whatever is still at fault."""
@@ -144,7 +152,8 @@ class Sampler:
 
     def run(self) -> tuple[Sample, IntegrationError | None]:
         """The error is None if the chains are stuck."""
-        sample, recentred = self._until_mixed(f"Sampling {count(len(self.chains.positions), 'chain')}"), False
+        sample = self._until_mixed(f"Sampling {count(len(self.engine.chains.positions), 'chain')}")
+        recentred = False
         while not self.stuck(sample):
             self.reporter.say("Checking the integration")
             error = integration_error(
@@ -156,7 +165,7 @@ class Sampler:
                 or not sample.mixed
                 or (recentred and not can_refine(self.target.rule.likelihood))
             ):
-                return sample, error
+                return sample.diagnosed_by_arviz(), error
             self._improve(sample, more_nodes=recentred)
             sample, recentred = (
                 self._until_mixed("Reweighting the draws under a better integration rule"),

@@ -1,45 +1,37 @@
-"""Pareto-smoothed importance sampling (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
-
-Tests hold it to ArviZ's, which works a column at a time and so takes seconds for thousands of subjects.
-"""
+"""Importance sampling. ArviZ does the Pareto smoothing (Vehtari, Simpson, Gelman, Yao and Gabry, 2024)."""
 
 import math
 
 import numpy as np
 
-RELIABLE_K = 0.7
+from multiproc.inference.compat import array_statistics
+
+_SHORTEST_TAIL = 5  # ArviZ fits no Pareto distribution to fewer ratios, nor to ratios that are all the same
+_FEWEST_DRAWS = 5 * _SHORTEST_TAIL  # the tail is at most a fifth of the draws
 
 
-def _fit_pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shape and scale for each row of sorted values, by Zhang and Stephens (2009)."""
-    n = excess.shape[1]
-    points = 30 + math.isqrt(n)
-    grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-    rates = grid / (3 * excess[:, [int(n / 4 + 0.5) - 1]]) + 1 / excess[:, -1:]
-    shapes = np.column_stack([np.log1p(-rate[:, None] * excess).mean(axis=1) for rate in rates.T])
-    fit = n * (np.log(-rates / shapes) - shapes - 1)
-    weights = np.exp(fit - fit.max(axis=1, keepdims=True))
-    rate = (weights * rates).sum(axis=1) / weights.sum(axis=1)
-    shape = np.log1p(-rate[:, None] * excess).mean(axis=1)
-    return (n * shape + 5) / (n + 10), -shape / rate
+def reliable_k(draws: int) -> float:
+    """The largest Pareto k at which so many weighted draws can be trusted. It is ArviZ's `good_k`."""
+    return min(1 - 1 / math.log10(draws), 0.7)
 
 
 def smoothed_weights(log_ratios: np.ndarray, efficiency: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """Weights that sum to 1 along each row, and each row's Pareto k. `efficiency` is the ESS a draw."""
-    draws = log_ratios.shape[1]
-    tail = math.ceil(min(draws / 5, 3 * math.sqrt(draws / efficiency)))
-    weights = np.exp(log_ratios - log_ratios.max(axis=1, keepdims=True))
-    order = np.argpartition(weights, -tail - 1, axis=1)[:, -tail - 1 :]
-    order = np.take_along_axis(order, np.take_along_axis(weights, order, axis=1).argsort(axis=1), axis=1)
-    highest = np.take_along_axis(weights, order, axis=1)
-    with np.errstate(all="ignore"):
-        shape, scale = _fit_pareto(highest[:, 1:] - highest[:, :1])
-        quantiles = np.expm1(-shape[:, None] * np.log1p(-(np.arange(tail) + 0.5) / tail))
-        fitted = np.minimum(highest[:, :1] + (scale / shape)[:, None] * quantiles, 1.0)
-    usable = np.isfinite(shape) & (tail >= 5)
-    np.put_along_axis(weights, order[:, 1:], np.where(usable[:, None], fitted, highest[:, 1:]), axis=1)
-    flat = highest[:, 0] > 1 - 1e-9
-    return weights / weights.sum(axis=1, keepdims=True), np.select([flat, usable], [0.0, shape], np.inf)
+    """Weights that sum to 1 along each row of `log_ratios`, and each row's Pareto k.
+
+    `efficiency` is the ESS for each draw. A row whose largest ratios are equal has no tail to smooth, and its
+    k is 0. With too few draws to tell, k is infinite.
+    """
+    log_weights = log_ratios - log_ratios.max(axis=1, keepdims=True)
+    pareto_k = np.full(len(log_ratios), np.inf)
+    if log_ratios.shape[1] >= _FEWEST_DRAWS:
+        flat = (log_weights > -1e-9).sum(axis=1) >= _SHORTEST_TAIL
+        pareto_k[flat] = 0.0
+        if not flat.all():
+            with np.errstate(all="ignore"):  # ArviZ takes log-likelihoods, whose ratios are their inverses
+                smoothed = array_statistics().psislw(-log_weights[~flat], r_eff=efficiency)
+            log_weights[~flat], pareto_k[~flat] = smoothed
+    weights = np.exp(log_weights)
+    return weights / weights.sum(axis=1, keepdims=True), np.where(np.isnan(pareto_k), np.inf, pareto_k)
 
 
 def resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

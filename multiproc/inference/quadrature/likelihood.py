@@ -167,10 +167,15 @@ class Likelihood:
         """The score estimates the true integral's gradient, and stays regular at a singular covariance."""
         return self._summed(at, SCORES)
 
-    def terms_and_gradient(self, at: Point) -> tuple[np.ndarray, Point]:
-        """`by_subject`, and the total's gradient, for the price of one."""
-        values, gradient = self._run(at, GRADIENT)
+    def terms_and_gradient(self, at: Point, weights: np.ndarray | None) -> tuple[np.ndarray, Point]:
+        """Each subject's log-likelihood, and the gradient of their sum under these weights (None for 1)."""
+        weighted = self._unweighted if weights is None else replace(self, weights=weights)
+        values, gradient = weighted._run(at, GRADIENT)
         return self._terms(at, values), gradient
+
+    @cached_property
+    def _unweighted(self) -> "Likelihood":
+        return replace(self, weights=None)
 
     def by_subject(self, at: Point) -> np.ndarray:
         """Each subject's log-likelihood."""

@@ -136,6 +136,12 @@ class Nested(Wrapper):
     def value_and_gradient(self, at: Point) -> tuple[float, Point]:
         return self._summed(at, GRADIENT)
 
+    def terms_and_gradient(self, at: Point, weights: np.ndarray | None) -> tuple[np.ndarray, Point]:
+        """As that of a `Likelihood`, but the whole log-likelihood is a single term."""
+        value, gradient = self.value_and_gradient(at)
+        weight = 1.0 if weights is None else weights[0]
+        return np.array([value]), Point(weight * gradient.coefficients, weight * gradient.covariance)
+
     def value_and_score(self, at: Point) -> tuple[float, Point]:
         return self._summed(at, SCORES)
 

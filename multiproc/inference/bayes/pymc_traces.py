@@ -1,0 +1,134 @@
+"""Reading what `pm.sample` returns, and making sure that it was drawn under our likelihood.
+
+Both PyMC models record each draw's log-likelihood in the trace. Its one label is a digest of the records and
+the equations, which the priors play no part in.
+"""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from multiproc.errors import FitError
+from multiproc.inference.compat import group_of
+from multiproc.inference.quadrature.evaluation import Point
+from multiproc.model.design import Design
+from multiproc.model.parameters import covariance_matrices
+from multiproc.words import listing
+
+INTEGRATED = "total_log_likelihood"  # with the effects integrated out
+CONDITIONAL = "conditional_log_likelihood"  # given the sampled effects
+STAMP = "likelihood"  # the dimension of both
+_STATISTICS = ("diverging", "energy", "n_steps", "tree_depth", "step_size", "acceptance_rate", "lp")
+_FEWEST_DRAWS = 10
+_WHOLE = "Give all that `pm.sample` returns for the model from `to_pymc`, and do not choose `var_names`."
+
+
+@dataclass(frozen=True)
+class TraceDraws:
+    """What a fit takes from a trace. Each array is by chain and draw.
+
+    Attributes:
+        points: The coefficients and the covariance matrix.
+        log_likelihood: As the sampler's integration rule gave it; None if the effects were sampled.
+        statistics: The sampler's own, under ArviZ's names.
+        tune: The tuning iterations of each chain, if the trace says.
+    """
+
+    points: Point
+    log_likelihood: np.ndarray | None
+    statistics: dict[str, np.ndarray]
+    tune: int | None
+
+
+def likelihood_stamp(design: Design) -> str:
+    """A digest of what decides the likelihood: the records, the columns, the links and the effects."""
+    spec = design.spec
+    parts = [
+        design.fingerprint(),
+        design.column_digests(),
+        design.reported,
+        [(names, spec.equations[names[0]].link) for names in spec.blocks()],
+        spec.effects(),
+        spec.correlated_groups(),
+        spec.factors,
+        design.area.tolist(),
+        design.counts.round(6).tolist(),
+    ]
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:12]
+
+
+def sampler_statistics(trace: Any) -> dict[str, np.ndarray]:
+    """Those of the trace's statistics that our own sampler gives too, by chain and draw."""
+    found = group_of(trace, "sample_stats")
+    if found is None:
+        return {}
+    return {
+        name: found[name].transpose("chain", "draw", ...).to_numpy() for name in _STATISTICS if name in found
+    }
+
+
+def _values(posterior: xr.Dataset, name: str) -> np.ndarray:
+    """One variable's draws, by chain, draw and entry."""
+    if name not in posterior or posterior[name].ndim != 3:
+        raise FitError(f"The trace has no draws of '{name}' by chain and draw. {_WHOLE}")
+    values = posterior[name].transpose("chain", "draw", ...).to_numpy().astype(float)
+    if not np.isfinite(values).all():
+        raise FitError(f"Some draws of '{name}' in the trace are not finite. Sample again.")
+    return values
+
+
+def _require_same_observations(trace: Any, design: Design, integrated: bool) -> None:
+    """Refuse a trace whose model observed more, less or other things than `to_pymc`'s."""
+    observed = group_of(trace, "observed_data")
+    if observed is None or not observed.data_vars:
+        raise FitError(f"The trace has no `observed_data`, so its draws may be of the prior alone. {_WHOLE}")
+    expected = {"events"} if integrated else {f"events_{block[0]}" for block in design.spec.blocks()}
+    found = set(map(str, observed.data_vars))
+    if found != expected:
+        raise FitError(
+            f"The trace was drawn under another likelihood: it observes {listing(sorted(found))}, where "
+            f"the model observes {listing(sorted(expected))}. Only the priors may differ. To fix a "
+            "parameter, use `pm.do` and not `pm.observe`."
+        )
+    for name in sorted(expected):
+        if not (observed[name] == 1).all():
+            raise FitError(
+                f"The trace was drawn under another likelihood: '{name}' was given other weights than 1. "
+                'For weights, use `fit` with `weight` and sampler="pymc".'
+            )
+
+
+def read_trace(trace: Any, design: Design) -> TraceDraws:
+    """The draws of a trace of either PyMC model, on these records. Any other trace is refused."""
+    posterior = group_of(trace, "posterior")
+    if not isinstance(posterior, xr.Dataset):
+        raise FitError(f"The trace has no group `posterior`. {_WHOLE}")
+    integrated = INTEGRATED in posterior
+    if not integrated and CONDITIONAL not in posterior:
+        raise FitError(f"The trace has no '{INTEGRATED}', which shows what it was drawn under. {_WHOLE}")
+    if [str(each) for each in np.ravel(posterior[STAMP])] != [likelihood_stamp(design)]:
+        raise FitError(
+            "The trace was drawn under another likelihood: its records, equations or random effects are not "
+            "these. Call `from_pymc` on the model, and with the records, that `to_pymc` had."
+        )
+    _require_same_observations(trace, design, integrated)
+
+    log_likelihood = _values(posterior, INTEGRATED if integrated else CONDITIONAL)[..., 0]
+    if log_likelihood.shape[1] < _FEWEST_DRAWS:
+        raise FitError(f"The trace needs at least {_FEWEST_DRAWS} draws in each chain. Sample for longer.")
+    coefficients = np.empty((*log_likelihood.shape, len(design.reported)))
+    for name in design.spec.equations:
+        own = [place for place, (equation, _) in enumerate(design.reported) if equation == name]
+        coefficients[..., own] = _values(posterior, f"beta_{name}")
+    entries = _values(posterior, "covariance") if design.spec.effects() else coefficients[..., :0]
+    tune = posterior.attrs.get("tuning_steps")
+    return TraceDraws(
+        Point(coefficients, covariance_matrices(design.spec, entries)),
+        log_likelihood if integrated else None,
+        sampler_statistics(trace),
+        None if tune is None else int(tune),
+    )

@@ -1,0 +1,93 @@
+"""The [priors] table of a model file: what the user says of the priors, before any records are seen."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from multiproc.errors import ModelError
+from multiproc.files.settings import Kind, checked, one_of
+
+SCALED = "scaled"
+FIXED = "fixed"
+DEFAULT_COEFFICIENT_SD = {SCALED: 2.0, FIXED: 2.5}
+
+_NUMBERS = ("coefficient_sd", "intercept_mean", "intercept_sd", "effect_sd", "lkj")
+PRIOR_KEYS: dict[str, Kind] = {"style": str, **dict.fromkeys(_NUMBERS, float)}
+
+
+@dataclass(frozen=True, kw_only=True, init=False)
+class Priors:
+    """The priors of everything that has none of its own.
+
+    Attributes:
+        style: "scaled" widens the priors of an equation's coefficients as the sd of its random effect grows.
+            "fixed" does not, which makes variances too large where there are many coefficients and few
+            events. The default is "scaled", unless `coefficient_sd` is given.
+        coefficient_sd: Coefficients are normal around 0. This is the sd for a 0/1 column; for any other it is
+            divided by the sd that the column has apart from the other columns. The default is 2 for the
+            scaled style, and 2.5 for the fixed one.
+        intercept_mean: The mean of the normal prior of the linear predictor at the covariates' means.
+        intercept_sd: The sd of that prior.
+        effect_sd: The scale of the half-normal prior on each random effect's standard deviation.
+        lkj: The shape of the LKJ prior on correlations: 1 is uniform, and more favours zero.
+
+    Example:
+        >>> import multiproc as mp
+        >>> mp.Priors().style, mp.Priors(coefficient_sd=1).style
+        ('scaled', 'fixed')
+    """
+
+    style: str
+    coefficient_sd: float
+    intercept_mean: float
+    intercept_sd: float
+    effect_sd: float
+    lkj: float
+
+    def __init__(
+        self,
+        *,
+        style: str | None = None,
+        coefficient_sd: float | None = None,
+        intercept_mean: float = 0.0,
+        intercept_sd: float = 5.0,
+        effect_sd: float = 2.5,
+        lkj: float = 2.0,
+    ) -> None:
+        if style is None:
+            style = SCALED if coefficient_sd is None else FIXED
+        one_of(style, "style", (SCALED, FIXED), ModelError)
+        settings = {
+            "style": style,
+            "coefficient_sd": DEFAULT_COEFFICIENT_SD[style] if coefficient_sd is None else coefficient_sd,
+            "intercept_mean": intercept_mean,
+            "intercept_sd": intercept_sd,
+            "effect_sd": effect_sd,
+            "lkj": lkj,
+        }
+        for key, value in checked(settings, "Priors", ModelError, PRIOR_KEYS).items():
+            if key not in ("style", "intercept_mean") and value <= 0:
+                raise ModelError(f"Priors: '{key}' must be above 0, not {value}.")
+            object.__setattr__(self, key, value)
+
+
+def chosen_settings(priors: Priors) -> dict[str, Any]:
+    """The settings that a model file needs in order to give these priors. Defaults are left out."""
+    defaults = asdict(Priors(style=priors.style))
+    chosen = {key: value for key, value in asdict(priors).items() if value != defaults[key]}
+    if priors.style == FIXED or "coefficient_sd" in chosen:
+        return {"style": priors.style, **chosen}
+    return chosen
+
+
+def holds_earlier_defaults(table: Mapping[str, Any]) -> bool:
+    """Whether a [priors] table is just the five lines that earlier releases wrote into every model file."""
+    earlier = asdict(Priors(style=FIXED))
+    return dict(table) == {key: earlier[key] for key in _NUMBERS}
+
+
+EARLIER_DEFAULTS = (
+    "its [priors] table holds the five defaults that earlier releases wrote into every model file. Under "
+    "them, a Bayesian fit makes the variances too large. Delete the table to get the corrected defaults, or "
+    'add style = "fixed" to it to keep these.'
+)
