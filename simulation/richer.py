@@ -33,5 +33,5 @@ def replication(scenario: str, method: str, seed: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     names = ("slopes", "areas", "factors", "structural")
-    cells = {(name, "ml"): 60 for name in names} | {(name, "nuts"): 10 for name in names}
+    cells = {(name, "ml"): 60 for name in names} | {(name, "bayes"): 10 for name in names}
     run("richer", replication, cells | {("weak instruments", "ml"): 100})

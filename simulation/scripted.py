@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import multiproc as mp
+from multiproc.files.tables import write_results
 from multiproc.machine import available_cores
 from multiproc.study.summary import by_parameter, overall
 from multiproc.study.workers import locally
@@ -61,16 +62,21 @@ def run(name: str, replication: Replication, replications: Mapping[tuple[str, st
     parser.add_argument("--share", type=float, default=1.0, help="of the usual number of replications")
     parser.add_argument("--workers", type=int, default=available_cores())
     parser.add_argument("--out", type=Path, default=RESULTS / name)
+    parser.add_argument("--resume", action="store_true", help="keep the replications that a run has finished")
     arguments = parser.parse_args()
     jobs = {
         (*cell, seed): (replication, *cell, seed)
         for cell, count in replications.items()
         for seed in range(1, int(np.ceil(count * arguments.share)) + 1)
     }
-    done = dict(locally(_one, jobs, arguments.workers))
-    rows = pd.concat([done[key] for key in jobs], ignore_index=True)
+    folder = arguments.out / "replications"
+    folder.mkdir(parents=True, exist_ok=True)
+    files = {key: folder / f"{'-'.join(map(str, key))}.csv" for key in jobs}
+    waiting = {key: job for key, job in jobs.items() if not (arguments.resume and files[key].exists())}
+    for key, found in locally(_one, waiting, arguments.workers):
+        write_results(found, files[key])
+    rows = pd.concat([pd.read_csv(file) for file in files.values()], ignore_index=True)
     outcomes = rows.drop_duplicates(["scenario", "analysis", "replication"])
-    arguments.out.mkdir(parents=True, exist_ok=True)
     for file, table in (("summary.csv", by_parameter(rows, [])), ("overall.csv", overall(rows, outcomes))):
         table.to_csv(arguments.out / file, index=False, float_format="%.4g")
         print(table.round(3).to_string(index=False), end="\n\n")

@@ -62,4 +62,4 @@ def replication(kind: str, method: str, seed: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    run("survey", replication, {("weighted", "ml"): 200, ("weighted", "nuts"): 50, ("unweighted", "ml"): 20})
+    run("survey", replication, {("weighted", "ml"): 200, ("weighted", "bayes"): 50, ("unweighted", "ml"): 20})
