@@ -11,7 +11,7 @@ WOMEN, DURATIONS, DRAWS = 1500, 1000, 20
 SAMPLING = {"chains": 2, "tune": 30, "draws": 60, "target_accept": 0.7}
 """
 NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * path.name.startswith("8_"))
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * path.name.startswith(("8_", "9_")))
     for path in sorted(FOLDER.glob("*.ipynb"))
 ]
 
