@@ -15,19 +15,19 @@ _HOMES = {
     "expand": "records.partnerships",
     "expand_spells": "records.spells",
     "Model": "api.model",
-    "Equation": "model.equation",
-    "Priors": "model.prior_settings",
-    "Variable": "model.variables",
+    "Equation": "model.specification.equation",
+    "Priors": "model.specification.prior_settings",
+    "Variable": "model.specification.variables",
     "Fit": "api.fit",
     "load_fit": "api.loading",
     "compare": "api.comparison",
     "Comparison": "api.comparison",
-    "Rates": "api.rates",
+    "Rates": "api.life_course.rates",
     "Curves": "render.curves",
     "Table": "render.table",
     "Parameters": "model.parameters",
-    "steele2005_parameters": "simulator.published",
-    "life_course_parameters": "simulator.published",
+    "steele2005_parameters": "simulator.partnerships.published",
+    "life_course_parameters": "simulator.partnerships.published",
     "episodes": "lifetable.durations",
     "incidence": "lifetable.aalen_johansen",
     "life_table": "lifetable.from_durations",
@@ -36,7 +36,7 @@ _HOMES = {
     "fit_phasetype": "phasetype.fitting",
     "project": "projection.projecting",
     "run_study": "study.running",
-    "simulate": "simulator.cohort",
+    "simulate": "simulator.partnerships.cohort",
 }
 __all__ = [
     "Comparison",
@@ -79,18 +79,18 @@ if TYPE_CHECKING:
     from multiproc import plots
     from multiproc.api.comparison import Comparison, compare
     from multiproc.api.fit import Fit
+    from multiproc.api.life_course.rates import Rates
     from multiproc.api.loading import load_fit
     from multiproc.api.model import Model
-    from multiproc.api.rates import Rates
     from multiproc.histories.reading import Histories, read_histories
     from multiproc.lifetable.aalen_johansen import incidence
     from multiproc.lifetable.durations import episodes
     from multiproc.lifetable.from_aggregates import life_table_from_aggregates
     from multiproc.lifetable.from_durations import life_table
-    from multiproc.model.equation import Equation
     from multiproc.model.parameters import Parameters
-    from multiproc.model.prior_settings import Priors
-    from multiproc.model.variables import Variable
+    from multiproc.model.specification.equation import Equation
+    from multiproc.model.specification.prior_settings import Priors
+    from multiproc.model.specification.variables import Variable
     from multiproc.phasetype.distribution import PhaseType
     from multiproc.phasetype.fitting import fit_phasetype
     from multiproc.projection.projecting import project
@@ -98,8 +98,8 @@ if TYPE_CHECKING:
     from multiproc.records.spells import expand_spells
     from multiproc.render.curves import Curves
     from multiproc.render.table import Table
-    from multiproc.simulator.cohort import simulate
-    from multiproc.simulator.published import life_course_parameters, steele2005_parameters
+    from multiproc.simulator.partnerships.cohort import simulate
+    from multiproc.simulator.partnerships.published import life_course_parameters, steele2005_parameters
     from multiproc.study.running import run_study
 else:  # hidden from type checkers, to which it would make every misspelt name `Any`
 

@@ -16,7 +16,7 @@ from multiproc.projection.result import Projection
 from multiproc.render import curve_plots, style
 from multiproc.render.curves import Curves
 from multiproc.report import drawing
-from multiproc.results import shapes
+from multiproc.results.predictions import shapes
 from multiproc.words import listing
 
 __all__ = [

@@ -9,8 +9,8 @@ import pandas as pd
 from multiproc.histories.reading import Histories
 from multiproc.records.description import COLUMNS, describe_partnerships, episodes_of
 from multiproc.records.partnerships import expand
-from multiproc.simulator.background import INTERVIEW_AT_33
-from multiproc.simulator.cohort import simulate
+from multiproc.simulator.partnerships.background import INTERVIEW_AT_33
+from multiproc.simulator.partnerships.cohort import simulate
 
 PAPER = tomllib.loads(Path(__file__).with_name("paper_tables.toml").read_text())
 SEEDS = range(1, 6)

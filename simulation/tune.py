@@ -1,7 +1,7 @@
 """Search for the simulator's free values: python simulation/tune.py (about five minutes).
 
 Gauss-Newton on the distance from the paper's tables, from the current values. It prints new ones, to be
-rounded and copied into multiproc/simulator/background.py and steele2005_estimates.toml.
+rounded and copied into multiproc/simulator/partnerships/background.py and steele2005_estimates.toml.
 """
 
 from dataclasses import asdict
@@ -11,9 +11,9 @@ from calibration import beside_paper
 from scipy.optimize import lsq_linear
 
 from multiproc.histories.reading import read_histories
-from multiproc.simulator.background import Formation
-from multiproc.simulator.cohort import PAPER_WOMEN, simulate_tables
-from multiproc.simulator.published import steele2005_parameters
+from multiproc.simulator.partnerships.background import Formation
+from multiproc.simulator.partnerships.cohort import PAPER_WOMEN, simulate_tables
+from multiproc.simulator.partnerships.published import steele2005_parameters
 
 SCALE = 4  # cohorts in each evaluation
 FORMATION_STEPS = (0.3, 0.02, 0.05, 0.2, 0.04, 0.5, 0.25, 0.03, 0.4)

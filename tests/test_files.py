@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import multiproc as mp
-from multiproc.files.dates import DateSettings, read_months
+from multiproc.files.dates.months import DateSettings, read_months
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions, open_table, write_table
-from multiproc.model.expressions import Expression
+from multiproc.model.formulas.expressions import Expression
 
 CLEAN = "woman_id,pay rate,region\n007,1.5,Genève\n7,2.25,None\n"
 SAVED = {
@@ -126,7 +126,7 @@ def test_refusals(name, content, message, tmp_path):
 
 
 def test_too_many_rows_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("multiproc.files.delimited.MAX_ROWS", 2)
+    monkeypatch.setattr("multiproc.files.formats.delimited.MAX_ROWS", 2)
     (tmp_path / "t.csv").write_text(CLEAN)
     with pytest.raises(mp.DataError, match="limit of 2 rows"):
         open_table(tmp_path / "t.csv", "")

@@ -10,7 +10,7 @@ import pytest
 import multiproc as mp
 from multiproc.cli import main
 from multiproc.errors import DataError, MultiprocWarning
-from multiproc.files import dictionary, fixed_width
+from multiproc.files.formats import dictionary, fixed_width
 from multiproc.files.tables import ReadOptions, open_table
 
 INFILE = """* A comment { with braces }

@@ -18,7 +18,7 @@ from multiproc.inference.bayes import fitting
 from multiproc.inference.bayes.pymc_engine import pymc_density
 from multiproc.inference.compat import group_of, inference_data
 from multiproc.inference.pymc_ops import pm
-from multiproc.model.priors import resolve_priors
+from multiproc.model.priors.resolved import resolve_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore:Numba will use object mode")
 

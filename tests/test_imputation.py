@@ -9,7 +9,7 @@ from generators import tables
 
 import multiproc as mp
 from multiproc.cli import main
-from multiproc.histories.check import describe_left_out
+from multiproc.histories.checking.report import describe_left_out
 from multiproc.histories.imputation.months import MonthModel, Windows, draw_months
 
 NAMES = ("women", "unions", "births")

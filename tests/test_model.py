@@ -8,8 +8,8 @@ import pytest
 from generators import design_of, small_model
 
 import multiproc as mp
-from multiproc.model.expressions import Expression
-from multiproc.model.priors import resolve_priors
+from multiproc.model.formulas.expressions import Expression
+from multiproc.model.priors.resolved import resolve_priors
 
 MODELS = sorted(Path(__file__).parents[1].glob("models/*.toml"))
 

@@ -6,8 +6,8 @@ import pytest
 from generators import tables
 
 import multiproc as mp
-from multiproc.files.dates import DateSettings
-from multiproc.files.partial_dates import checked_seasons, read_dates
+from multiproc.files.dates.months import DateSettings
+from multiproc.files.dates.partial import checked_seasons, read_dates
 from multiproc.files.source import Source
 
 YEAR = (1021, 1032)  # 1985

@@ -7,7 +7,7 @@ from generators import small_model, small_records
 from scipy import stats
 
 import multiproc as mp
-from multiproc.survey.pooling import pool
+from multiproc.uncertainty.pooling import pool
 
 ML = {"method": "ml", "seed": 1, "progress": False}
 DESIGN = {"weight": "weight", "cluster": "cluster"}

@@ -14,8 +14,8 @@ from multiproc.inference.log_prior import LogPrior
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.likelihood import Likelihood
-from multiproc.model.priors import resolve_priors
-from multiproc.model.weak_effects import inflated_variances
+from multiproc.model.checks.weak_effects import inflated_variances
+from multiproc.model.priors.resolved import resolve_priors
 
 NAMES = ("beta_quit", "beta_fired", "beta_move", "covariance", "correlation")
 

@@ -16,7 +16,7 @@ from multiproc.cli import main
 from multiproc.inference.bayes.pymc_engine import pymc_density
 from multiproc.inference.mode import find_mode
 from multiproc.model.imputations import Prepared
-from multiproc.model.priors import resolve_priors
+from multiproc.model.priors.resolved import resolve_priors
 from multiproc.study.plan import read_plan
 from multiproc.study.replication import _truth, _with_scenarios_kappas
 

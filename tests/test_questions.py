@@ -12,8 +12,8 @@ from scipy.special import expit
 
 import multiproc as mp
 from multiproc.lifetable.gray import _wald
-from multiproc.model.priors import resolve_priors
-from multiproc.results.sensitivity import log_prior
+from multiproc.model.priors.resolved import resolve_priors
+from multiproc.results.checks.sensitivity import log_prior
 
 ML = {"method": "ml", "seed": 1, "progress": False}
 DESIGN, DEGREES = {"weight": "w", "strata": "stratum", "cluster": "psu"}, 24 - 3

@@ -11,10 +11,10 @@ from scipy.special import expit
 import multiproc as mp
 from multiproc.cli import main
 from multiproc.files.source import Source
-from multiproc.results.population import from_records, in_groups
-from multiproc.simulator.courses import Courses
-from multiproc.simulator.lives import WEIGHT, tally
-from multiproc.simulator.scores import as_vector
+from multiproc.results.life_course.population import from_records, in_groups
+from multiproc.simulator.partnerships.courses import Courses
+from multiproc.simulator.partnerships.lives import WEIGHT, tally
+from multiproc.simulator.partnerships.scores import as_vector
 
 SINGLE, COHABITING = "state == 'single'", "state == 'cohabitation'"
 PLAIN = {"random_effect": False}

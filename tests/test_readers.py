@@ -16,7 +16,7 @@ from generators import tables
 import multiproc as mp
 from multiproc.cli import main
 from multiproc.files.atomic import atomic_folder
-from multiproc.files.dates import DateSettings, read_months, read_times
+from multiproc.files.dates.months import DateSettings, read_months, read_times
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions, open_table
 from multiproc.histories.reading import parse_histories

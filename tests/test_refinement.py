@@ -12,7 +12,7 @@ from multiproc.inference.bayes import accuracy, fitting
 from multiproc.inference.correction import Corrected
 from multiproc.inference.parameter_map import Factored
 from multiproc.inference.quadrature import rules
-from multiproc.model.priors import resolve_priors
+from multiproc.model.priors.resolved import resolve_priors
 from multiproc.progress import Reporter
 
 

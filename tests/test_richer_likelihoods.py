@@ -14,7 +14,7 @@ from multiproc.inference.maps import Loadings
 from multiproc.inference.quadrature import reference
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.unknowns import Unknowns
-from multiproc.model.priors import resolve_priors
+from multiproc.model.priors.resolved import resolve_priors
 from multiproc.model.structure import build_structure
 
 RNG = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import multiproc as mp
 from multiproc.inference.mode import find_mode, whitened
-from multiproc.model.priors import resolve_priors
+from multiproc.model.priors.resolved import resolve_priors
 
 ML = {"method": "ml", "seed": 1, "progress": False}
 NUTS = {"seed": 1, "progress": False}

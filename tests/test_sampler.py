@@ -13,7 +13,7 @@ from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
 from multiproc.inference.mcmc.importance import reliable_k, resampled, smoothed_weights
 from multiproc.inference.mcmc.steering import quick_diagnostics
 from multiproc.progress import Reporter
-from multiproc.results.leave_one_out import _terms
+from multiproc.results.checks.leave_one_out import _terms
 
 WALL = 25.0
 

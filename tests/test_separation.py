@@ -9,8 +9,8 @@ from generators import design_of
 from scipy.optimize import linprog
 
 import multiproc as mp
-from multiproc.model.separation import separations
-from multiproc.model.support import unsupported_terms
+from multiproc.model.checks.separation import separations
+from multiproc.model.checks.support import unsupported_terms
 
 CELLS = pd.DataFrame(
     {"id": range(4), "a": [0, 1, 0, 1], "b": [0, 0, 1, 1], "months": 50, "y": [0, 10, 12, 8]}

@@ -13,8 +13,8 @@ from generators import design_of
 import multiproc as mp
 from multiproc.cli import main
 from multiproc.model.hazards import event_chances
-from multiproc.simulator import cohort as simulator
-from multiproc.simulator.published import ESTIMATES
+from multiproc.simulator.partnerships import cohort as simulator
+from multiproc.simulator.partnerships.published import ESTIMATES
 
 TRUTH = mp.steele2005_parameters()
 

@@ -8,7 +8,7 @@ import pytest
 
 import multiproc as mp
 from multiproc.histories.states import COHABITATION, MARRIAGE, PARTNERSHIPS, WEDDING
-from multiproc.simulator.courses import Courses, coded
+from multiproc.simulator.partnerships.courses import Courses, coded
 
 
 def test_records_have_just_the_events_that_their_state_allows(cohort):

@@ -10,7 +10,7 @@ from multiproc.report import diagnostics
 from multiproc.report.covariance import covariance_table
 from multiproc.report.estimates import coefficient_table
 from multiproc.report.fit_report import comparison_page, write_journal_tables
-from multiproc.results.contrasts import comparable
+from multiproc.results.questions.contrasts import comparable
 
 
 class Comparison(Table):

@@ -11,9 +11,9 @@ from typing import Any, Generic, TypeVar
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from multiproc.api.life_course.simulating import Simulations
 from multiproc.api.predicting import predicted_curves
 from multiproc.api.questions import Questions
-from multiproc.api.simulating import Simulations
 from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import whole_number
@@ -22,7 +22,7 @@ from multiproc.inference.compat import inference_data
 from multiproc.inference.estimate import Problem
 from multiproc.machine import in_parallel, release_memory
 from multiproc.model.parameters import Parameters
-from multiproc.model.spec import ModelSpec
+from multiproc.model.specification.spec import ModelSpec
 from multiproc.records.description import describe_if_partnerships
 from multiproc.render.curves import Curves
 from multiproc.render.table import Table
@@ -32,16 +32,16 @@ from multiproc.report.covariates import NOT_DESCRIBED, description_table
 from multiproc.report.estimates import coefficient_table
 from multiproc.report.fit_report import data_notes, fit_page, write_journal_tables
 from multiproc.report.richer import instrument_strength, loading_table
-from multiproc.results import leave_one_out
-from multiproc.results.about import exposure_unit
-from multiproc.results.covariates import covariate_table
-from multiproc.results.fitted import Fitted
-from multiproc.results.predictive_checks import predictive_checks
-from multiproc.results.prior_checks import prior_against_posterior, prior_hazards
-from multiproc.results.resuming import resume
-from multiproc.results.sorted_likelihoods import SortedLikelihoods
-from multiproc.results.storage import FILE_NAME, save_fitted
-from multiproc.results.subject_effects import effects_table
+from multiproc.results.checks import leave_one_out
+from multiproc.results.checks.covariates import covariate_table
+from multiproc.results.checks.predictive_checks import predictive_checks
+from multiproc.results.checks.prior_checks import prior_against_posterior, prior_hazards
+from multiproc.results.fitted.about import exposure_unit
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.resuming import resume
+from multiproc.results.fitted.sorted_likelihoods import SortedLikelihoods
+from multiproc.results.fitted.storage import FILE_NAME, save_fitted
+from multiproc.results.questions.subject_effects import effects_table
 
 _Model = TypeVar("_Model", bound=ModelSpec)  # a `Model`, which is defined in terms of this module
 _SUMMARY_KEYS = ("method", "seed", "seconds", "failures", "cautions", "priors", "data", "versions")

@@ -10,18 +10,18 @@ from multiproc.api.fit import Fit
 from multiproc.errors import warn
 from multiproc.inference.estimate import Estimate, Problem
 from multiproc.machine import require_memory
-from multiproc.model import support
+from multiproc.model.checks import support
+from multiproc.model.checks.weak_effects import inflated_variances
 from multiproc.model.design import Design
 from multiproc.model.imputations import Prepared
-from multiproc.model.origins import suited_to
-from multiproc.model.priors import ResolvedPriors
-from multiproc.model.spec import ModelSpec
+from multiproc.model.partnerships.origins import suited_to
+from multiproc.model.priors.resolved import ResolvedPriors
+from multiproc.model.specification.spec import ModelSpec
 from multiproc.model.structure import identification
-from multiproc.model.weak_effects import inflated_variances
 from multiproc.progress import Reporter
-from multiproc.results.fitted import make_fitted, with_priors
-from multiproc.results.instruments import instrument_cautions, instrument_table
-from multiproc.results.reducing import with_reduced_form
+from multiproc.results.fitted.contents import make_fitted, with_priors
+from multiproc.results.fitted.reducing import with_reduced_form
+from multiproc.results.questions.instruments import instrument_cautions, instrument_table
 
 Spec = TypeVar("Spec", bound=ModelSpec)
 

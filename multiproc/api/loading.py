@@ -7,7 +7,7 @@ from multiproc.api.model import Model
 from multiproc.errors import warn
 from multiproc.files.atomic import PathLike
 from multiproc.files.source import Source
-from multiproc.results.storage import load_fitted
+from multiproc.results.fitted.storage import load_fitted
 
 
 def load_fit(path: PathLike) -> Fit[Model]:

@@ -12,11 +12,11 @@ from multiproc.errors import ModelError
 from multiproc.files.source import Source
 from multiproc.render.table import Table
 from multiproc.report.hypotheses import margin_table
-from multiproc.results.block_inputs import Covariates
-from multiproc.results.fitted import Fitted
-from multiproc.results.hypotheses import Names, chosen_equations, several
-from multiproc.results.margins import EVERY, Request, margins
-from multiproc.results.resuming import designs_of, linearised
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.resuming import designs_of, linearised
+from multiproc.results.predictions.block_inputs import Covariates
+from multiproc.results.questions.hypotheses import Names, chosen_equations, several
+from multiproc.results.questions.margins import EVERY, Request, margins
 from multiproc.words import listing, suggestion
 
 _FIGURES = ["estimate", "sd", "lower", "upper"]

@@ -22,18 +22,18 @@ from multiproc.inference.bayes.outside_draws import estimate_from
 from multiproc.inference.bayes.pymc_traces import read_trace
 from multiproc.inference.maximum.fitting import fit_ml
 from multiproc.inference.methods import BAYES, ML, method_named
-from multiproc.model import support
+from multiproc.model.checks import support
 from multiproc.model.design import Design, build_design
 from multiproc.model.imputations import Prepared, each_design
-from multiproc.model.origins import suited_to
-from multiproc.model.prior_wording import prior_table
-from multiproc.model.priors import resolve_priors
-from multiproc.model.spec import ModelSpec
+from multiproc.model.partnerships.origins import suited_to
+from multiproc.model.priors.resolved import resolve_priors
+from multiproc.model.priors.wording import prior_table
+from multiproc.model.specification.spec import ModelSpec
 from multiproc.progress import Reporter
 from multiproc.records import partnerships
 from multiproc.records.spell_files import SpellSettings, read_spells
-from multiproc.survey.design import Survey
-from multiproc.survey.pooling import IMPUTATION
+from multiproc.uncertainty.design import Survey
+from multiproc.uncertainty.pooling import IMPUTATION
 
 Records: TypeAlias = pd.DataFrame | PathLike | Source
 

@@ -12,12 +12,19 @@ from multiproc.inference.estimate import Problem
 from multiproc.limits import MAX_SPELL_MONTHS
 from multiproc.render.curves import CurveDraws, Curves
 from multiproc.report.estimates import distrust, footing
-from multiproc.results import prediction
-from multiproc.results.block_inputs import Covariates
-from multiproc.results.fitted import Fitted
-from multiproc.results.profiles import Horizon, Profile, entrants, on_entry, read_profile, typical_entrant
-from multiproc.results.subject_effects import area_draws
-from multiproc.survey.pooling import each_imputation
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.predictions import prediction
+from multiproc.results.predictions.block_inputs import Covariates
+from multiproc.results.predictions.profiles import (
+    Horizon,
+    Profile,
+    entrants,
+    on_entry,
+    read_profile,
+    typical_entrant,
+)
+from multiproc.results.questions.subject_effects import area_draws
+from multiproc.uncertainty.pooling import each_imputation
 from multiproc.words import count, listing
 
 _CURVE_DRAWS = 400

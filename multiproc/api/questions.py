@@ -13,8 +13,9 @@ from multiproc.files.settings import one_of
 from multiproc.files.source import Source
 from multiproc.render.table import Table
 from multiproc.report.hypotheses import by_equation, combination_table, sensitivity_table, wald_table
-from multiproc.results import hypotheses, sensitivity
-from multiproc.results.fitted import Fitted
+from multiproc.results.checks import sensitivity
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.questions import hypotheses
 from multiproc.words import listing
 
 

@@ -13,7 +13,12 @@ from multiproc.errors import DataError, warn
 from multiproc.files.atomic import PathLike, atomic_file, atomic_folder
 from multiproc.files.source import Source, find_column
 from multiproc.files.tables import ReadOptions, open_table, write_results, write_table
-from multiproc.histories.check import WAYS_ON, describe_left_out, describe_life_course, describe_prospect
+from multiproc.histories.checking.report import (
+    WAYS_ON,
+    describe_left_out,
+    describe_life_course,
+    describe_prospect,
+)
 from multiproc.histories.imputation.covariates import MOST_LEVELS, available, by_default
 from multiproc.histories.parsing import Parsed
 from multiproc.histories.reading import (
@@ -29,21 +34,21 @@ from multiproc.histories.reading import (
 )
 from multiproc.histories.states import LIFE_COURSE, PARTNERSHIPS
 from multiproc.histories.wording import worded
-from multiproc.model import template
 from multiproc.model.basis import raw_columns
 from multiproc.model.parameters import Parameters
-from multiproc.model.spec import ModelSpec
+from multiproc.model.partnerships import template
+from multiproc.model.specification.spec import ModelSpec
 from multiproc.records import partnerships, spell_files
 from multiproc.records.provenance import origin_of
 from multiproc.records.spell_columns import guess_times, likely_outcomes
 from multiproc.records.spell_files import holds_spells, read_spells, spell_table
 from multiproc.records.spell_settings import SpellSettings
 from multiproc.records.spells import MADE_COLUMNS
-from multiproc.survey.pooling import IMPUTATION, each_imputation
+from multiproc.uncertainty.pooling import IMPUTATION, each_imputation
 from multiproc.words import count, listing
 
 if TYPE_CHECKING:
-    from multiproc.results.about import About
+    from multiproc.results.fitted.about import About
 
 _SPELL_FLAGS = ("outcome", "start", "end", "duration", "intervals", "censored")
 
@@ -66,7 +71,7 @@ def write_cohort(histories: Histories, truth: Parameters, folder: PathLike) -> N
 
 def simulate(arguments: Namespace) -> None:
     from multiproc.api.loading import load_fit
-    from multiproc.simulator import cohort, published
+    from multiproc.simulator.partnerships import cohort, published
 
     seed = secrets.randbelow(10**9) if arguments.seed is None else arguments.seed
     if arguments.fit:

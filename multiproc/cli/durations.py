@@ -16,8 +16,8 @@ from multiproc.lifetable import aalen_johansen
 from multiproc.lifetable.durations import episodes
 from multiproc.lifetable.from_aggregates import life_table_from_aggregates
 from multiproc.lifetable.from_durations import life_table
-from multiproc.model.equation import Equation
-from multiproc.model.expressions import Expression
+from multiproc.model.formulas.expressions import Expression
+from multiproc.model.specification.equation import Equation
 from multiproc.phasetype.fitting import fit_phasetype
 from multiproc.render.table import Table
 

@@ -15,8 +15,8 @@ from multiproc.model.parameters import Parameters
 from multiproc.records.partnerships import expand
 from multiproc.report.covariance import covariance_table
 from multiproc.report.estimates import coefficient_table
-from multiproc.simulator.cohort import simulate
-from multiproc.simulator.published import steele2005_parameters
+from multiproc.simulator.partnerships.cohort import simulate
+from multiproc.simulator.partnerships.published import steele2005_parameters
 
 UNTRUSTED = 3  # the exit status under --strict
 

@@ -19,10 +19,10 @@ from multiproc.render import style
 from multiproc.render.curves import Curves
 from multiproc.render.table import Table
 from multiproc.report.estimates import footing
-from multiproc.results.block_inputs import Covariates
-from multiproc.results.hypotheses import chosen_equations
-from multiproc.results.storage import FILE_NAME
-from multiproc.results.typical import DURATION
+from multiproc.results.fitted.storage import FILE_NAME
+from multiproc.results.fitted.typical import DURATION
+from multiproc.results.predictions.block_inputs import Covariates
+from multiproc.results.questions.hypotheses import chosen_equations
 
 Profiles = dict[str, dict[str, Any]]
 _DRAWN = {"incidence": "cumulative incidence", "hazard": "hazard"}

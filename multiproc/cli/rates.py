@@ -4,12 +4,12 @@ from argparse import Namespace
 from pathlib import Path
 
 from multiproc.api.fit import Fit
+from multiproc.api.life_course.rates import check_folder
 from multiproc.api.loading import load_fit
-from multiproc.api.rates import check_folder
 from multiproc.cli.data import given, records_as_fitted
 from multiproc.errors import DataError
 from multiproc.files.atomic import check_writable
-from multiproc.results.resuming import designs_of
+from multiproc.results.fitted.resuming import designs_of
 
 _TABLES = ("population", "mortality")
 

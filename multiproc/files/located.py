@@ -10,7 +10,7 @@ import pandas as pd
 
 from multiproc.errors import DataError, warn
 from multiproc.files.cells import as_text, find_column, per_value
-from multiproc.files.date_formats import DateFormat
+from multiproc.files.dates.display_formats import DateFormat
 from multiproc.files.gaps import Gap, labelled_gaps, marked_gap
 from multiproc.files.missing_codes import ONE_COLUMN, MissingCodes, codes_by_column
 from multiproc.words import count, listing, loose

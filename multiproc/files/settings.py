@@ -8,7 +8,7 @@ from typing import Any
 
 from multiproc.errors import MultiprocError
 from multiproc.files.atomic import PathLike
-from multiproc.files.text import check_file, read_text
+from multiproc.files.formats.text import check_file, read_text
 from multiproc.limits import MAX_SETTINGS_BYTES
 from multiproc.words import suggestion
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError, warn
-from multiproc.files import fixed_width, spreadsheets, statistical
 from multiproc.files.atomic import PathLike, atomic_file
-from multiproc.files.delimited import read_delimited
-from multiproc.files.dictionary import find_dictionary, read_dictionary
+from multiproc.files.formats import fixed_width, spreadsheets, statistical
+from multiproc.files.formats.delimited import read_delimited
+from multiproc.files.formats.dictionary import find_dictionary, read_dictionary
+from multiproc.files.formats.text import check_file
 from multiproc.files.gaps import ERROR_CELLS, Gap
 from multiproc.files.source import Source, as_text, per_value
-from multiproc.files.text import check_file
 from multiproc.limits import MAX_FILE_BYTES, MAX_ROWS
 from multiproc.words import listing, loose
 

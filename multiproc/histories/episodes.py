@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import warn
-from multiproc.files.dates import DateSettings
-from multiproc.files.partial_dates import read_dates
+from multiproc.files.dates.months import DateSettings
+from multiproc.files.dates.partial import read_dates
 from multiproc.files.source import Source, as_text
 from multiproc.histories.extras import extra_columns
-from multiproc.histories.mapping import FIELDS
+from multiproc.histories.surveys.mapping import FIELDS
 from multiproc.words import count
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from multiproc.errors import warn
 from multiproc.files.source import Source, as_text, tidy_ids
-from multiproc.histories.mapping import FIELDS
+from multiproc.histories.checking.problems import union_labels
 from multiproc.histories.parsing import Parsed
-from multiproc.histories.problems import union_labels
+from multiproc.histories.surveys.mapping import FIELDS
 from multiproc.words import listing
 
 UNION_COLUMNS = tuple(name for name in FIELDS["unions"] if name != "state")  # only episodes have a state

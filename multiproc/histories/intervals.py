@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from multiproc.files.dates import UNREADABLE
+from multiproc.files.dates.months import UNREADABLE
 from multiproc.histories.parsing import Parsed
 from multiproc.words import count
 

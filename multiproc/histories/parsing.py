@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
-from multiproc.files.dates import UNREADABLE, DateSettings, has_date, unknown_dates
-from multiproc.files.partial_dates import read_dates
+from multiproc.files.dates.months import UNREADABLE, DateSettings, has_date, unknown_dates
+from multiproc.files.dates.partial import read_dates
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.histories.definitions import GESTATION
 from multiproc.histories.states import PARTNERSHIPS

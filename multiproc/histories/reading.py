@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from multiproc.errors import DataError
 from multiproc.files.settings import one_of
-from multiproc.histories.checked import MEN, OPTIONAL_FILES, OWN_TABLES, TABLES, Histories
-from multiproc.histories.policies import IMPUTATIONS, POLICIES, apply_policy, enforce_policy, impute
+from multiproc.histories.checking.checked import MEN, OPTIONAL_FILES, OWN_TABLES, TABLES, Histories
+from multiproc.histories.checking.policies import IMPUTATIONS, POLICIES, apply_policy, enforce_policy, impute
 from multiproc.histories.reported import AnyMapping, Reported, Tables, parse_histories
 
 __all__ = [

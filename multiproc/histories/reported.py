@@ -9,19 +9,19 @@ import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike
-from multiproc.files.dates import has_date, read_months
+from multiproc.files.dates.months import has_date, read_months
 from multiproc.files.settings import one_of
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions, find_table, open_table
-from multiproc.histories.checked import MEN, OPTIONAL_TABLES, TABLES, no_series
+from multiproc.histories.checking.checked import MEN, OPTIONAL_TABLES, TABLES, no_series
 from multiproc.histories.episodes import join_episodes
 from multiproc.histories.extras import report_unused
 from multiproc.histories.intervals import Intervals
-from multiproc.histories.mapping import FILE_NAME, TableMapping, read_mapping
-from multiproc.histories.nsfg import Decoded, read_nsfg
-from multiproc.histories.nsfg_files import holds_download
 from multiproc.histories.parsing import Parsed, parse
 from multiproc.histories.series import SERIES, read_series, split_series
+from multiproc.histories.surveys.mapping import FILE_NAME, TableMapping, read_mapping
+from multiproc.histories.surveys.nsfg import Decoded, read_nsfg
+from multiproc.histories.surveys.nsfg_files import holds_download
 from multiproc.histories.wording import FEMALE, MALE, SEXES
 from multiproc.words import suggestion
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
-from multiproc.files.dates import DateSettings, read_months, year_and_month
+from multiproc.files.dates.months import DateSettings, read_months, year_and_month
 from multiproc.files.source import Source
 from multiproc.words import loose
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.settings import whole_number
-from multiproc.histories.censoring import Sound
+from multiproc.histories.checking.censoring import Sound
 from multiproc.histories.definitions import (
     NEVER,
     NO_EARLIER_UNION,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import as_text
-from multiproc.histories.censoring import Sound
+from multiproc.histories.checking.censoring import Sound
 from multiproc.histories.definitions import (
     GESTATION,
     NEVER,

@@ -11,8 +11,8 @@ from multiproc.inference.integrals import Integral
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_entries
-from multiproc.model.spec import ModelSpec
-from multiproc.survey.pooling import Pooled, pool
+from multiproc.model.specification.spec import ModelSpec
+from multiproc.uncertainty.pooling import Pooled, pool
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy.special import betaln
 from multiproc.inference.parameter_map import Free, ParameterMap
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.unknowns import Unknowns
-from multiproc.model.widening import Widening
+from multiproc.model.priors.widening import Widening
 
 FreeDensity = Callable[[Free], tuple[float, Free]]  # a log density of the free parameters, and its gradient
 

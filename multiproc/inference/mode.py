@@ -18,7 +18,7 @@ from multiproc.inference.unknowns import FIRST_SD, Unknowns
 from multiproc.inference.vine import Vine
 from multiproc.machine import in_parallel
 from multiproc.model.design import Design
-from multiproc.model.priors import ResolvedPriors
+from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.structure import Structure
 
 _MOST_ROUNDS = 25

@@ -19,7 +19,7 @@ from multiproc.inference.maps import Loadings, Map, Reduction, Rescaling
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_keys
-from multiproc.model.priors import ResolvedPriors
+from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.structure import Structure
 
 FIRST_SD = 0.6

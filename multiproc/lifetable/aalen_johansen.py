@@ -17,8 +17,8 @@ from multiproc.lifetable.ties import moved_onto
 from multiproc.lifetable.unused import named_unit
 from multiproc.render.panels import Cell, Panel, Row, number
 from multiproc.render.table import Table
-from multiproc.survey.design import Survey
-from multiproc.survey.pooling import pool
+from multiproc.uncertainty.design import Survey
+from multiproc.uncertainty.pooling import pool
 
 
 def _estimate(data: Durations) -> pd.DataFrame:

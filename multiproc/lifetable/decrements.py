@@ -10,7 +10,7 @@ from multiproc.files.settings import checked, one_of
 from multiproc.lifetable import intervals, printing
 from multiproc.lifetable.linearised import Linearised
 from multiproc.render.table import Table
-from multiproc.survey.pooling import Pooled
+from multiproc.uncertainty.pooling import Pooled
 
 METHODS = ("exact", "midpoint")
 RADIX = 1000.0

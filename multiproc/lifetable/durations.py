@@ -17,9 +17,9 @@ from multiproc.lifetable.groups import read_groups, read_subset
 from multiproc.lifetable.sampling import Sampling, read_sampling
 from multiproc.lifetable.unused import NO_ENTRY, report_unused_entry, unused_weights
 from multiproc.records.partnerships import expand
-from multiproc.survey.design import Survey
-from multiproc.survey.pooling import IMPUTATION
-from multiproc.survey.roster import attach_roster
+from multiproc.uncertainty.design import Survey
+from multiproc.uncertainty.pooling import IMPUTATION
+from multiproc.uncertainty.roster import attach_roster
 from multiproc.words import count
 
 PER_YEAR = {"months": 12.0, "years": 1.0}

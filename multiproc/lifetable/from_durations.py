@@ -16,7 +16,7 @@ from multiproc.lifetable.durations import Durations, per_year, read_durations
 from multiproc.lifetable.linearised import Linearised, nudged
 from multiproc.lifetable.ties import moved_onto, tied
 from multiproc.lifetable.unused import report_other_unit
-from multiproc.survey.design import Survey
+from multiproc.uncertainty.design import Survey
 from multiproc.words import count
 
 _DRAWS = 4000

@@ -14,8 +14,8 @@ from multiproc.lifetable.durations import Durations
 from multiproc.lifetable.risk_sets import RiskSets, ratio
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
-from multiproc.survey.pooling import pool
-from multiproc.survey.wald import wald_test
+from multiproc.uncertainty.pooling import pool
+from multiproc.uncertainty.wald import wald_test
 
 # With fewer events in a group, its linearised variance is far too small, and the test rejects too often.
 _LEAST_EVENTS = 5

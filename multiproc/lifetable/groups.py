@@ -5,8 +5,8 @@ import pandas as pd
 
 from multiproc.errors import DataError, warn
 from multiproc.files.source import Source, as_text
-from multiproc.model.expressions import Expression
-from multiproc.model.variables import natural_levels
+from multiproc.model.formulas.expressions import Expression
+from multiproc.model.specification.variables import natural_levels
 
 _MOST_GROUPS = 100
 

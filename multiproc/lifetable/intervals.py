@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, logit
 
-from multiproc.survey.pooling import Pooled, critical
+from multiproc.uncertainty.pooling import Pooled, critical
 
 MISSING_INFORMATION = "FMI, the fraction of missing information, is the imputations' share of the variance."
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from multiproc.survey.pooling import Pooled, pool
+from multiproc.uncertainty.pooling import Pooled, pool
 
 _STEP = 1e-5  # in standard errors
 

@@ -8,7 +8,7 @@ import numpy as np
 from multiproc.errors import warn
 from multiproc.files.near_spellings import words_of
 from multiproc.files.source import Source
-from multiproc.survey.design import likely_weights
+from multiproc.uncertainty.design import likely_weights
 from multiproc.words import count
 
 NO_ENTRY = "none"  # as `entry`, says that everyone was observed from 0

@@ -19,10 +19,10 @@ from multiproc.errors import ModelError
 from multiproc.files.source import Source
 from multiproc.limits import MAX_FORMULA_COLUMNS
 from multiproc.machine import require_memory
-from multiproc.model.factors import FactorEvaluator, FirstEditionEvaluator
-from multiproc.model.formulas import ParsedFormula
-from multiproc.model.spec import ModelSpec
-from multiproc.model.variables import as_categories, natural_levels
+from multiproc.model.formulas.factors import FactorEvaluator, FirstEditionEvaluator
+from multiproc.model.formulas.parsing import ParsedFormula
+from multiproc.model.specification.spec import ModelSpec
+from multiproc.model.specification.variables import as_categories, natural_levels
 from multiproc.words import listing
 
 Columns = Mapping[str, pd.Series]

@@ -14,10 +14,10 @@ from multiproc.errors import ModelError, warn
 from multiproc.files.source import Source, find_column
 from multiproc.limits import MAX_PARAMETERS
 from multiproc.model.basis import Basis, learn_basis, raw_columns
-from multiproc.model.expressions import Expression
-from multiproc.model.spec import ModelSpec
-from multiproc.model.special_terms import hazard_term
-from multiproc.survey.design import Sample, Survey, read_sample
+from multiproc.model.formulas.expressions import Expression
+from multiproc.model.formulas.special_terms import hazard_term
+from multiproc.model.specification.spec import ModelSpec
+from multiproc.uncertainty.design import Sample, Survey, read_sample
 from multiproc.words import count, suggestion
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from multiproc.model.design import BlockDesign, Design, EquationDesign
 from multiproc.model.structure import Structure, build_structure
-from multiproc.survey.pooling import imputation_rows
+from multiproc.uncertainty.pooling import imputation_rows
 
 
 def _own_equation(equation: EquationDesign, kept: np.ndarray) -> EquationDesign:

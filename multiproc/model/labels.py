@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from multiproc.files.source import as_text
 from multiproc.model.basis import Basis
-from multiproc.model.spec import ModelSpec
-from multiproc.model.special_terms import hazard_term
-from multiproc.model.variables import Variable
+from multiproc.model.formulas.special_terms import hazard_term
+from multiproc.model.specification.spec import ModelSpec
+from multiproc.model.specification.variables import Variable
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _SPLINE = re.compile(r"(bs|cc|cr|cs|poly)\(")

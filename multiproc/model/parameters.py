@@ -10,7 +10,7 @@ import pandas as pd
 from multiproc.errors import ModelError
 from multiproc.files.settings import is_kind
 from multiproc.model.basis import Basis
-from multiproc.model.spec import ModelSpec
+from multiproc.model.specification.spec import ModelSpec
 from multiproc.words import suggestion
 
 

@@ -12,10 +12,10 @@ from scipy.linalg import null_space
 
 from multiproc.errors import ModelError
 from multiproc.model.basis import raw_columns
+from multiproc.model.checks.support import check_rank
 from multiproc.model.design import Design, EquationDesign, build_design
-from multiproc.model.spec import ModelSpec
-from multiproc.model.special_terms import hazard_term
-from multiproc.model.support import check_rank
+from multiproc.model.formulas.special_terms import hazard_term
+from multiproc.model.specification.spec import ModelSpec
 from multiproc.words import listing
 
 _SPANNED = 1e-7  # the share of a column's length that may be left when it is written in others

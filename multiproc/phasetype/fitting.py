@@ -26,7 +26,7 @@ from multiproc.phasetype.uncertainty import Solution
 from multiproc.progress import Reporter
 from multiproc.render.curves import Curves
 from multiproc.render.table import Table
-from multiproc.survey.design import Survey
+from multiproc.uncertainty.design import Survey
 from multiproc.words import count
 
 MOST_PHASES = 6

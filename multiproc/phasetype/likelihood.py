@@ -11,8 +11,8 @@ from multiproc.errors import ModelError
 from multiproc.files.source import find_column
 from multiproc.lifetable.durations import Durations
 from multiproc.model.basis import Basis, distinct_rows, learn_basis
-from multiproc.model.equation import Equation
-from multiproc.model.spec import ModelSpec
+from multiproc.model.specification.equation import Equation
+from multiproc.model.specification.spec import ModelSpec
 from multiproc.phasetype import coxian
 from multiproc.phasetype.distribution import rate_names
 from multiproc.words import suggestion

@@ -18,7 +18,7 @@ from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import Optimum, natural
 from multiproc.phasetype.uncertainty import Copy, copies_of, widening
 from multiproc.progress import Reporter
-from multiproc.survey.pooling import pool
+from multiproc.uncertainty.pooling import pool
 from multiproc.words import count
 
 LOG_RATE_SD, COEFFICIENT_SD = 2.0, 1.0

@@ -11,8 +11,8 @@ from multiproc.lifetable.sampling import Sampling
 from multiproc.phasetype import optima
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import Optimum, natural
-from multiproc.survey.design import Sample
-from multiproc.survey.pooling import critical, pool
+from multiproc.uncertainty.design import Sample
+from multiproc.uncertainty.pooling import critical, pool
 
 
 def widening(degrees: float) -> float:

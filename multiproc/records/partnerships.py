@@ -42,8 +42,8 @@ from multiproc.records.provenance import describe_origin
 from multiproc.records.spells import MADE_COLUMNS, cut_spells, free_names
 from multiproc.records.splitting import Stretches, moment
 from multiproc.records.stacking import stacked_records
-from multiproc.survey.pooling import IMPUTATION
-from multiproc.survey.roster import attach_roster
+from multiproc.uncertainty.pooling import IMPUTATION
+from multiproc.uncertainty.roster import attach_roster
 
 _UNION_COVARIATES = ("age_at_start", "previously_married", "previously_cohabited")
 COHORT = "birth_cohort"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError, MultiprocError
-from multiproc.files.dates import century_month
+from multiproc.files.dates.months import century_month
 from multiproc.files.source import as_text
 from multiproc.histories.definitions import calendar_year
 

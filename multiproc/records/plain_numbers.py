@@ -3,7 +3,7 @@
 import numpy as np
 
 from multiproc.errors import warn
-from multiproc.files.dates import packed_form
+from multiproc.files.dates.months import packed_form
 from multiproc.files.source import Source, per_value
 
 _LAST_MONTH = 1_799  # the century month of late 2049

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from multiproc.errors import MultiprocError
-from multiproc.files.dates import DATE_KEYS, DateSettings
+from multiproc.files.dates.months import DATE_KEYS, DateSettings
 from multiproc.files.settings import Kind, checked, one_of, whole_number
 from multiproc.records.periods import Calendar, Periods
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError, warn
-from multiproc.files.dates import read_times
+from multiproc.files.dates.months import read_times
 from multiproc.files.source import Source, per_value
 from multiproc.records.plain_numbers import packing, question_calendar, question_unit
 from multiproc.records.spell_settings import SpellSettings

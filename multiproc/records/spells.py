@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError, warn
-from multiproc.files.dates import DateSettings, read_times
+from multiproc.files.dates.months import DateSettings, read_times
 from multiproc.files.outcomes import read_outcomes
 from multiproc.files.settings import one_of, whole_number
 from multiproc.files.source import Source

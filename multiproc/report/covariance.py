@@ -6,7 +6,7 @@ from multiproc.model.parameters import Parameters
 from multiproc.render.panels import Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
 from multiproc.report.estimates import Fits, cautions, distrust, footing, stacked, stars
-from multiproc.results.fitted import Fitted
+from multiproc.results.fitted.contents import Fitted
 from multiproc.words import count
 
 _TITLE = "Covariance of the random effects"

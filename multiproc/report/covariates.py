@@ -5,12 +5,12 @@ import math
 import pandas as pd
 
 from multiproc.model.labels import variable_label
-from multiproc.model.variables import Variable
+from multiproc.model.specification.variables import Variable
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
 from multiproc.report.estimates import intervals, time_unit
-from multiproc.results.covariates import COLUMNS, FLAG
-from multiproc.results.fitted import DURATION, Fitted
+from multiproc.results.checks.covariates import COLUMNS, FLAG
+from multiproc.results.fitted.contents import DURATION, Fitted
 
 NOT_DESCRIBED = (
     "This fit was saved by an earlier release, without the description of its covariates. Fit it again for "

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 
 from multiproc.model.labels import term_labels
-from multiproc.model.variables import Variable
+from multiproc.model.specification.variables import Variable
 from multiproc.render.panels import Cell, Panel, Row, decimals, frame_panel, number
 from multiproc.render.table import Table
 from multiproc.report.estimates import Fits, cautions, distrust, footing, stacked, time_unit, unlike_note
-from multiproc.results import contrasts
-from multiproc.results.fitted import Fitted
-from multiproc.survey.design import Survey
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.questions import contrasts
+from multiproc.uncertainty.design import Survey
 
 NO_CRITERION = (
     "Under a survey design or imputation the log-likelihood is not a true one, so AIC, likelihood-ratio "

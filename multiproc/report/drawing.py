@@ -11,10 +11,10 @@ from multiproc.model.parameters import covariance_entries
 from multiproc.render import style
 from multiproc.render.panels import number
 from multiproc.report.estimates import Fits, intervals, merged_labels, term_key, time_unit
-from multiproc.results.clocks import AGE
-from multiproc.results.fitted import DURATION, Fitted
-from multiproc.results.prior_checks import covariance_draws
-from multiproc.results.ratios import ratio_kind
+from multiproc.results.checks.prior_checks import covariance_draws
+from multiproc.results.fitted.contents import DURATION, Fitted
+from multiproc.results.predictions.clocks import AGE
+from multiproc.results.questions.ratios import ratio_kind
 
 _BOX = np.array([[-0.5, 0.5, 0.5, -0.5], [-0.5, -0.5, 0.5, 0.5]])
 

@@ -13,9 +13,9 @@ from multiproc.model.labels import TermLabel, term_labels
 from multiproc.model.parameters import Parameters
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
-from multiproc.results.contrasts import unlike
-from multiproc.results.fitted import DURATION, Fitted
-from multiproc.results.ratios import ratio_frame, ratio_kind
+from multiproc.results.fitted.contents import DURATION, Fitted
+from multiproc.results.questions.contrasts import unlike
+from multiproc.results.questions.ratios import ratio_frame, ratio_kind
 from multiproc.words import listing, suggestion
 
 Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""

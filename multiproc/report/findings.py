@@ -9,8 +9,8 @@ from multiproc.render.layout import typeset, wrap
 from multiproc.render.page import Page
 from multiproc.report import drawing
 from multiproc.report.estimates import Fits, merged_labels
-from multiproc.results import shapes
-from multiproc.results.fitted import DURATION, Fitted
+from multiproc.results.fitted.contents import DURATION, Fitted
+from multiproc.results.predictions import shapes
 from multiproc.words import listing
 
 _MOST_ACROSS = 5

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from multiproc.histories.check import describe_left_out
+from multiproc.histories.checking.report import describe_left_out
 from multiproc.inference.checks import OUTSIDE, SamplerChecks
 from multiproc.render import style
 from multiproc.render.page import Page
@@ -16,8 +16,8 @@ from multiproc.report.covariates import NOT_DESCRIBED, description_table
 from multiproc.report.estimates import Fits, coefficient_table, footing, time_unit
 from multiproc.report.findings import add_findings
 from multiproc.report.richer import richer_panels
-from multiproc.results.fitted import Fitted
-from multiproc.results.prior_checks import prior_against_posterior
+from multiproc.results.checks.prior_checks import prior_against_posterior
+from multiproc.results.fitted.contents import Fitted
 from multiproc.words import count
 
 _SAMPLERS = {"multiproc": "Hamiltonian Monte Carlo", "pymc": "PyMC's NUTS"}

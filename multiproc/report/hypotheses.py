@@ -9,15 +9,15 @@ import pandas as pd
 from multiproc.files.source import as_text
 from multiproc.inference.mcmc.importance import reliable_k
 from multiproc.model.labels import term_labels
-from multiproc.model.variables import Variable
+from multiproc.model.specification.variables import Variable
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
 from multiproc.report.diagnostics import grouped_rows, p_cell
 from multiproc.report.estimates import distrust, footing, time_unit
-from multiproc.results.changes import DERIVATIVE, UNIT
-from multiproc.results.fitted import Fitted
-from multiproc.results.hypotheses import Key
-from multiproc.results.sensitivity import SENSITIVE
+from multiproc.results.checks.sensitivity import SENSITIVE
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.questions.changes import DERIVATIVE, UNIT
+from multiproc.results.questions.hypotheses import Key
 from multiproc.words import listing
 
 _SHOWN = 15  # of the quantities that are not sensitive

@@ -10,8 +10,8 @@ from multiproc.histories.states import LIFE_COURSE
 from multiproc.render import style
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
-from multiproc.results.observed import ALL
-from multiproc.results.rates import BIRTH, Drawn, Totals
+from multiproc.results.life_course.observed import ALL
+from multiproc.results.life_course.rates import BIRTH, Drawn, Totals
 
 Groups = Mapping[str, Totals]
 _LABELS = {

@@ -5,9 +5,9 @@ import math
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
 from multiproc.report.estimates import cautions, distrust, footing
-from multiproc.results.fitted import Fitted
-from multiproc.results.instruments import WEAK, set_in_words
-from multiproc.results.loadings import loadings
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.questions.instruments import WEAK, set_in_words
+from multiproc.results.questions.loadings import loadings
 
 
 def loading_table(fit: Fitted, name: str = "") -> Table:

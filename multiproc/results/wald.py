@@ -7,7 +7,7 @@ import numpy as np
 from multiproc.inference.estimate import Uncertainty, reported
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.parameters import covariance_keys
-from multiproc.results.fitted import Fitted
+from multiproc.results.fitted.contents import Fitted
 
 _STEP = 1e-4  # of a standard error
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from multiproc.errors import ModelError
-from multiproc.files.dates import century_month
+from multiproc.files.dates.months import century_month
 from multiproc.histories.definitions import calendar_year
 from multiproc.model.parameters import Parameters
 from multiproc.records.periods import PERIOD, YEAR

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import ModelError, warn
+from multiproc.model.checks.support import unmatched_categories
 from multiproc.model.hazards import event_chances
 from multiproc.model.parameters import Parameters
-from multiproc.model.support import unmatched_categories
-from multiproc.model.terms import linear_predictor
+from multiproc.model.specification.terms import linear_predictor
 from multiproc.simulator.predictors import Codes, Predictor
 
 

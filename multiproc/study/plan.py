@@ -19,12 +19,12 @@ from multiproc.files.source import Source
 from multiproc.inference.methods import method_named
 from multiproc.model.design import build_design
 from multiproc.model.parameters import Parameters
-from multiproc.model.priors import ResolvedPriors, resolve_priors
-from multiproc.model.spec import BUILT_IN
+from multiproc.model.priors.resolved import ResolvedPriors, resolve_priors
+from multiproc.model.specification.spec import BUILT_IN
 from multiproc.records.partnerships import expand
 from multiproc.records.spells import SCHEMES
-from multiproc.simulator.cohort import PAPER_WOMEN, simulate
-from multiproc.simulator.published import WIDTH, steele2005_parameters
+from multiproc.simulator.partnerships.cohort import PAPER_WOMEN, simulate
+from multiproc.simulator.partnerships.published import WIDTH, steele2005_parameters
 
 _STUDY: dict[str, Kind] = {"seed": int, "scenarios": dict, "analyses": dict, "plot": list}
 _SCENARIO: dict[str, Kind] = {

@@ -11,10 +11,10 @@ from multiproc.api.fit import Fit
 from multiproc.api.model import Model
 from multiproc.model.basis import raw_columns
 from multiproc.model.parameters import Parameters, covariance_entries
-from multiproc.model.prior_settings import SCALED
+from multiproc.model.specification.prior_settings import SCALED
 from multiproc.records.partnerships import expand
-from multiproc.results.prior_checks import prior_covariances
-from multiproc.simulator.cohort import simulate
+from multiproc.results.checks.prior_checks import prior_covariances
+from multiproc.simulator.partnerships.cohort import simulate
 from multiproc.study.plan import Analysis, Scenario
 
 RANK_DRAWS = 99  # far enough apart to be independent; a rank runs from 0 to this

@@ -22,7 +22,7 @@ from multiproc.inference.mcmc.chains import Draws, matrix_power
 from multiproc.inference.posterior import Frame, Posterior
 from multiproc.inference.quadrature.nested import Nested
 from multiproc.model.design import Design
-from multiproc.survey.pooling import t_scales
+from multiproc.uncertainty.pooling import t_scales
 
 _STEP = 1e-5
 _LEAST_LEVEL = 2  # of the rule for the scores

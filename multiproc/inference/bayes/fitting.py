@@ -22,7 +22,7 @@ from multiproc.inference.posterior import Posterior
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.design import Design
 from multiproc.model.imputations import Prepared
-from multiproc.model.priors import ResolvedPriors
+from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.structure import Structure
 from multiproc.progress import Reporter
 

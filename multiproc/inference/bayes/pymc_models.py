@@ -17,9 +17,9 @@ from multiproc.inference.unknowns import Unknowns
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
 from multiproc.model.hazards import log_likelihood
-from multiproc.model.priors import ResolvedPriors
+from multiproc.model.priors.resolved import ResolvedPriors
+from multiproc.model.specification.terms import linear_predictor
 from multiproc.model.structure import Structure
-from multiproc.model.terms import linear_predictor
 
 
 def free_values(unknowns: Unknowns, free: Free) -> tuple[dict[str, Any], Any]:

@@ -9,7 +9,7 @@ from multiproc.inference.pymc_ops import pm, pt
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_keys
-from multiproc.model.priors import ResolvedPriors
+from multiproc.model.priors.resolved import ResolvedPriors
 
 Starts = dict[str, np.ndarray]  # where samplers start, by the name of a variable
 

@@ -6,7 +6,7 @@ from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design
 from multiproc.model.parameters import covariance_frame
-from multiproc.model.priors import ResolvedPriors
+from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.words import count
 
 _FAR_OUT = 2.5  # prior sds

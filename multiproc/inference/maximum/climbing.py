@@ -10,7 +10,7 @@ from multiproc.inference.maximum.surface import Space, Surface, ascend, positive
 from multiproc.inference.mode import find_mode
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.model.design import Design
-from multiproc.model.priors import ResolvedPriors
+from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.structure import Structure
 from multiproc.progress import Reporter
 

@@ -17,7 +17,7 @@ from multiproc.model.design import Design
 from multiproc.model.imputations import Prepared
 from multiproc.model.parameters import covariance_entries, covariance_frame
 from multiproc.progress import Reporter
-from multiproc.survey.pooling import critical
+from multiproc.uncertainty.pooling import critical
 
 _DRAWS = 2000
 _EDGE = 0.995  # a correlation beyond this is on the boundary

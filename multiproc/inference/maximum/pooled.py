@@ -17,7 +17,7 @@ from multiproc.inference.maximum.surface import Profiled, Surface, ascend, posit
 from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.nested import Nested
 from multiproc.model.design import Design
-from multiproc.survey.pooling import critical, t_scales
+from multiproc.uncertainty.pooling import critical, t_scales
 
 
 @dataclass(frozen=True)

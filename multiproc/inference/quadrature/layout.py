@@ -16,8 +16,8 @@ from multiproc.inference.quadrature.kernel.sparse import Matrix
 from multiproc.inference.quadrature.kernel.tracing import LANES
 from multiproc.model.basis import distinct_rows
 from multiproc.model.design import BlockDesign, Design, EquationDesign
-from multiproc.model.spec import ModelSpec
-from multiproc.model.terms import RandomTerm, entering
+from multiproc.model.specification.spec import ModelSpec
+from multiproc.model.specification.terms import RandomTerm, entering
 
 _FAST_SHARE = 0.3  # a column is fast if it takes a new value in this share of a subject's records
 _MOST_FLAGS = 3  # with random slopes in one block; each doubles its parts

@@ -17,7 +17,7 @@ from multiproc.inference.quadrature.kernel.placement import JITTER, LEAST_VARIAN
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.design import BlockDesign, Design
 from multiproc.model.hazards import log_likelihood
-from multiproc.model.terms import linear_predictor
+from multiproc.model.specification.terms import linear_predictor
 
 
 class Nodes(NamedTuple):

@@ -1,0 +1,1 @@
+"""The methods of `Fit` that simulate partnership and birth histories."""

@@ -1,0 +1,114 @@
+"""What a fit says of whole life courses, found by simulating them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+
+from multiproc.api.life_course.rates import Rates, rates_of
+from multiproc.api.life_course.what_if import life_courses
+from multiproc.errors import MultiprocError
+from multiproc.files.source import Source
+from multiproc.model.parameters import Parameters
+from multiproc.render.curves import Curves
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.resuming import designs_of
+from multiproc.results.life_course.population import saved_tables
+from multiproc.simulator.partnerships.courses import check_whole_life, forms_unions
+
+
+class Simulations(ABC):
+    """A part of `Fit`."""
+
+    _fitted: Fitted
+    _source: Source | None
+
+    @abstractmethod
+    def parameters(self, *, width: int | None = None) -> Parameters: ...
+
+    def what_if(
+        self,
+        scenarios: Mapping[str, Mapping[str, int]],
+        profile: Mapping[str, Any] | None = None,
+        *,
+        start: str = "cohabitation",
+        months: int = 60,
+        women: int = 200_000,
+        width: int | None = None,
+        history: Mapping[str, Any] | None = None,
+        progress: bool = True,
+    ) -> Curves:
+        """Follow women under the joint model, with children and partnership feeding back on each other.
+
+        A model of unions follows one union. A life-course model follows her through later ones too, and
+        counts her children and unions. The result's notes say what this assumes.
+
+        Args:
+            scenarios: By name, each with `conceive_in` (the month, from 1, in which she next conceives),
+                `no_conception_through` (a month), or neither.
+            profile: Her fixed covariates, `age_at_start`, `previously_married` and `previously_cohabited`.
+            start: "cohabitation" or "marriage"; or, for a life-course model, "single", by default at 16.
+            months: How long to follow her.
+            women: How many to simulate for each scenario.
+            width: The months in each interval of `t`; needed only if the records did not come from `expand`.
+            history: Her past, with any of `age` (years), `duration` (months in the union, or since the last),
+                `pregnant` (months), `children` (their ages in years; or such lists by father, "current",
+                "previous" or "other"), `earlier_unions`, `last_union_ended`, `previously_married`,
+                `previously_cohabited` and `premarital_cohabitation`.
+            progress: Whether to show how far it has come.
+
+        Returns:
+            The curves of each scenario, with 95% bands and the Monte Carlo error `mc_error`.
+        """
+        return life_courses(
+            self._fitted.predictive,
+            self.parameters(width=width),
+            scenarios,
+            profile or {},
+            history or {},
+            start,
+            months,
+            women,
+            progress,
+        )
+
+    def rates(
+        self,
+        by: str | None = None,
+        *,
+        to_age: int | None = None,
+        women: int = 50_000,
+        records: pd.DataFrame | None = None,
+        seed: int | None = None,
+        width: int | None = None,
+        progress: bool = True,
+    ) -> Rates:
+        """The multistate table of a life-course fit, for people like its sample, weighted if the fit is.
+
+        Args:
+            by: A fixed column with up to 12 values, to give each group's too.
+            to_age: The last birthday; by default the last on which 20 were observed.
+            women: How many to simulate, shared equally among the groups.
+            records: The records that it was fitted to. A loaded fit needs them only for groups that are no
+                covariate of the model.
+            seed: For the simulation; by default the fit's.
+            width: The months in each interval of `t`; needed only if the records did not come from `expand`.
+            progress: Whether to show how far it has come.
+
+        Returns:
+            Its tables, the plot against the data, and a scenario for `project`.
+        """
+        check_whole_life(self._fitted.predictive.spec)
+        source = self._source
+        if records is not None:
+            designs_of(self._fitted, source := Source.of(records, "the records"))
+        return rates_of(self._fitted, self.parameters(width=width), source, by, to_age, women, seed, progress)
+
+    def _with_population(self) -> None:
+        """Add to the tables what `rates` needs once the fit is saved without its records."""
+        fitted = self._fitted
+        if self._source is not None and forms_unions(fitted.spec) and "population" not in fitted.tables:
+            with suppress(MultiprocError):  # `rates` then asks for the records, and says what is wrong
+                fitted.tables.update(saved_tables(fitted.spec, self._source))

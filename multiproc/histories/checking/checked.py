@@ -1,0 +1,123 @@
+"""Checked histories: their tables, their report, and saving them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from multiproc.errors import DataError, warn
+from multiproc.files.atomic import PathLike, atomic_folder
+from multiproc.files.tables import write_table
+from multiproc.histories.checking.censoring import Sound
+from multiproc.histories.checking.report import CheckReport, describe_left_out
+from multiproc.histories.definitions import FROM_AGE, GESTATION
+from multiproc.histories.parsing import AFTER_CUT
+from multiproc.histories.series import SERIES
+from multiproc.histories.single import checked_age, single_life
+from multiproc.histories.wording import worded
+from multiproc.uncertainty.roster import Roster
+from multiproc.words import count
+
+OWN_TABLES = ("women", "unions", "births", "changes")  # those whose rows belong to a woman
+TABLES = (*OWN_TABLES, SERIES)
+MEN = "men"  # may stand for the table `women`
+OPTIONAL_TABLES = ("changes", SERIES)
+OPTIONAL_FILES = [f"{name}.csv" for name in OPTIONAL_TABLES]
+
+
+def no_series() -> pd.DataFrame:
+    return pd.DataFrame({"month": pd.Series(dtype="int64")})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Histories(Sound):
+    """Checked histories, with dates as century months. Make them with `read_histories` or `simulate`.
+
+    Attributes:
+        women: One row a woman; `observed_until` is the last month that her records may cover.
+        unions: One row a partner, with any covariates of that union.
+        births: One row a child.
+        changes: Time-varying covariates; it may have no rows.
+        report: The problems and ties that were found, and what was left out.
+        calendar_series: `month`, and covariates that hold for everyone from then on; it may have no rows.
+        roster: The women's table as it was read, from which a survey design counts its clusters.
+        imputations: If dates were drawn, every completed set of histories. The tables above are the first's.
+        after_cut: For a history that is cut just before a union, the state in which that union begins.
+
+    Example:
+        >>> import multiproc as mp
+        >>> histories = mp.simulate(100, seed=1)
+        >>> len(histories.women), len(histories.report.problems)
+        (100, 0)
+    """
+
+    report: CheckReport
+    calendar_series: pd.DataFrame = field(default_factory=no_series)
+    roster: Roster | None = None
+    imputations: tuple["Histories", ...] = ()
+
+    def __post_init__(self) -> None:
+        for first in self.imputations[:1]:
+            if not all(getattr(self, name).equals(getattr(first, name)) for name in OWN_TABLES):
+                raise DataError(
+                    "The tables of imputed histories cannot be replaced, as the other imputations would stay "
+                    "as they were. Change the data before they are read."
+                )
+
+    @property
+    def sex(self) -> str:
+        """Whose histories these are: "female" or "male". The tables have the same names for both."""
+        return self.report.sex
+
+    def life_course_report(self, from_age: int = FROM_AGE) -> CheckReport:
+        """The check report, with the ties and losses of the months outside unions too.
+
+        Args:
+            from_age: The birthday from which each life course is observed.
+
+        Returns:
+            A report like `report`. That of imputed histories counts the first imputation.
+        """
+        from_age = checked_age(from_age)
+        return self.report._with_single(single_life(self, from_age), from_age)
+
+    def save(self, folder: PathLike) -> None:
+        """Write the tables as CSV files that `read_histories` reads back.
+
+        Args:
+            folder: Where to write them. It is made if need be, and earlier tables in it are replaced.
+
+        Raises:
+            DataError: If these histories hold several imputations. Each can be saved, with a warning.
+        """
+        if self.imputations:
+            raise DataError(
+                "These histories hold drawn dates, which saved tables would pass off as known. Keep the "
+                f"original data and the seed ({self.report.mending.seed}), or save each of `imputations`."
+            )
+        if self.report.mending.imputations:
+            warn(
+                f"{folder} will hold one imputation. Analysed alone, it gives intervals that are too narrow."
+            )
+        with atomic_folder(folder, obsolete=[*OPTIONAL_FILES, "women.csv"]) as scratch:
+            self._write(scratch)
+
+    def _write(self, folder: Path) -> None:
+        women, births = self.women, self.births
+        if (women["observed_until"] == women["interview"] - GESTATION).all():
+            women = women.drop(columns="observed_until")
+        if len(self.after_cut):
+            women = women.assign(**{AFTER_CUT: women["woman_id"].map(dict(self.after_cut.to_numpy()))})
+        if births["union"].isna().all():
+            births = births.drop(columns="union")
+        tables = (women, self.unions, births, self.changes, self.calendar_series)
+        for name, table in zip(TABLES, tables, strict=True):
+            if len(table) or name not in OPTIONAL_TABLES:
+                write_table(table, folder / f"{worded(name, self.sex)}.csv")
+
+    def __repr__(self) -> str:
+        women = worded(count(len(self.women), "woman", "women"), self.sex)
+        return (
+            f"Histories of {women}: {count(len(self.unions), 'union')}, "
+            f"{count(len(self.births), 'birth')}. {describe_left_out(self.report.summary())}"
+        )

@@ -1,0 +1,1 @@
+"""Reading particular surveys: the built-in ones, and any that a mapping file describes."""

@@ -1,0 +1,1 @@
+"""Whether the records can support a model, checked before any fitting."""

@@ -1,0 +1,1 @@
+"""Formulas and conditions: parsing them, and computing them on rows."""

@@ -1,0 +1,214 @@
+"""The small language of `at_risk`, derived variables and the inside of formulas.
+
+Model files are passed between people, so an expression may hold only columns, literals, operators and
+the functions listed here.
+"""
+
+import ast
+import io
+import re
+import tokenize
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import ModelError
+from multiproc.files.source import as_text
+from multiproc.limits import MAX_EXPRESSION_LENGTH
+from multiproc.model.formulas.evaluation import (
+    ARITY,
+    EQUALITY,
+    FUNCTIONS,
+    OPERATORS,
+    ORDER,
+    Evaluator,
+    choices_of,
+    column_of,
+    is_literal,
+    operands_of,
+    spellings,
+    texts_of,
+)
+from multiproc.words import listing
+
+TRANSFORMS = ("bs", "cc", "cr", "cs", "poly", "center", "scale")  # these learn from the data
+_CODINGS = {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")}
+_CODINGS |= {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
+_MOST_DEGREES = 100
+_FOREIGN = {  # spellings from R and Stata, and ours
+    r"&\s*&": "Write & for &&.",
+    r"\|\s*\|": "Write | for ||.",
+    r"%in%": "Write `x in [1, 2]` for %in%.",
+    r"!(?!=)": "Write `not` for !.",
+}
+
+
+def syntax_hint(text: str) -> str:
+    """How to say what `text` says in another package's language; empty if it does not."""
+    return " ".join(hint for pattern, hint in _FOREIGN.items() if re.search(pattern, text))
+
+
+class Expression:
+    """A checked expression.
+
+    Args:
+        in_formula: Admit formulaic's transforms, which only a `FactorEvaluator` computes.
+        tight_logic: Let & and | bind as in Python. By default they bind more loosely than comparisons, as
+            in Stata, R and pandas' queries.
+    """
+
+    def __init__(self, text: str, where: str, in_formula: bool = False, tight_logic: bool = False) -> None:
+        self.text, self.where, self._in_formula = text, where, in_formula
+        self.columns: list[str] = []
+        self.learns = False
+        self.categorised: list[ast.expr] = []  # the first argument of each C()
+        self._compared: list[tuple[str, Any]] = []  # each column and literal that are tested for equality
+        self._aliases: dict[str, str] = {}
+        if len(text) > MAX_EXPRESSION_LENGTH:
+            raise ModelError(f"{where} is longer than the limit of {MAX_EXPRESSION_LENGTH:,} characters.")
+        try:
+            self.tree = ast.parse(self._as_python(text.strip(), tight_logic), mode="eval").body
+            self._check(self.tree)
+        except (SyntaxError, tokenize.TokenError, RecursionError, MemoryError, ValueError) as error:
+            if isinstance(error, ModelError):
+                raise
+            hint = syntax_hint(text) or "Check its brackets and quotes, and compare with ==."
+            raise self._refusal(f"cannot be read. {hint}") from None
+
+    def _refusal(self, complaint: str) -> ModelError:
+        return ModelError(f"{self.where}: `{self.text}` {complaint}")
+
+    def _as_python(self, text: str, tight_logic: bool) -> str:
+        def alias(match: re.Match[str]) -> str:
+            name = f"quoted_column_{len(self._aliases)}"
+            self._aliases[name] = match[1]
+            return f" {name} "
+
+        # formulaic pastes parts of an expression into Python source, where these could end a string.
+        if self._in_formula and ("\\" in text or "#" in text):
+            raise self._refusal("holds a backslash or a #, which a formula cannot.")
+        text = re.sub(r"`([^`'\"]+)`", alias, text.replace("\n", " ")).strip()
+        if tight_logic:
+            return text
+        words = {"&": "and", "|": "or"}
+        tokens = tokenize.generate_tokens(io.StringIO(text).readline)
+        return " ".join(words.get(token.string, token.string) for token in tokens).strip()
+
+    def _check(self, node: ast.expr) -> None:
+        if isinstance(node, ast.Name):
+            name = self._aliases.get(node.id, node.id)
+            if name.startswith("__"):
+                raise self._refusal(f"uses '{name}', which is not allowed.")
+            self.columns += [name] if name not in self.columns else []
+            node.id = name if name.isidentifier() else f"`{name}`"
+        elif is_literal(node):
+            self._check_texts(node)
+        elif isinstance(node, ast.Call):
+            self._check_call(node)
+        elif isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp) and type(node.op) in OPERATORS:
+            operands = operands_of(node)
+            if any(
+                is_literal(each) and not isinstance(ast.literal_eval(each), int | float) for each in operands
+            ):
+                raise self._refusal("does arithmetic on text or a list. Put each comparison in brackets.")
+            constant = not any(isinstance(child, ast.Name) for child in ast.walk(node))
+            small = all(is_literal(each) and abs(ast.literal_eval(each)) <= 100 for each in operands)
+            if isinstance(node.op, ast.Pow) and constant and not small:
+                raise self._refusal("raises a constant to a large power. Write the number out.")
+            for operand in operands:
+                self._check(operand)
+        elif isinstance(node, ast.Compare) and all(type(op) in (*ORDER, *EQUALITY) for op in node.ops):
+            self._check_comparison(node)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise self._refusal(f"uses ^, but a power is written **. Write `{self.text.replace('^', '**')}`.")
+        else:
+            raise self._refusal(
+                f"uses `{ast.unparse(node)}`, which is not allowed. Use only columns, numbers, text, "
+                "operators and the listed functions."
+            )
+
+    def _check_comparison(self, node: ast.Compare) -> None:
+        operands = operands_of(node)
+        for operand in operands:
+            self._check(operand)
+        for op, left, right in zip(node.ops, operands, operands[1:], strict=False):
+            for name, other in ((left, right), (right, left)):
+                if isinstance(op, EQUALITY) and isinstance(name, ast.Name) and is_literal(other):
+                    self._compared += [(column_of(name), c) for c in choices_of(ast.literal_eval(other))]
+
+    def _check_texts(self, node: ast.expr) -> None:
+        texts = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+        if any("quoted_column_" in text or (self._in_formula and set(text) & set("\"'`")) for text in texts):
+            raise self._refusal("has a quote mark inside quoted text. Declare the levels under [variables].")
+
+    def _check_call(self, node: ast.Call) -> None:
+        name = ast.unparse(node.func)
+        plain = name.removeprefix("np.")
+        if plain in FUNCTIONS:
+            if node.keywords or len(node.args) != ARITY.get(plain, 1):
+                raise self._refusal(f"must give {plain}() exactly {ARITY.get(plain, 1)} plain argument(s).")
+            for argument in node.args:
+                self._check(argument)
+            return
+        allowed = ("I", "C", *TRANSFORMS) if self._in_formula else ()
+        if name not in allowed or not node.args:
+            raise self._refusal(
+                f"calls {name}(), which is not allowed. Use: {listing([*allowed, *FUNCTIONS], 40)}."
+            )
+        self.learns |= name in TRANSFORMS
+        if name == "C":
+            self.categorised.append(node.args[0])
+        self._check(node.args[0])
+        self._check_options(name, node.args[1:], node.keywords)
+
+    def _check_options(self, name: str, args: list[ast.expr], keywords: list[ast.keyword]) -> None:
+        for key, value in [(None, arg) for arg in args] + [
+            (word.arg or "_", word.value) for word in keywords
+        ]:
+            coding = value.func if isinstance(value, ast.Call) else value
+            if name == "C" and ast.unparse(coding) in _CODINGS:
+                if isinstance(value, ast.Call):
+                    self._check_options("coding", value.args, value.keywords)
+                continue
+            if not is_literal(value) or (key or "").startswith("_"):
+                raise self._refusal(
+                    f"gives {name}() the option `{ast.unparse(value)}`, which is not allowed."
+                )
+            self._check_texts(value)
+            size = ast.literal_eval(value)
+            sized = name in TRANSFORMS[:5] and key in (None, "df", "degree")
+            if sized and isinstance(size, int | float) and size > _MOST_DEGREES:
+                raise self._refusal(f"asks for more than the limit of {_MOST_DEGREES} degrees of freedom.")
+
+    @contextmanager
+    def computing(self) -> Iterator[None]:
+        """Turn a failure to compute the expression into a refusal that names it."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except (TypeError, ValueError, ArithmeticError) as error:
+            if isinstance(error, ModelError):
+                raise
+            if self._in_formula and "could not convert string" not in str(error):
+                raise self._refusal(f"cannot be evaluated: {error}") from None
+            raise self._refusal("treats text as a number. Compare text with == or `in`.") from None
+
+    def evaluate(self, columns: Mapping[str, pd.Series], rows: int) -> np.ndarray:
+        """The value in every row. Text is compared without regard to case or spacing."""
+        with self.computing():
+            return np.broadcast_to(Evaluator(columns).value(self.tree), rows)
+
+    def unmatched(self, columns: Mapping[str, pd.Series]) -> list[str]:
+        """A complaint for each category that it looks for in one of these columns, and that is not there."""
+        found = []
+        for name, choice in dict.fromkeys((name, c) for name, c in self._compared if np.isscalar(c)):
+            if name in columns and (
+                isinstance(choice, str) or not pd.api.types.is_numeric_dtype(columns[name])
+            ):
+                present = texts_of(columns[name])
+                if not spellings(choice, present):
+                    found.append(f"{self.where}: '{as_text(choice)}' never occurs among: {listing(present)}.")
+        return found

@@ -1,0 +1,1 @@
+"""The priors as numbers and in words, once the records have fixed their scales."""

@@ -1,0 +1,119 @@
+"""The priors as numbers, once the records have fixed each column's scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from multiproc.errors import ModelError
+from multiproc.model.design import Design, EquationDesign
+from multiproc.model.priors.widening import Widening, find_widening
+from multiproc.model.specification.prior_settings import SCALED, Priors
+from multiproc.model.specification.spec import ModelSpec
+from multiproc.words import suggestion
+
+
+@dataclass(frozen=True)
+class ResolvedPriors:
+    """Normals on `centring @ coefficients`, half-normals on the effects' sds, and LKJ on their correlations.
+
+    Attributes:
+        mean: By coefficient, the mean of its normal.
+        sd: By coefficient, the sd of its normal when the effects have no variance.
+        centring: The identity, except that an intercept's row gives the linear predictor at the means.
+        effect_sd: By effect, the scale of its half-normal.
+        lkj: The shape of the LKJ prior.
+        widening: How the normals widen with the effects' covariance; None if they do not.
+        powers: By coefficient, a power of its size that multiplies the density. Only loadings have one.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    centring: np.ndarray
+    effect_sd: np.ndarray
+    lkj: float
+    widening: Widening | None = None
+    powers: np.ndarray | None = None
+
+    def uncentring(self) -> np.ndarray:
+        """The inverse of `centring`, which is exact: the part off its diagonal squares to zero."""
+        return 2 * np.eye(len(self.mean)) - self.centring
+
+    def sd_given(self, covariance: np.ndarray) -> np.ndarray:
+        """The sd of each coefficient's normal, along the last axis, for one covariance matrix or many."""
+        if self.widening is None:
+            return np.broadcast_to(self.sd, (*covariance.shape[:-2], len(self.sd)))
+        return self.sd * np.sqrt(self.widening.squared_factors(covariance))
+
+    def standardised(self, coefficients: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """How many prior sds each coefficient lies from its prior mean. There may be leading axes."""
+        return (coefficients @ self.centring.T - self.mean) / self.sd_given(covariance)
+
+    def drawn_coefficients(self, covariance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One draw of the coefficients from their prior, for each of these covariance matrices."""
+        return rng.normal(self.mean, self.sd_given(covariance)) @ self.uncentring().T
+
+
+def _own_spread(equation: EquationDesign) -> np.ndarray:
+    """Each column's sd given the others.
+
+    The plain sd would make the prior strong for t, t² and t³, whose large coefficients nearly cancel.
+    """
+    lengths = np.linalg.norm(equation.triangle, axis=0)
+    inverse = solve_triangular(equation.triangle / lengths, np.eye(len(lengths)))
+    return lengths / np.linalg.norm(inverse, axis=1)
+
+
+def effect_scales(spec: ModelSpec, sizes: np.ndarray) -> np.ndarray:
+    """The scale of the prior on each effect's sd. A slope's is divided by the size of its covariate."""
+    own = (spec.equations[term.equations[0]].effect_sd for term in spec.random_terms())
+    return np.array([scale or spec.priors.effect_sd for scale in own], float) / sizes
+
+
+def _stated_priors(design: Design) -> dict[int, tuple[float, float]]:
+    """The mean and sd of each prior that the model states for a single term, by that coefficient's place."""
+    places = {(name, term.replace(" ", "")): place for place, (name, term) in enumerate(design.reported)}
+    stated = {}
+    for equation in design.equations:
+        for term, prior in design.spec.equations[equation.name].priors.items():
+            key = term.replace(" ", "")
+            if (equation.name, key) not in places:
+                raise ModelError(
+                    f"Equation '{equation.name}' has a prior for '{key}', which is no term. "
+                    f"{suggestion(key, equation.basis.columns)}"
+                )
+            stated[places[equation.name, key]] = prior.get("mean", 0.0), prior["sd"]
+    return stated
+
+
+def resolve_priors(design: Design) -> ResolvedPriors:
+    """The model's priors, on the scales that its records give the columns."""
+    settings = design.spec.priors
+    size = len(design.reported)
+    stated = _stated_priors(design)
+    mean = np.zeros(size)
+    sd = np.full(size, float(settings.coefficient_sd))
+    centring = np.eye(size)
+    widened = np.zeros(size, bool)
+    for equation in design.equations:
+        own = equation.coefficients
+        sd[own] = settings.coefficient_sd / np.where(equation.binary, 1, _own_spread(equation))
+        widened[own] = True
+        if "Intercept" not in equation.basis.columns:  # each category then plays the intercept's part
+            sd[own] = np.where(equation.binary, settings.intercept_sd, sd[own])
+            if settings.intercept_sd != Priors().intercept_sd:  # the user chose it, so it stands as it is
+                widened[own] = ~equation.binary
+            continue
+        intercept = own.start + equation.basis.columns.index("Intercept")
+        widened[intercept] = False
+        if intercept not in stated:
+            mean[intercept] = settings.intercept_mean
+            sd[intercept] = settings.intercept_sd
+            centring[intercept, own] = np.average(equation.matrix, axis=0, weights=equation.row_exposure)
+            centring[intercept, intercept] = 1.0
+    for place, prior in stated.items():
+        mean[place], sd[place] = prior
+        widened[place] = False
+    widening = find_widening(design, widened) if settings.style == SCALED else None
+    effect_sd = effect_scales(design.spec, design.sizes)
+    return ResolvedPriors(mean, sd, centring, effect_sd, settings.lkj, widening)

@@ -1,0 +1,1 @@
+"""What a model says, before any records are seen."""

@@ -1,0 +1,1 @@
+"""How well a fit describes its records, and how much its priors matter."""

@@ -1,0 +1,1 @@
+"""What a finished fit consists of, and its file."""

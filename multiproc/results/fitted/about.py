@@ -1,0 +1,89 @@
+"""What a fit says of itself: how it was made, from what, and whether it can be trusted."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from platform import python_version
+from typing import Any
+
+import pandas as pd
+
+from multiproc.inference.checks import Checks, MaximumChecks, SamplerChecks
+from multiproc.inference.methods import BAYES, ML
+from multiproc.model.specification.spec import ModelSpec
+from multiproc.records.provenance import origin_of
+from multiproc.version import __version__
+
+_LIBRARIES = ("pymc", "arviz", "arviz-stats", "formulaic", "llvmlite", "numpy", "pandas")
+_UNITS = ("day", "week", "month", "quarter", "year")
+_CHECKS: dict[str, type[Checks]] = {BAYES: SamplerChecks, ML: MaximumChecks}
+
+
+@dataclass(frozen=True)
+class DataUsed:
+    subjects: int
+    records: int
+    fingerprint: str
+    origin: dict[str, Any]  # how the records were made, as they themselves say
+    degrees: int | None = None  # of freedom, of the survey design
+    imputations: int = 1
+    excluded: int = 0  # records outside the model's subset, or with a weight of 0
+    unused_weight: str | None = None  # a column that looks like survey weights, in an unweighted fit
+    unit: str | None = None  # of exposure, such as "month", if the records leave no doubt
+
+
+@dataclass(frozen=True)
+class About:
+    """The fields' names are keys of the saved fit.
+
+    Attributes:
+        failures: Why the fit cannot be trusted, each with what to do; empty if it can.
+        cautions: What to bear in mind even so.
+        typical: The typical value of each column that the model reads.
+        profiles: By equation, those of the typical subject in its own rows; not in formats 1 and 2.
+        longest: By equation, the longest `t` that several subjects reached.
+        columns: A digest of each coefficient's column.
+        sizes: Of what each random term multiplies; empty if all are 1.
+        priors: The priors in a few sentences; empty if there are none, and in formats 1 to 3.
+    """
+
+    method: str
+    seed: int
+    seconds: float
+    checks: Checks
+    failures: list[str]
+    cautions: list[str]
+    data: DataUsed
+    typical: dict[str, Any]
+    longest: dict[str, float]
+    columns: list[str]
+    versions: dict[str, str]
+    sizes: list[float] = field(default_factory=list)
+    profiles: dict[str, dict[str, Any]] = field(default_factory=dict)
+    priors: str = ""
+
+    def to_json(self) -> str:
+        plain = asdict(self)
+        plain["checks"] = {name: value for name, value in plain["checks"].items() if value is not None}
+        return json.dumps(plain)
+
+    @classmethod
+    def from_json(cls, text: str) -> "About":
+        plain = json.loads(text)
+        typed = {"checks": _CHECKS[plain["method"]](**plain["checks"]), "data": DataUsed(**plain["data"])}
+        return cls(**plain | typed)
+
+
+def exposure_unit(spec: ModelSpec, records: pd.DataFrame) -> str | None:
+    """What the exposure's name says. Records made from spells call it `months`, whatever it counts."""
+    from_spells = "outcomes" in origin_of(records) or (
+        "first_month" in records and "age_in_months" not in records
+    )
+    unit = str(spec.exposure).lower().removesuffix("s")
+    return unit if unit in _UNITS and not from_spells else None
+
+
+def versions() -> dict[str, str]:
+    return {"multiproc": __version__, "python": python_version()} | {
+        name: version(name) for name in _LIBRARIES
+    }

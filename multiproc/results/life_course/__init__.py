@@ -1,0 +1,1 @@
+"""What a fit to partnership and birth histories says of whole lives."""

@@ -1,0 +1,1 @@
+"""A fit's hazards and curves for chosen covariates."""

@@ -1,1 +1,0 @@
-"""Survey designs and multiple imputation: what every estimator here needs of them."""
