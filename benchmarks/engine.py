@@ -7,9 +7,9 @@ from common import WOMEN, cohort, seconds
 import multiproc as mp
 from multiproc.files.source import Source
 from multiproc.inference.integrals import first_rule
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.unknowns import overall_rates
 from multiproc.model.design import Design, build_design
+from multiproc.model.parameter_layout import Point
 
 
 def design_of(model: mp.Model, records: pd.DataFrame) -> Design:

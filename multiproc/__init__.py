@@ -14,6 +14,7 @@ _HOMES = {
     "read_histories": "histories.reading",
     "expand": "records.partnerships",
     "expand_spells": "records.spells",
+    "Data": "api.data.data",
     "Model": "api.model",
     "Equation": "model.specification.equation",
     "Priors": "model.specification.prior_settings",
@@ -28,7 +29,7 @@ _HOMES = {
     "Parameters": "model.parameters",
     "steele2005_parameters": "simulator.partnerships.published",
     "life_course_parameters": "simulator.partnerships.published",
-    "episodes": "lifetable.durations",
+    "episodes": "lifetable.partnerships",
     "incidence": "lifetable.aalen_johansen",
     "life_table": "lifetable.from_durations",
     "life_table_from_aggregates": "lifetable.from_aggregates",
@@ -41,6 +42,7 @@ _HOMES = {
 __all__ = [
     "Comparison",
     "Curves",
+    "Data",
     "DataError",
     "Equation",
     "Fit",
@@ -78,15 +80,16 @@ __all__ = [
 if TYPE_CHECKING:
     from multiproc import plots
     from multiproc.api.comparison import Comparison, compare
+    from multiproc.api.data.data import Data
     from multiproc.api.fit import Fit
     from multiproc.api.life_course.rates import Rates
     from multiproc.api.loading import load_fit
     from multiproc.api.model import Model
     from multiproc.histories.reading import Histories, read_histories
     from multiproc.lifetable.aalen_johansen import incidence
-    from multiproc.lifetable.durations import episodes
     from multiproc.lifetable.from_aggregates import life_table_from_aggregates
     from multiproc.lifetable.from_durations import life_table
+    from multiproc.lifetable.partnerships import episodes
     from multiproc.model.parameters import Parameters
     from multiproc.model.specification.equation import Equation
     from multiproc.model.specification.prior_settings import Priors

@@ -5,6 +5,7 @@ from typing import Any
 
 from multiproc.api.comparison import Comparison
 from multiproc.api.fit import Fit
+from multiproc.capabilities import Feature
 from multiproc.errors import FitError
 from multiproc.files.settings import one_of
 from multiproc.lifetable.aalen_johansen import Incidence
@@ -17,6 +18,7 @@ from multiproc.render import curve_plots, style
 from multiproc.render.curves import Curves
 from multiproc.report import drawing
 from multiproc.results.predictions import shapes
+from multiproc.uncertainty.intervals import USUAL_LEVEL
 from multiproc.words import listing
 
 __all__ = [
@@ -43,18 +45,21 @@ def _correlations(fit: Fit) -> int:
     return count
 
 
-def correlation_matrix(fit: Fit, ax: Any = None) -> Any:
-    """The correlations between the effects, with their 95% intervals. One whose sign is in doubt is white.
+def correlation_matrix(fit: Fit, ax: Any = None, *, level: float = USUAL_LEVEL) -> Any:
+    """The correlations between the effects, with their intervals. One whose sign is in doubt is white.
 
     Args:
         fit: A fit with correlated effects.
         ax: The matplotlib axes to draw on; by default new ones.
+        level: Of the intervals, such as 0.9.
 
     Returns:
         The axes.
     """
     _correlations(fit)
-    drawing.correlation_matrix(fit._fitted, ax := style.styled(ax, drawing.correlation_shape(fit._fitted)))
+    fitted = fit._with_covariance(level)
+    ax = style.styled(ax, drawing.correlation_shape(fitted))
+    drawing.correlation_matrix(fitted, ax)
     return ax
 
 
@@ -68,12 +73,19 @@ def correlation_densities(fit: Fit, ax: Any = None) -> Any:
     Returns:
         The axes.
     """
-    fit._require_posterior()
+    fit._fitted.require(Feature.POSTERIOR)
     drawing.correlation_densities(fit._fitted, ax := style.styled(ax, (7, 1.2 + 0.45 * _correlations(fit))))
     return ax
 
 
-def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = None, ax: Any = None) -> Any:
+def forest(
+    fits: Fit | Comparison,
+    equation: str,
+    terms: Sequence[str] | None = None,
+    ax: Any = None,
+    *,
+    level: float = USUAL_LEVEL,
+) -> Any:
     """One equation's coefficients in one fit or several; by default all but the constant and the curves.
 
     Args:
@@ -81,11 +93,12 @@ def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = 
         equation: The name of the equation.
         terms: The terms to show.
         ax: The matplotlib axes to draw on; by default new ones.
+        level: Of the intervals, such as 0.9.
 
     Returns:
         The axes.
     """
-    records = fits._fits if isinstance(fits, Comparison) else {"": fits._fitted}
+    records = fits._at_level(level) if isinstance(fits, Comparison) else {"": fits._fitted.at_level(level)}
     known = fits.coefficients(equation).to_frame()["term"].unique()
     for term in terms or ():
         one_of(term, "terms", known, FitError)
@@ -94,19 +107,20 @@ def forest(fits: Fit | Comparison, equation: str, terms: Sequence[str] | None = 
     return ax
 
 
-def hazard(fit: Fit, equation: str, ax: Any = None) -> Any:
+def hazard(fit: Fit, equation: str, ax: Any = None, *, level: float = USUAL_LEVEL) -> Any:
     """The fitted hazard by duration, for a typical entrant with effects of 0. `Fit.predict` gives others.
 
     Args:
         fit: A fit.
         equation: The name of an equation with `t` in its formula.
         ax: The matplotlib axes to draw on; by default new ones.
+        level: Of the intervals, such as 0.9.
 
     Returns:
         The axes.
     """
     one_of(equation, "equation", list(fit.model.equations), FitError)
-    if (found := shapes.hazard_curves(fit._checked()).get(equation)) is None:
+    if (found := shapes.hazard_curves(fit._checked().at_level(level)).get(equation)) is None:
         raise FitError(
             f"'{equation}' has no hazard by `t` at the typical values. Use `predict` for a profile."
         )
@@ -114,7 +128,7 @@ def hazard(fit: Fit, equation: str, ax: Any = None) -> Any:
     return ax
 
 
-def spline(fit: Fit, equation: str, variable: str, ax: Any = None) -> Any:
+def spline(fit: Fit, equation: str, variable: str, ax: Any = None, *, level: float = USUAL_LEVEL) -> Any:
     """A spline or polynomial as a curve with its band, against a value near the variable's mean.
 
     Args:
@@ -122,6 +136,7 @@ def spline(fit: Fit, equation: str, variable: str, ax: Any = None) -> Any:
         equation: The name of the equation.
         variable: The name in the formula, such as "age" for `bs(age, df=4)`.
         ax: The matplotlib axes to draw on; by default new ones.
+        level: Of the intervals, such as 0.9.
 
     Returns:
         The axes.
@@ -131,7 +146,7 @@ def spline(fit: Fit, equation: str, variable: str, ax: Any = None) -> Any:
     if variable not in known:
         others = f"It has one in: {listing(dict.fromkeys(known))}." if known else "Use `forest`."
         raise FitError(f"'{equation}' has no spline or polynomial in '{variable}'. {others}")
-    if (found := shapes.term_curve(fit._described(), equation, variable)) is None:
+    if (found := shapes.term_curve(fit._described().at_level(level), equation, variable)) is None:
         raise FitError(
             f"The fit does not hold what a curve in '{variable}' needs. Use `predict` for profiles."
         )
@@ -184,7 +199,7 @@ def trace(fit: Fit, name: str | None = None, ax: Any = None) -> Any:
     Returns:
         The axes.
     """
-    fit._require_posterior()
+    fit._fitted.require(Feature.POSTERIOR)
     draws = drawing.traced(fit._fitted)
     one_of(name := name or next(iter(draws)), "name", list(draws), FitError)
     drawing.trace(name, draws[name], ax := style.styled(ax, (6.4, 2.6)))

@@ -45,7 +45,7 @@ def by_subject(design, coefficients, covariance, grid, subjects=None):
                 ]
             )
             events = np.array([e.events[own] for e in block.equations])
-            if block.link == "logit":
+            if block.family.link == "logit":
                 log_none = -np.logaddexp(0, np.logaddexp.reduce(eta))
                 log_each = eta + log_none
             else:

@@ -9,12 +9,12 @@ import pandas as pd
 import multiproc as mp
 from multiproc.files.source import Source
 from multiproc.inference.parameter_map import square
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.layout import build_layout
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.unknowns import overall_rates
 from multiproc.inference.vine import Vine
 from multiproc.model.design import build_design
+from multiproc.model.parameter_layout import Point
 
 SMALL_COVARIANCE = np.array([[1.0, 0.3, 0.65], [0.3, 0.8, -0.2], [0.65, -0.2, 0.9]])
 

@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from multiproc.inference.quadrature import reference
-from multiproc.inference.quadrature.kernel import compiler, curves
+from multiproc.inference.quadrature.kernel import compiler
 from multiproc.inference.quadrature.kernel.compiler import Count, Output, Reals, Routine
 from multiproc.inference.quadrature.kernel.elementary import exp, inverse_root, log
+from multiproc.inference.quadrature.kernel.series import damping, excess
 from multiproc.inference.quadrature.kernel.tracing import LANES, loop, pull_back, symbols
 from multiproc.inference.quadrature.likelihood import Likelihood
 
@@ -112,8 +113,8 @@ assert model.fit(records, method="ml", progress=False).converged
 @Routine
 def series_and_bound(*, moments: Reals, result: Output):
     m1, m2, m3, m4 = moments.array(0, 4)
-    q = curves.damping(m2, m3)
-    result.put_array(0, symbols(2, [m1 - q * m2, curves.excess(q, m1, m2, m3, m4)]))
+    q = damping(m2, m3)
+    result.put_array(0, symbols(2, [m1 - q * m2, excess(q, m1, m2, m3, m4)]))
 
 
 @given(st.lists(st.tuples(st.floats(0.1, 200), st.floats(-9, 6)), min_size=1, max_size=12))

@@ -12,7 +12,7 @@ from generators import random_histories, tables
 
 import multiproc as mp
 from multiproc.cli import main
-from multiproc.histories.states import LIFE_COURSE
+from multiproc.histories.partnerships import LIFE_COURSE
 from multiproc.records.description import describe_partnerships
 
 EVENTS = list(LIFE_COURSE.events)

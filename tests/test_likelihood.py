@@ -12,10 +12,10 @@ from scipy.stats import kstest
 import multiproc as mp
 from multiproc.inference.parameter_map import square
 from multiproc.inference.quadrature import rules
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.layout import build_layout
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.vine import Vine
+from multiproc.model.parameter_layout import Point
 
 
 @pytest.mark.parametrize("shift", [-1.5, 1.5], ids=["small hazards", "large hazards"])

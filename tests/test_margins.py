@@ -41,13 +41,13 @@ def check(fit, records, chance, exposure, asked, dydx):
         return margins(values[: len(names)], covariance)
 
     found = pd.concat([fit.margins(equations=asked, dydx=each).to_frame() for each in (None, dydx)])
-    if fit._fitted.bayesian:
+    if fit.summary()["method"] != "ml":
         draws = np.array([margins(*draw) for draw in zip(*fit._fitted.thinned(1000), strict=True)])
         expected = {"estimate": draws.mean(axis=0), "upper": np.quantile(draws, 0.975, axis=0)}
         sd, tolerance = draws.std(axis=0, ddof=1), 0.02
     else:
         at = np.append(coefficients["estimate"], entries["estimate"])
-        estimate, covariance = plain.delta(flat, at, fit._fitted.uncertainty.within)
+        estimate, covariance = plain.delta(flat, at, fit._fitted.linearised.within)
         expected, sd, tolerance = {"estimate": estimate}, np.sqrt(np.diag(covariance)), 0.002
     for column, values in (expected | {"sd": sd}).items():
         np.testing.assert_allclose(found[column] / sd, values / sd, atol=tolerance)

@@ -10,7 +10,7 @@ from scipy.special import expit
 from scipy.stats import chi2
 
 import multiproc as mp
-from multiproc.inference.quadrature.evaluation import Point
+from multiproc.model.parameter_layout import Point
 
 
 def estimates(fit, equation):

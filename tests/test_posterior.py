@@ -12,9 +12,9 @@ from multiproc.inference.bayes import fitting
 from multiproc.inference.compat import arviz
 from multiproc.inference.log_prior import LogPrior
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.checks.weak_effects import inflated_variances
+from multiproc.model.parameter_layout import Point
 from multiproc.model.priors.resolved import resolve_priors
 
 NAMES = ("beta_quit", "beta_fired", "beta_move", "covariance", "correlation")
@@ -127,7 +127,7 @@ def test_few_events_are_said_to_inflate_the_variances_only_under_wide_fixed_prio
     design, narrow = design_of(fixed, small_cohort._source.frame), mp.Priors(coefficient_sd=1, effect_sd=1)
     events = small_cohort._source.frame.query("state == 'marriage'")["separated"].sum()
     terms = len(small_cohort.coefficients("marriage_separation").to_frame())
-    assert f"'marriage_separation' ({events / terms:.0f})" in inflated_variances(design)[0]
+    assert f"'marriage_separation' ({events / terms:.0f})" in inflated_variances(design)[0].text
     assert not inflated_variances(design_of(design.spec.replace(priors=narrow), small_cohort._source.frame))
 
 

@@ -9,6 +9,7 @@ from generators import small_model
 
 import multiproc as mp
 from multiproc.render.curves import CurveDraws
+from multiproc.uncertainty.drawn import Drawn
 
 
 def curve(curves, quantity, outcome, profile=""):
@@ -127,8 +128,8 @@ def constant_rates(cohort):
     fit = mp.Model(id="woman_id", exposure="months", equations=equations).fit(
         mp.expand(cohort), method="ml", seed=1, progress=False
     )
-    draws = np.broadcast_to(np.log([0.02, 10, 0.05]), fit._fitted.coefficient_draws.shape)
-    return mp.Fit(fit.model, replace(fit._fitted, coefficient_draws=draws))
+    draws = np.broadcast_to(np.log([0.02, 10, 0.05]), fit._fitted.draws.coefficients.shape)
+    return mp.Fit(fit.model, replace(fit._fitted, draws=fit._fitted.draws._replace(coefficients=draws)))
 
 
 def test_what_if_against_a_markov_chain(constant_rates):
@@ -156,7 +157,7 @@ def test_simulation_noise_leaves_a_band_but_never_closes_it(signal):
     rng = np.random.default_rng(0)
     a, b = signal * rng.normal(size=(200, 300)) + rng.normal(0, np.sqrt(2), (2, 200, 300))
     key = ("", "share", "married")
-    found = CurveDraws(np.arange(300), {key: (a + b) / 2}, False, {key: (a - b) / 2}).summarise()
+    found = CurveDraws(np.arange(300), {key: Drawn((a + b) / 2)}, 0.95, {key: (a - b) / 2}).summarise()
     width = (found["upper"] - found["lower"]) / (2 * 1.96)
     assert width.min() > 2 / np.sqrt(200)  # twice the error of the estimate itself
     assert width.mean() == pytest.approx(max(signal, 0.4), abs=0.1)

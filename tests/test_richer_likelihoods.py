@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from multiproc.inference.integrals import first_rule
 from multiproc.inference.maps import Loadings
 from multiproc.inference.quadrature import reference
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.unknowns import Unknowns
+from multiproc.model.parameter_layout import Point
 from multiproc.model.priors.resolved import resolve_priors
 from multiproc.model.structure import build_structure
 
@@ -144,7 +144,7 @@ def searched(model, start, **fields):
 @pytest.mark.parametrize("loadings", [[[0.7], [-0.4], [0.5]], [[0.7, 0.3], [-0.4, 0], [0.5, 0.6]]])
 def test_common_factors(loadings):
     loadings = np.array(loadings)
-    rotation = Loadings(3, [1, 2][: loadings.shape[1]])
+    rotation = Loadings(len(BETA), 3, [1, 2][: loadings.shape[1]])
     at = Point(np.append(BETA, loadings[rotation.free]), np.zeros((0, 0)))
     model = richer.model("flag + (1 + flag | person)", "z", factors=loadings.shape[1])
     likelihood = searched(model, at, loadings=rotation)

@@ -121,7 +121,7 @@ def test_one_instrument_gives_the_ratio_of_the_reduced_form_and_fiellers_interva
     assert structural.summary()["log_likelihood"] == pytest.approx(
         plain.summary()["log_likelihood"], abs=0.003
     )
-    both, z2 = plain._fitted.uncertainty.within[2, 5], stats.norm.ppf(0.975) ** 2
+    both, z2 = plain._fitted.linearised.within[2, 5], stats.norm.ppf(0.975) ** 2
     roots = np.sort(np.roots([a * a - z2 * se_a**2, -2 * (a * b - z2 * both), b * b - z2 * se_b**2]))
     row = structural.instruments().to_frame().iloc[0]
     assert (row["lower"], row["upper"], row["f"]) == pytest.approx((*roots, (a / se_a) ** 2), rel=0.01)
@@ -282,7 +282,7 @@ def test_richer_fits_are_written_and_load_whole(which, request, data, tmp_path):
     fit.write(tmp_path)
     again = mp.load_fit(tmp_path)
     pd.testing.assert_frame_equal(table(again), table(fit))
-    assert again._fitted.coefficient_draws == pytest.approx(fit._fitted.coefficient_draws)
+    assert again._fitted.draws.coefficients == pytest.approx(fit._fitted.draws.coefficients)
     assert repr(again.parameters(3, width=1)) == repr(fit.parameters(3, width=1))
     assert (tmp_path / "instruments.csv").exists() == (which == "structural")
 

@@ -86,8 +86,8 @@ def test_competing_risks_can_separate_only_together():
 def test_a_second_cause_is_found_behind_an_empty_category():
     records = doses().assign(flag=lambda r: (r.index % 7 == 0) * 1, y=lambda r: r["y"] * (1 - r["flag"]))
     design = design_of(model_of(y="flag + dose"), records)
-    assert ["term 'flag'" in each for each in unsupported_terms(design)] == [True]
-    assert ["term 'dose'" in each.description for each in separations(design)] == [True]
+    assert ["term 'flag'" in each.text for each in unsupported_terms(design)] == [True]
+    assert ["term 'dose'" in each.finding.text for each in separations(design)] == [True]
 
 
 @pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 2000)])

@@ -12,7 +12,6 @@ from generators import design_of
 
 import multiproc as mp
 from multiproc.cli import main
-from multiproc.model.hazards import event_chances
 from multiproc.simulator.partnerships import cohort as simulator
 from multiproc.simulator.partnerships.published import ESTIMATES
 
@@ -69,9 +68,7 @@ def scores_of(parameters, records, added=lambda name, records: 0):
         effects = [added(e.name, records.iloc[block.records]) for e in block.equations]
         fixed = [(e.matrix @ coefficients[e.coefficients])[e.row] for e in block.equations]
         eta = np.array([own + effect for own, effect in zip(fixed, effects, strict=True)])
-        for equation, effect, chance in zip(
-            block.equations, effects, event_chances(eta, "logit"), strict=True
-        ):
+        for equation, effect, chance in zip(block.equations, effects, block.family.chances(eta), strict=True):
             columns = equation.matrix[equation.row]
             columns = np.column_stack([columns, effect]) if np.any(effect) else columns
             expected = chance * block.exposure

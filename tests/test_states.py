@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import multiproc as mp
-from multiproc.histories.states import COHABITATION, MARRIAGE, PARTNERSHIPS, WEDDING
+from multiproc.histories.partnerships import COHABITATION, MARRIAGE, PARTNERSHIPS, WEDDING
 from multiproc.simulator.partnerships.courses import Courses, coded
 
 

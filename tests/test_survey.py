@@ -211,7 +211,7 @@ def test_a_weighted_fit_is_saved_whole(drawn, weighted, tmp_path):
     again = mp.load_fit(tmp_path)
     assert (again.model, again.summary()) == (weighted.model, weighted.summary())
     assert again.covariance().to_text() == weighted.covariance().to_text()
-    assert again._fitted.uncertainty.within == pytest.approx(weighted._fitted.uncertainty.within)
+    assert again._fitted.linearised.within == pytest.approx(weighted._fitted.linearised.within)
     assert len(again.effects(drawn, draws=10)) == 3 * 240
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from multiproc.api.fit import Fit
+from multiproc.capabilities import Feature
 from multiproc.errors import FitError
 from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.render.table import Table
@@ -10,36 +11,58 @@ from multiproc.report import diagnostics
 from multiproc.report.covariance import covariance_table
 from multiproc.report.estimates import coefficient_table
 from multiproc.report.fit_report import comparison_page, write_journal_tables
+from multiproc.results.fitted.contents import Fitted
 from multiproc.results.questions.contrasts import comparable
+from multiproc.uncertainty.intervals import USUAL_LEVEL
 
 
 class Comparison(Table):
     """The result of `compare`. As a table, it is the coefficients side by side."""
 
     def __init__(self, fits: Mapping[str, Fit]) -> None:
-        self._members, self._fits = fits, {name: fit._fitted for name, fit in fits.items()}
+        self._members = fits
         table = self.coefficients()
         super().__init__(table._frame, table._panels)
 
-    def coefficients(self, equations: str | Sequence[str] | None = None, *, ratios: bool = False) -> Table:
+    @property
+    def _fits(self) -> dict[str, Fitted]:
+        return self._at_level(USUAL_LEVEL)
+
+    def _at_level(self, level: float) -> dict[str, Fitted]:
+        return {name: fit._fitted.at_level(level) for name, fit in self._members.items()}
+
+    def _with_covariances(self, level: float) -> dict[str, Fitted]:
+        return {name: fit._with_covariance(level) for name, fit in self._members.items()}
+
+    def coefficients(
+        self,
+        equations: str | Sequence[str] | None = None,
+        *,
+        ratios: bool = False,
+        level: float = USUAL_LEVEL,
+    ) -> Table:
         """The coefficients of the fits, side by side.
 
         Args:
             equations: The name of an equation, or several; by default all.
             ratios: Whether to give odds, relative-risk or hazard ratios, as `Fit.coefficients` does.
+            level: Of the intervals, such as 0.9.
 
         Returns:
             A table of each fit's estimates by equation and term.
         """
-        return coefficient_table(self._fits, equations, ratios=ratios)
+        return coefficient_table(self._at_level(level), equations, ratios=ratios)
 
-    def covariance(self) -> Table:
+    def covariance(self, *, level: float = USUAL_LEVEL) -> Table:
         """The random effects' covariance matrix in each fit.
+
+        Args:
+            level: Of the intervals, such as 0.9.
 
         Returns:
             A table of the variances, covariances and correlations.
         """
-        return covariance_table(self._fits)
+        return covariance_table(self._with_covariances(level))
 
     def shifts(self) -> Table:
         """How far each coefficient moves from the first fit, in standard errors. It prints the largest.
@@ -49,13 +72,16 @@ class Comparison(Table):
         """
         return diagnostics.shift_table(self._fits)
 
-    def correlations(self) -> Table:
+    def correlations(self, *, level: float = USUAL_LEVEL) -> Table:
         """Every correlation, marked within or across processes, with the probability of its sign.
+
+        Args:
+            level: Of the intervals, such as 0.9.
 
         Returns:
             A table of each fit's correlations.
         """
-        return diagnostics.correlation_table(self._fits)
+        return diagnostics.correlation_table(self._with_covariances(level))
 
     def criteria(self) -> Table:
         """PSIS-LOO by subject for Bayesian fits; AIC and likelihood-ratio tests for maximum likelihood.
@@ -68,25 +94,35 @@ class Comparison(Table):
         """
         for group in comparable(self._fits):
             for name, fitted in group.items():
-                if len(group) > 1 and fitted.bayesian and fitted.plain:
+                if len(group) > 1 and fitted.allows(Feature.LOO):
                     self._members[name]._with_loo()
         return diagnostics.criteria_table(self._fits)
 
-    def write(self, folder: PathLike, *, ratios: bool = False) -> None:
+    def write(self, folder: PathLike, *, ratios: bool = False, level: float = USUAL_LEVEL) -> None:
         """Write what `multiproc compare` writes: each table as CSV, the journal tables and report.html.
 
         Args:
             folder: The folder to write to.
             ratios: Whether the journal tables and the report give ratios. It adds ratios.csv.
+            level: Of the intervals, such as 0.9.
         """
+        for fit in self._members.values():
+            fit._checked()
+        fits = {name: fit._for_report(level) for name, fit in self._members.items()}
+        tables = {
+            "coefficients": self.coefficients(level=level),
+            "covariance": self.covariance(level=level),
+            "shifts": self.shifts(),
+            "correlations": self.correlations(level=level),
+            "criteria": self.criteria(),
+        }
+        if ratios:
+            tables["ratios"] = self.coefficients(ratios=True, level=level)
         with atomic_folder(folder, obsolete=["ratios.csv"]) as scratch:
-            for name in ("coefficients", "covariance", "shifts", "correlations", "criteria"):
-                getattr(self, name)().save(scratch / f"{name}.csv")
-            if ratios:
-                self.coefficients(ratios=True).save(scratch / "ratios.csv")
-            checked = {name: fit._checked() for name, fit in self._members.items()}
-            write_journal_tables(checked, scratch, ratios)
-            comparison_page(checked, ratios).write(scratch / "report.html")
+            for name, table in tables.items():
+                table.save(scratch / f"{name}.csv")
+            write_journal_tables(fits, scratch, ratios)
+            comparison_page(fits, ratios).write(scratch / "report.html")
 
 
 def compare(**fits: Fit) -> Comparison:

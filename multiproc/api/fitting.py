@@ -1,6 +1,7 @@
 """The steps that every way of fitting shares: checking the records before, and making the `Fit` after."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -8,18 +9,19 @@ from threadpoolctl import threadpool_limits
 
 from multiproc.api.fit import Fit
 from multiproc.errors import warn
-from multiproc.inference.estimate import Estimate, Problem
+from multiproc.inference.inferred import Inferred, Problem
+from multiproc.inference.methods import Method
 from multiproc.machine import require_memory
 from multiproc.model.checks import support
-from multiproc.model.checks.weak_effects import inflated_variances
+from multiproc.model.checks.cautions import Caution
+from multiproc.model.checks.support import Unbounded
 from multiproc.model.design import Design
 from multiproc.model.imputations import Prepared
 from multiproc.model.partnerships.origins import suited_to
-from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.model.structure import identification
 from multiproc.progress import Reporter
-from multiproc.results.fitted.contents import make_fitted, with_priors
+from multiproc.results.fitted.assembling import make_fitted, with_priors
 from multiproc.results.fitted.reducing import with_reduced_form
 from multiproc.results.questions.instruments import instrument_cautions, instrument_table
 
@@ -35,31 +37,29 @@ class Examined:
         designs: That of each imputation in them.
         prepared: What a method of fitting takes.
         cautions: What the user has been warned of so far.
-        runaways: The numeric terms whose likelihood has no maximum.
+        unbounded: The terms along which the likelihood has no maximum.
     """
 
     stacked: Design
     designs: list[Design]
     prepared: Prepared
-    cautions: list[str]
-    runaways: list[str]
+    cautions: list[Caution]
+    unbounded: Unbounded
 
 
-def examine(stacked: Design, designs: list[Design], *, bayesian: bool, own_priors: bool) -> Examined:
-    """Refuse what cannot be fitted, and warn of what is doubtful.
-
-    `own_priors` says whether the model's own priors will be used.
-    """
+def examine(
+    stacked: Design, designs: list[Design], own_cautions: Callable[[Design, Unbounded], list[Caution]]
+) -> Examined:
+    """Refuse what cannot be fitted, and warn of what is doubtful. `own_cautions` gives the method's."""
     with threadpool_limits(1):
-        cautions, runaways = support.examined(designs, bayesian)
+        unbounded = support.find_unbounded(designs)
+        cautions = [*own_cautions(designs[0], unbounded), *support.cautions(designs[0])]
         prepared = Prepared.of(stacked, designs)
-    if own_priors:
-        cautions += inflated_variances(designs[0])
     if prepared.structure:
         cautions += identification(designs[0], prepared.structure)
     for caution in cautions:
-        warn(caution)
-    return Examined(stacked, designs, prepared, cautions, runaways)
+        warn(caution.text)
+    return Examined(stacked, designs, prepared, cautions, unbounded)
 
 
 def check_size(design: Design, chains: int, draws: int) -> None:
@@ -81,36 +81,34 @@ def check_size(design: Design, chains: int, draws: int) -> None:
 def finished_fit(
     model: Spec,
     records: Examined,
-    estimate: Estimate,
-    priors: ResolvedPriors | None,
+    inferred: Inferred,
     *,
-    method: str,
+    method: Method,
     seed: int,
     started: float,
     reporter: Reporter,
 ) -> Fit[Spec]:
     """The `Fit` of these estimates, after a warning of anything in them that is doubtful.
 
-    `priors` is None for maximum likelihood, and for draws under priors that we do not know. `started` is the
-    reading of `time.perf_counter` at which the work began.
+    `started` is the reading of `time.perf_counter` at which the work began.
     """
     prepared = records.prepared
     if prepared.structure:
         with threadpool_limits(1):
             instruments = instrument_table(prepared, reporter)
-        estimate = replace(estimate, cautions=[*estimate.cautions, *instrument_cautions(instruments)])
+        inferred = replace(inferred, cautions=[*inferred.cautions, *instrument_cautions(instruments)])
     seconds = round(time.perf_counter() - started, 2)
     fitted = make_fitted(
-        records.designs, estimate, records.cautions, method=method, seed=seed, seconds=seconds
+        records.designs, inferred, records.cautions, method=method, seed=seed, seconds=seconds
     )
-    if priors is not None:
-        fitted = with_priors(fitted, prepared.design, priors)
+    if inferred.priors is not None:
+        fitted = with_priors(fitted, prepared.design, inferred.priors)
     if prepared.structure:
-        fitted = with_reduced_form(fitted, prepared, estimate)
+        fitted = with_reduced_form(fitted, prepared, inferred)
         fitted.tables["instruments"] = instruments
-    for caution in estimate.cautions:
-        warn(caution)
+    for caution in inferred.cautions:
+        warn(caution.text)
     if not fitted.converged:
         warn(fitted.verdict())
     source = records.stacked.source
-    return Fit(suited_to(model, source), fitted, source, Problem(prepared.reduced[0], estimate.likelihood))
+    return Fit(suited_to(model, source), fitted, source, Problem(prepared.reduced[0], inferred.likelihood))

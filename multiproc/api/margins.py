@@ -1,7 +1,6 @@
 """Reading a request for margins."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from multiproc.files.source import Source
 from multiproc.render.table import Table
 from multiproc.report.hypotheses import margin_table
 from multiproc.results.fitted.contents import Fitted
-from multiproc.results.fitted.resuming import designs_of, linearised
+from multiproc.results.fitted.resuming import designs_of, predictive_estimates
 from multiproc.results.predictions.block_inputs import Covariates
 from multiproc.results.questions.hypotheses import Names, chosen_equations, several
 from multiproc.results.questions.margins import EVERY, Request, margins
@@ -58,10 +57,9 @@ def margins_of(
     if not known and request.dydx:
         raise ModelError(f"There is no covariate in {listing(chosen)}, and so no effect.")
     designs = designs_of(fitted, records)
-    fit = linearised(fitted, records)
-    blocks = [replace(each, fit=fit) for each in blocks]
+    estimates = predictive_estimates(fitted, records)
     with threadpool_limits(1):
-        frame = pd.concat([table for each in blocks for table in margins(each, designs, request)])
+        frame = pd.concat([table for each in blocks for table in margins(each, estimates, designs, request)])
     keys = ["equation", "term", "level", *(f"at_{name}" for name in request.at), *["group"] * bool(by)]
     frame = pd.concat([frame[frame["equation"] == name] for name in chosen], ignore_index=True)
     return margin_table(fit, frame[keys + _FIGURES + ["p"] * bool(request.dydx)], by, bool(fitted.reduced))

@@ -2,40 +2,40 @@
 
 import secrets
 import time
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from multiproc.api.data.data import Data
+from multiproc.api.data.expanding import records_for
 from multiproc.api.fit import Fit
 from multiproc.api.fitting import check_size, examine, finished_fit
+from multiproc.api.held import Records
+from multiproc.capabilities import Feature, require
 from multiproc.errors import FitError, ModelError, warn
-from multiproc.files.atomic import PathLike
 from multiproc.files.settings import is_kind, one_of, whole_number
-from multiproc.files.source import Source
 from multiproc.files.tables import open_table
 from multiproc.histories.reading import Histories
 from multiproc.inference.bayes.engines import ENGINES
-from multiproc.inference.bayes.fitting import Sampling, fit_bayes, prepared
+from multiproc.inference.bayes.fitting import Sampling, prepared
 from multiproc.inference.bayes.outside_draws import estimate_from
 from multiproc.inference.bayes.pymc_traces import read_trace
-from multiproc.inference.maximum.fitting import fit_ml
-from multiproc.inference.methods import BAYES, ML, method_named
+from multiproc.inference.methods import BAYES, method_named
 from multiproc.model.checks import support
+from multiproc.model.checks.support import resting_on_priors
 from multiproc.model.design import Design, build_design
 from multiproc.model.imputations import Prepared, each_design
 from multiproc.model.partnerships.origins import suited_to
 from multiproc.model.priors.resolved import resolve_priors
 from multiproc.model.priors.wording import prior_table
-from multiproc.model.specification.spec import ModelSpec
+from multiproc.model.specification.spec import ModelSpec, features_of
 from multiproc.progress import Reporter
 from multiproc.records import partnerships
-from multiproc.records.spell_files import SpellSettings, read_spells
+from multiproc.records.spell_files import read_spells
+from multiproc.records.spell_settings import SpellSettings
 from multiproc.uncertainty.design import Survey
-from multiproc.uncertainty.pooling import IMPUTATION
-
-Records: TypeAlias = pd.DataFrame | PathLike | Source
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -72,6 +72,8 @@ class Model(ModelSpec):
         """The design of all the records, and that of each imputation in them."""
         if isinstance(records, Histories):
             raise ModelError("A model is fitted to records. Make them with multiproc.expand(histories).")
+        if isinstance(records, Data):
+            records = records_for(records, self)
         source = open_table(records, "the records")
         stacked = build_design(suited_to(self, source), source)
         return stacked, each_design(stacked)
@@ -85,6 +87,8 @@ class Model(ModelSpec):
         Returns:
             The records, ready for `fit`.
         """
+        if isinstance(spells, Data):
+            return spells.expand(self)
         if isinstance(spells, Histories):
             return partnerships.expand(spells, life_course=self.life_course, from_age=self.from_age)
         if self.life_course:
@@ -123,7 +127,7 @@ class Model(ModelSpec):
         """Fit the model. A fit that fails its checks is returned with a warning, and says so in its tables.
 
         Args:
-            records: A DataFrame of records, or a file of them. Those of imputed histories are pooled.
+            records: A DataFrame or file of records, or `Data` to expand. Imputations are pooled.
             method: "bayes" for the posterior, or "ml" for maximum marginal likelihood. "nuts" is another name
                 for "bayes".
             sampler: "multiproc" for our own, or "pymc" for PyMC's NUTS, which is several times slower.
@@ -150,13 +154,10 @@ class Model(ModelSpec):
             >>> fit.coefficients().to_frame()["estimate"].round(2).tolist()  # the log of 1/3
             [-1.1]
         """
-        started = time.perf_counter()
-        method = method_named(method)
+        chosen = method_named(method)
         one_of(sampler, "sampler", tuple(ENGINES), FitError)
-        if method == ML and sampler != "multiproc":
-            raise FitError(
-                "Maximum likelihood uses no sampler. Leave `sampler` out, or use the Bayesian fit."
-            )
+        if sampler == "pymc":
+            require(chosen.feature, Feature.PYMC_SAMPLER)
         seed = secrets.randbelow(10**9) if seed is None else whole_number(seed, "seed", 0, FitError)
         draws = None if draws is None else whole_number(draws, "draws", 10, FitError)
         tune = None if tune is None else whole_number(tune, "tune", 20, FitError)
@@ -165,29 +166,25 @@ class Model(ModelSpec):
             raise FitError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
 
         model = self.replace(survey={**self.survey, **Survey(weight, strata, cluster).columns()})
-        examined = examine(*model._designs(records), bayesian=method == BAYES, own_priors=method == BAYES)
+        if isinstance(records, Data):
+            records = records_for(records if records.seed is not None else replace(records, seed=seed), model)
+
+        started = time.perf_counter()
+        examined = examine(*model._designs(records), chosen.cautions)
         check_size(examined.prepared.design, chains, draws or 4000)
+        settings = Sampling(seed, chains, tune, draws, target_accept, sampler)
         reporter = Reporter(progress)
         with threadpool_limits(1):  # the matrices are small, and the cores are needed for the chains
-            if method == ML:
-                priors = None
-                estimate = fit_ml(examined.prepared, seed, reporter, examined.runaways)
-            else:
-                priors = resolve_priors(examined.prepared.design)
-                settings = Sampling(seed, chains, tune, draws, target_accept, sampler)
-                estimate = fit_bayes(examined.prepared, priors, settings, reporter)
+            inferred = chosen.fit(examined.prepared, examined.unbounded, settings, reporter)
         return finished_fit(
-            model, examined, estimate, priors, method=method, seed=seed, started=started, reporter=reporter
+            model, examined, inferred, method=chosen, seed=seed, started=started, reporter=reporter
         )
 
-    def _single_design(self, records: Records) -> Design:
-        """The design for a PyMC model, which cannot hold several imputations."""
+    def _design_for_pymc(self, records: Records, use: Feature) -> Design:
+        """The design of these records, unless they or the model rule this use of PyMC out."""
         design, *others = self._designs(records)[1]
-        if others:
-            raise ModelError(
-                "A PyMC model holds one set of records, and these are several imputations. Use `fit` with "
-                f'sampler="pymc", or give the rows of each `{IMPUTATION}` in turn and mix the draws.'
-            )
+        imputation = [Feature.IMPUTATION] if others else []
+        require(*features_of(self), *imputation, use)
         return design
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:
@@ -202,7 +199,8 @@ class Model(ModelSpec):
             A `pymc.Model` that holds the records.
         """
         one_of(effects, "effects", ("integrated", "sampled"), ModelError)
-        design = self._single_design(records)
+        use = Feature.TEXTBOOK_MODEL if effects == "sampled" else Feature.TO_PYMC
+        design = self._design_for_pymc(records, use)
         support.unsupported_terms(design)
         if design.sample:
             warn(
@@ -233,16 +231,11 @@ class Model(ModelSpec):
             The fit. It does not know your priors, so it has no tables of them.
         """
         started = time.perf_counter()
-        design = self._single_design(records)
-        if design.sample:
-            raise FitError(
-                "Draws under a survey design must be widened to it, which takes priors that we know. Put "
-                'your priors in the model, and use `fit` with sampler="pymc".'
-            )
+        design = self._design_for_pymc(records, Feature.OWN_DRAWS)
         draws = read_trace(trace, design)
-        examined = examine(design, [design], bayesian=True, own_priors=False)
+        examined = examine(design, [design], lambda _, unbounded: resting_on_priors(unbounded))
         with threadpool_limits(1):
-            estimate = estimate_from(draws, examined.prepared)
+            inferred = estimate_from(draws, examined.prepared)
         return finished_fit(
-            self, examined, estimate, None, method=BAYES, seed=0, started=started, reporter=Reporter(False)
+            self, examined, inferred, method=BAYES, seed=0, started=started, reporter=Reporter(False)
         )

@@ -1,34 +1,25 @@
 """What a referee asks of a fit: tests, combinations, margins, and how much the priors matter."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from multiproc.api.held import HeldFit, Records
 from multiproc.api.margins import margins_of
+from multiproc.capabilities import Feature
 from multiproc.errors import FitError
 from multiproc.files.settings import one_of
-from multiproc.files.source import Source
 from multiproc.render.table import Table
 from multiproc.report.hypotheses import by_equation, combination_table, sensitivity_table, wald_table
 from multiproc.results.checks import sensitivity
-from multiproc.results.fitted.contents import Fitted
 from multiproc.results.questions import hypotheses
+from multiproc.uncertainty.intervals import USUAL_LEVEL
 from multiproc.words import listing
 
 
-class Questions(ABC):
+class Questions(HeldFit):
     """A part of `Fit`."""
-
-    _fitted: Fitted
-
-    @abstractmethod
-    def _records(self, given: pd.DataFrame | None) -> Source: ...
-
-    @abstractmethod
-    def _require_known_priors(self) -> None: ...
 
     def test(
         self,
@@ -54,6 +45,7 @@ class Questions(ABC):
             One row, with `statistic`, `df`, `p`, `kind` and `denominator_df`.
         """
         fit = self._fitted
+        fit.require(Feature.COMBINATIONS)
         keys = hypotheses.find_terms(fit, terms, equations, everywhere)
         others = [key for key in hypotheses.find_terms(fit, terms, equations, True) if key not in keys]
         return wald_table(
@@ -87,6 +79,7 @@ class Questions(ABC):
         equations: str | Sequence[str] | None = None,
         *,
         ratios: bool = False,
+        level: float = USUAL_LEVEL,
     ) -> Table:
         """A weighted sum of coefficients, as Stata's `lincom` gives it.
 
@@ -95,12 +88,15 @@ class Questions(ABC):
                 and coefficient, as {"a": {"x": 1}, "b": {"x": -1}}, for one sum across them.
             equations: For the first form; by default all that have those coefficients.
             ratios: Whether to give exp of the estimate and its limits.
+            level: Of the intervals, such as 0.9.
 
         Returns:
             A row for each sum, with `estimate`, `sd`, `lower`, `upper` and `p`.
         """
-        sums = hypotheses.read_combinations(self._fitted, weights, equations)
-        return combination_table(self._fitted, hypotheses.combine(self._fitted, sums, ratios), sums, ratios)
+        fit = self._fitted.at_level(level)
+        fit.require(Feature.COMBINATIONS)
+        sums = hypotheses.read_combinations(fit, weights, equations)
+        return combination_table(fit, hypotheses.combine(fit, sums, ratios), sums, ratios)
 
     def margins(
         self,
@@ -110,7 +106,8 @@ class Questions(ABC):
         equations: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
         by: str | None = None,
-        records: pd.DataFrame | None = None,
+        records: Records | None = None,
+        level: float = USUAL_LEVEL,
     ) -> Table:
         """Predictive margins, or with `dydx` average marginal effects, as Stata's `margins` gives them.
 
@@ -125,12 +122,15 @@ class Questions(ABC):
             at: Values to give everyone, as {"t": [1, 5, 10]}. Each combination gets its rows.
             by: A column or variable. Each of its groups is averaged apart, as with Stata's `over`.
             records: The records that it was fitted to, if the fit does not hold them.
+            level: Of the intervals, such as 0.9.
 
         Returns:
             Rows by `equation`, `term`, `level`, `at_NAME` and `group`, with `estimate`, `sd`, `lower` and
             `upper`; effects have `p` too.
         """
-        return margins_of(self._fitted, self._records(records), variables, dydx, equations, at, by)
+        fit = self._fitted.at_level(level)
+        fit.require(Feature.MARGINS)
+        return margins_of(fit, self._records(records), variables, dydx, equations, at, by)
 
     def prior_sensitivity(self, priors: str = "all", powers: Sequence[float] = (0.5, 2.0)) -> Table:
         """How each estimate would move under weaker and stronger priors, by power-scaling with no refit.
@@ -143,7 +143,7 @@ class Questions(ABC):
             A row for each quantity and `power`, with `sensitivity`, `scaled_estimate`, `shift_in_sd` and
             `pareto_k`. It prints the most sensitive. Only a Bayesian fit has one.
         """
-        self._require_known_priors()
+        self._fitted.require(Feature.PRIOR_SENSITIVITY)
         one_of(priors, "priors", sensitivity.PARTS, FitError)
         values = np.atleast_1d(powers)
         if values.dtype.kind not in "if" or not values.size or not (np.isfinite(values) & (values > 0)).all():

@@ -3,10 +3,21 @@
 import argparse
 from typing import Any
 
-from multiproc.histories.states import COHABITATION, PARTNERSHIPS
+from multiproc.histories.partnerships import COHABITATION, PARTNERSHIPS
 from multiproc.version import __version__
 
 Parser = argparse.ArgumentParser
+_WITH_INTERVALS = (
+    "demo",
+    "fit",
+    "compare",
+    "predict",
+    "rates",
+    "incidence",
+    "lifetable",
+    "phasetype",
+    "project",
+)
 
 
 def _command(commands: Any, name: str, run: str, summary: str, out: str | None = "DIR") -> Parser:
@@ -131,6 +142,22 @@ def _method(parser: Parser, default: str = "bayes") -> None:
         choices=["bayes", "nuts", "ml"],
         default=default,
         help=f"Bayesian, or maximum likelihood (default {default}); nuts is another name for bayes",
+    )
+
+
+def _share(text: str) -> float:
+    """A level, which is checked here so that a slip does not cost a whole fit."""
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"give a number between 0 and 1, such as 0.9, not '{text}'")
+
+
+def _level(parser: Parser) -> None:
+    parser.add_argument(
+        "--level", type=_share, default=0.95, metavar="P", help="of the intervals (default %(default)s)"
     )
 
 
@@ -391,4 +418,6 @@ def build_parser() -> Parser:
     _duration_commands(commands)
     _projection_command(commands)
     _study_command(commands)
+    for name in _WITH_INTERVALS:
+        _level(commands.choices[name])
     return parser

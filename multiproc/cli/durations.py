@@ -6,16 +6,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from multiproc.cli.data import given, histories_of, holds_histories, read_options, refuse_overwriting
+from multiproc.cli.flags import data_of, given, refuse_overwriting
 from multiproc.errors import DataError, warn
 from multiproc.files.atomic import atomic_folder, check_writable
 from multiproc.files.source import Source
-from multiproc.files.tables import open_table, write_results
-from multiproc.histories.states import COHABITATION
+from multiproc.files.tables import write_results
+from multiproc.histories.partnerships import COHABITATION
 from multiproc.lifetable import aalen_johansen
-from multiproc.lifetable.durations import episodes
 from multiproc.lifetable.from_aggregates import life_table_from_aggregates
 from multiproc.lifetable.from_durations import life_table
+from multiproc.lifetable.partnerships import episodes
 from multiproc.model.formulas.expressions import Expression
 from multiproc.model.specification.equation import Equation
 from multiproc.phasetype.fitting import fit_phasetype
@@ -37,14 +37,14 @@ def _report_unused(arguments: Namespace, kind: str, *flags: str) -> None:
 
 
 def _durations(arguments: Namespace, formulas: Sequence[str] = ()) -> Source:
-    if holds_histories(arguments):
+    data = data_of(arguments)
+    if data.holds_histories:
         used = [name for each in formulas for name in Equation("", each).parsed("--covariates").names]
         used += Expression(arguments.subset, "The subset").columns if arguments.subset else []
-        table = episodes(
-            histories_of(arguments, used or None), arguments.state, first_only=arguments.first_only
-        )
+        histories = data.histories(used or None, **given(arguments, "by", "weight", "strata"))
+        table = episodes(histories, arguments.state, first_only=arguments.first_only)
         return Source.of(table, f"the {arguments.state}s")
-    source = open_table(arguments.data, "the durations", read_options(arguments))
+    source = data.table()
     _report_unused(arguments, "a table of durations")
     return source
 
@@ -57,8 +57,10 @@ def _frame(table: Table, by: str | None) -> pd.DataFrame:
 
 def incidence(arguments: Namespace) -> None:
     for path in [arguments.out, *(arguments.table or ())]:
-        refuse_overwriting(Namespace(**vars(arguments) | {"out": path}), arguments.data)
-    result = aalen_johansen.incidence(_durations(arguments), **given(arguments, *_COLUMNS, "by", "unit"))
+        refuse_overwriting(arguments.data, path)
+    result = aalen_johansen.incidence(
+        _durations(arguments), **given(arguments, *_COLUMNS, "by", "unit", "level")
+    )
     for path in arguments.table or ():
         result.save(path)
     if Path(arguments.out).suffix.lower() in _DOCUMENTS:
@@ -77,9 +79,9 @@ def lifetable(arguments: Namespace) -> None:
         _report_unused(
             arguments, "a file of aggregates", "mapping", "sheet", "decimal", "missing", "dictionary"
         )
-        table = life_table_from_aggregates(arguments.data, method=arguments.method)
+        table = life_table_from_aggregates(arguments.data, **given(arguments, "method", "level"))
     else:
-        table = life_table(_durations(arguments), **options, **given(arguments, "method"))
+        table = life_table(_durations(arguments), **options, **given(arguments, "method", "level"))
     table._print_with(arguments.tail)
     print(table)
     if arguments.out:
@@ -96,7 +98,7 @@ def phasetype(arguments: Namespace) -> None:
     pairs = [text.partition("=") for text in arguments.covariates or ()]
     if not all(formula for _, _, formula in pairs):
         raise DataError("Give --covariates as RATE=FORMULA, as in marriage_1=education or all=education.")
-    options = given(arguments, *_COLUMNS, "method", "phases", "timing", "unit", "starts", "seed")
+    options = given(arguments, *_COLUMNS, "method", "phases", "timing", "unit", "starts", "seed", "level")
     formulas = {rate.strip(): formula for rate, _, formula in pairs}
     fit = fit_phasetype(_durations(arguments, list(formulas.values())), covariates=formulas, **options)
     fit.write(arguments.out)

@@ -2,7 +2,6 @@
 
 import re
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from multiproc import plots
 from multiproc.api.fit import Fit
 from multiproc.api.loading import load_fit
-from multiproc.cli.data import given, records_as_fitted
+from multiproc.cli.flags import data_of, given
 from multiproc.errors import DataError, ModelError
 from multiproc.files.atomic import atomic_folder, check_writable
 from multiproc.files.settings import read_toml
@@ -23,6 +22,7 @@ from multiproc.results.fitted.storage import FILE_NAME
 from multiproc.results.fitted.typical import DURATION
 from multiproc.results.predictions.block_inputs import Covariates
 from multiproc.results.questions.hypotheses import chosen_equations
+from multiproc.uncertainty.intervals import percent
 
 Profiles = dict[str, dict[str, Any]]
 _DRAWN = {"incidence": "cumulative incidence", "hazard": "hazard"}
@@ -115,14 +115,11 @@ def _draw(fit: Fit, tables: list[tuple[str, Curves]], path: Path, differences: b
         lines = axes[0, 0].get_legend_handles_labels()[0]
         figure.legend(lines, map(style.plain, names), loc="outside upper center", ncols=3, frameon=False)
     warning = "Do not trust this fit. " * (not fit.converged)
-    figure.supxlabel(style.plain(f"{warning}95% bands. {footing({'': fit._fitted})}"), fontsize=9, wrap=True)
+    bands = percent(drawn[0][0]._draws.level)
+    figure.supxlabel(
+        style.plain(f"{warning}{bands} bands. {footing({'': fit._fitted})}"), fontsize=9, wrap=True
+    )
     figure.savefig(path, dpi=130)
-
-
-def _in_brief(curves: Curves) -> Table:
-    """The cumulative incidence alone, with the notes."""
-    *panels, last = (panel for panel in curves._panels if panel.title.startswith("Incidence"))
-    return Table(curves._frame, [*panels, replace(last, notes=curves._panels[-1].notes)])
 
 
 def predict(arguments: Namespace) -> None:
@@ -132,16 +129,17 @@ def predict(arguments: Namespace) -> None:
     profiles, fit = _profiles(arguments), load_fit(arguments.fit)
     pairs = arguments.contrast or [(name, next(iter(profiles))) for name in list(profiles)[1:]]
     equations = _equations(fit, arguments, profiles)
-    options = {**given(arguments, "months"), "width": _width(fit, arguments, equations)}
+    options = {**given(arguments, "months", "level"), "width": _width(fit, arguments, equations)}
     curves = [(name, fit.predict(name, profiles, **options)) for name in equations]
     contrasts = [(name, each._contrasts(pairs)) for name, each in curves if pairs]
     drawn = {name: each for name, each in (("curves", curves), ("contrasts", contrasts)) if each}
     tables = {name: _together(fit, each) for name, each in drawn.items()}
-    shown = [_in_brief(table) for each in drawn.values() for _, table in each]
-    records = records_as_fitted(arguments, fit.model, fit._fitted.about) if arguments.data else fit._source
-    if records is not None:
-        whole = Fit(fit.model, fit._fitted, records)
-        shown.append(tables.setdefault("margins", whole.margins(dydx="*", equations=arguments.equation)))
+    shown: list[Table] = [table._only("incidence") for each in drawn.values() for _, table in each]
+    if arguments.data or fit._source is not None:
+        records = data_of(arguments) if arguments.data else None
+        margins = fit.margins(dydx="*", equations=arguments.equation, records=records, level=arguments.level)
+        tables["margins"] = margins
+        shown.append(margins)
     every = Table(
         pd.concat([each._frame for each in tables.values()], ignore_index=True),
         [panel for each in tables.values() for panel in each._panels],

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from multiproc.cli.data import given
+from multiproc.cli.flags import given
 from multiproc.errors import DataError
 from multiproc.files.atomic import check_writable
 from multiproc.projection import projecting
@@ -15,6 +15,6 @@ def project(arguments: Namespace) -> None:
         raise DataError(
             "--out is the scenario's own folder, whose tables could be overwritten. Choose another."
         )
-    result = projecting.project(arguments.scenario, **given(arguments, "draws", "seed"))
+    result = projecting.project(arguments.scenario, **given(arguments, "draws", "seed", "level"))
     result.write(arguments.out)
     print(f"{result}\n\nThe report is {Path(arguments.out) / 'report.html'}")

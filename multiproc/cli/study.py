@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from multiproc.cli.data import given
+from multiproc.cli.flags import given
 from multiproc.study.running import run_study
 
 

@@ -11,7 +11,7 @@ from multiproc.files.dates.months import UNREADABLE, DateSettings, has_date, unk
 from multiproc.files.dates.partial import read_dates
 from multiproc.files.source import Source, as_text, per_value
 from multiproc.histories.definitions import GESTATION
-from multiproc.histories.states import PARTNERSHIPS
+from multiproc.histories.partnerships import PARTNERSHIPS
 from multiproc.words import listing, loose
 
 END_REASONS = {

@@ -17,7 +17,7 @@ from multiproc.histories.definitions import (
     first_observed,
 )
 from multiproc.histories.parsing import UNKNOWN_STATE
-from multiproc.histories.states import COHABITATION, MARRIAGE
+from multiproc.histories.partnerships import COHABITATION, MARRIAGE
 from multiproc.histories.timeline import Timeline, build_timeline, union_in
 
 SINGLE_TIES = {

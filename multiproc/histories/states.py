@@ -1,9 +1,10 @@
 """The states of a history, the transitions between them, and their clocks.
 
-The command line's help reads this file, so it imports no numerical library.
+`partnerships.py` has those of unions. The command line's help reads both,
+so they import no numerical library.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,18 @@ class StateSpace:
         states: In the order of their codes.
         recurrent: The columns of the events that can happen in every state, and end none.
         model: The built-in model that has an equation for each event in each state.
+        first_state: The state in which every life begins; None if the states cover only parts of a life.
     """
 
     states: tuple[State, ...]
     recurrent: tuple[str, ...]
     model: str
+    first_state: str | None = None
+
+    @property
+    def covers_whole_life(self) -> bool:
+        """Whether everyone is in one of the states at every age."""
+        return self.first_state is not None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -78,23 +86,3 @@ class StateSpace:
     def allows(self, event: str) -> list[bool]:
         """For each state, whether the event can happen in it."""
         return [event in (*self.recurrent, *(way.event for way in state.exits)) for state in self.states]
-
-
-UNION_CLOCK = "union"  # from the month in which they began to live together
-CONCEPTION = "conceived"
-SEPARATION = Transition("separated", "separation", destination=None)
-WEDDING = Transition("married", "marriage", destination="marriage")
-COHABITATION = State("cohabitation", UNION_CLOCK, (SEPARATION, WEDDING), "cohabiting", "separated unmarried")
-MARRIAGE = State("marriage", UNION_CLOCK, (SEPARATION,), "married", "separated after marrying")
-PARTNERSHIPS = StateSpace((COHABITATION, MARRIAGE), (CONCEPTION,), model="steele2005")
-
-SINGLE_CLOCK = "single"  # from the first month observed, or the month after her last union ended
-STARTED_COHABITING = Transition("started_cohabiting", "cohabitation", destination=COHABITATION.name)
-MARRIED_DIRECTLY = Transition("married_directly", "direct marriage", destination=MARRIAGE.name)
-SINGLE = State("single", SINGLE_CLOCK, (STARTED_COHABITING, MARRIED_DIRECTLY), "single", "single")
-_TO_SINGLE = replace(SEPARATION, destination=SINGLE.name)
-LIFE_COURSE = StateSpace(
-    (replace(COHABITATION, exits=(_TO_SINGLE, WEDDING)), replace(MARRIAGE, exits=(_TO_SINGLE,)), SINGLE),
-    (CONCEPTION,),
-    model="life_course",
-)

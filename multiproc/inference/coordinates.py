@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import erf, erfcx, erfinv
 
 from multiproc.inference.parameter_map import Free, ParameterMap
-from multiproc.inference.quadrature.evaluation import Point
+from multiproc.model.parameter_layout import Point
 
 _ROOT_2, _ROOT_2PI = np.sqrt(2), np.sqrt(2 * np.pi)
 _FARTHEST = 30.0

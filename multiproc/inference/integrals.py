@@ -9,13 +9,13 @@ import numpy as np
 
 from multiproc.inference.maps import Map, Rescaling
 from multiproc.inference.quadrature.areas import Areas
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.layout import build_layout
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.quadrature.nested import Nested
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.inference.quadrature.wrapper import Wrapper
 from multiproc.model.design import Design
+from multiproc.model.parameter_layout import Point
 
 _FREE_NODES = 10_000  # so few nodes in all cost less than the rest of a gradient does
 

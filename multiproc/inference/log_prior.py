@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import betaln
 
 from multiproc.inference.parameter_map import Free, ParameterMap
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.unknowns import Unknowns
+from multiproc.model.parameter_layout import Point
 from multiproc.model.priors.widening import Widening
 
 FreeDensity = Callable[[Free], tuple[float, Free]]  # a log density of the free parameters, and its gradient

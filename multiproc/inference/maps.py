@@ -4,13 +4,14 @@ Points may have leading axes on the way forward, and gradients on the way back.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from multiproc.inference.parameter_map import square
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design
+from multiproc.model.parameter_layout import Blocks, Point
 from multiproc.model.structure import Structure
 
 
@@ -35,37 +36,47 @@ class Rescaling:
 
 @dataclass(frozen=True)
 class Loadings:
-    """Takes the last coefficients as loadings, and puts the covariance that they imply before the rest.
+    """Puts the covariance that some loadings imply before that of the other effects.
 
-    The rotation is fixed by giving each of `pivots` no loading on the factors after its own.
+    Attributes:
+        reported: How many of the search's coefficients come before the loadings.
+        effects: How many effects have loadings.
+        pivots: They fix the rotation: each has no loading on the factors after its own.
     """
 
+    reported: int
     effects: int
     pivots: list[int]
 
-    @property
+    @cached_property
     def free(self) -> np.ndarray:
-        """By effect and factor."""
+        """By effect and factor, whether that loading is estimated."""
         free = np.ones((self.effects, len(self.pivots)), bool)
         free[self.pivots] = np.tri(len(self.pivots), dtype=bool)
         return free
 
-    def _split(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        free = self.free
-        loadings = np.zeros((*coefficients.shape[:-1], *free.shape))
-        loadings[..., free] = coefficients[..., -free.sum() :]
-        return coefficients[..., : -free.sum()], loadings
+    @cached_property
+    def blocks(self) -> Blocks:
+        """Where the loadings lie among the search's coefficients."""
+        return Blocks(reported=self.reported, loadings=int(self.free.sum()))
+
+    def _matrix(self, coefficients: np.ndarray) -> np.ndarray:
+        loadings = np.zeros((*coefficients.shape[:-1], *self.free.shape))
+        loadings[..., self.free] = coefficients[..., self.blocks["loadings"]]
+        return loadings
 
     def __call__(self, at: Point) -> Point:
-        (coefficients, loadings), n = self._split(at.coefficients), self.effects
-        covariance = np.zeros((*loadings.shape[:-2], *[n + at.covariance.shape[-1]] * 2))
-        covariance[..., :n, :n], covariance[..., n:, n:] = square(loadings), at.covariance
-        return Point(coefficients, covariance)
+        n = self.effects
+        size = n + at.covariance.shape[-1]
+        covariance = np.zeros((*at.coefficients.shape[:-1], size, size))
+        covariance[..., :n, :n] = square(self._matrix(at.coefficients))
+        covariance[..., n:, n:] = at.covariance
+        return Point(at.coefficients[..., self.blocks["reported"]], covariance)
 
     def pull_back(self, at: Point, gradient: Point) -> Point:
         n = self.effects
-        d_loadings = 2 * gradient.covariance[..., :n, :n] @ self._split(at.coefficients)[1]
-        joined = np.concatenate([gradient.coefficients, d_loadings[..., self.free]], axis=-1)
+        d_loadings = 2 * gradient.covariance[..., :n, :n] @ self._matrix(at.coefficients)
+        joined = self.blocks.pack(reported=gradient.coefficients, loadings=d_loadings[..., self.free])
         return Point(joined, gradient.covariance[..., n:, n:])
 
 
@@ -99,9 +110,14 @@ class Reduction:
             (effects[0], effects[1]),
         )
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        """Where the structural effects lie among the coefficients."""
+        return Blocks(terms=self.carrying.shape[1], structural=len(self.links))
+
     def _inverse(self, coefficients: np.ndarray) -> np.ndarray:
         entering = np.zeros((*coefficients.shape[:-1], self.equations, self.equations))
-        entering[..., *self.links.T] = coefficients[..., -len(self.links) :]
+        entering[..., *self.links.T] = coefficients[..., self.blocks["structural"]]
         return np.linalg.inv(np.eye(self.equations) - entering)
 
     def _effects(self, inverse: np.ndarray) -> np.ndarray:
@@ -109,7 +125,7 @@ class Reduction:
 
     def _coefficients(self, inverse: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         rows, columns = self.coefficient_equations
-        own = coefficients[..., : len(columns)]
+        own = coefficients[..., self.blocks["terms"]]
         return np.sum(
             [(own * (columns == k)) @ self.carrying.T * inverse[..., rows, k] for k in range(self.equations)],
             axis=0,

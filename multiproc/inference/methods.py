@@ -1,14 +1,164 @@
-"""The names of the two methods of fitting."""
+"""The two methods of fitting. All that differs between them, after the fit too, is asked of a `Method`."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from multiproc.capabilities import Feature
 from multiproc.errors import FitError, MultiprocError
 from multiproc.files.settings import one_of
+from multiproc.inference.bayes.fitting import Sampling, fit_bayes
+from multiproc.inference.checks import Checks, MaximumChecks, SamplerChecks
+from multiproc.inference.inferred import Inferred
+from multiproc.inference.maximum.fitting import fit_ml, refuse_open_categories
+from multiproc.model.checks.cautions import Caution
+from multiproc.model.checks.support import Unbounded, resting_on_priors
+from multiproc.model.checks.weak_effects import inflated_variances
+from multiproc.model.design import Design
+from multiproc.model.imputations import Prepared
+from multiproc.model.priors.resolved import resolve_priors
+from multiproc.progress import Reporter
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.estimates import Estimates
+from multiproc.uncertainty.intervals import Limits
+from multiproc.uncertainty.linearised import Linearised
+from multiproc.uncertainty.profiled import Profiled
 
-BAYES = "nuts"  # as summaries and saved fits have always recorded it, whichever sampler was used
-ML = "ml"
-_RECORDED = {"bayes": BAYES, "nuts": BAYES, "ml": ML}
+
+@dataclass(frozen=True)
+class Wording:
+    """What the notes under a table say of a method.
+
+    Attributes:
+        point: The name of a point estimate.
+        coefficients: Of a table of coefficients.
+        ratios: Of a table of ratios, with {} for the level.
+        functions: Of a table of margins or combinations.
+        p: Of a p value there.
+        sign: How the probability of a correlation's sign is found, as the end of a sentence.
+        test: Of Wald's test.
+        adjusted_test: Of that test under a survey design or imputation.
+    """
+
+    point: str
+    coefficients: str
+    ratios: str
+    functions: str
+    p: str = ""
+    sign: str = ""
+    test: str = ""
+    adjusted_test: str = ""
 
 
-def method_named(name: str, error: type[MultiprocError] = FitError) -> str:
-    """`BAYES` or `ML`, from any name that a user may give a method."""
-    one_of(name, "method", tuple(_RECORDED), error)
-    return _RECORDED[name]
+class Method(ABC):
+    """A way of fitting.
+
+    Attributes:
+        name: As summaries and saved fits record it.
+        feature: Its entry in the table of capabilities.
+        checks: The type of the figures behind its verdict.
+        draws_group: The group of a saved fit that holds its draws.
+        wording: What tables say of it.
+    """
+
+    name: ClassVar[str]
+    feature: ClassVar[Feature]
+    checks: ClassVar[type[Checks]]
+    draws_group: ClassVar[str]
+    wording: ClassVar[Wording]
+
+    @abstractmethod
+    def cautions(self, design: Design, unbounded: Unbounded) -> list[Caution]:
+        """What to warn of before fitting. Raises if the method can make nothing of these records."""
+
+    @abstractmethod
+    def fit(
+        self, records: Prepared, unbounded: Unbounded, settings: Sampling, reporter: Reporter
+    ) -> Inferred:
+        """Fit the model."""
+
+    @abstractmethod
+    def estimates(self, drawn: Drawn, linearised: Linearised, profiles: Mapping[float, Limits]) -> Estimates:
+        """The estimates that its tables report, from the forms in which a fit holds them."""
+
+    @abstractmethod
+    def drawn(self, draws: np.ndarray, estimate: np.ndarray) -> Drawn:
+        """A fit's draws, for a function that is computed at each of them and not linearised."""
+
+
+class Bayes(Method):
+    """Drawing from the posterior."""
+
+    name = "nuts"  # whichever sampler was used
+    feature = Feature.BAYES
+    checks = SamplerChecks
+    draws_group = "posterior"
+    wording = Wording(
+        point="posterior mean",
+        coefficients="Posterior means and standard deviations.",
+        ratios="Each ratio is exp of the coefficient's posterior mean, with its {} credible interval.",
+        functions="Posterior means and standard deviations.",
+        p="Here p is twice the posterior probability of the less likely sign.",
+        test="It treats the posterior as normal: p is its share that lies further from its mean than the "
+        "hypothesis does. That is not the probability of the hypothesis.",
+        adjusted_test="It takes the posterior's mean and covariance for an estimate and its covariance.",
+    )
+
+    def cautions(self, design: Design, unbounded: Unbounded) -> list[Caution]:
+        return [*resting_on_priors(unbounded), *inflated_variances(design)]
+
+    def fit(
+        self, records: Prepared, unbounded: Unbounded, settings: Sampling, reporter: Reporter
+    ) -> Inferred:
+        return fit_bayes(records, resolve_priors(records.design), settings, reporter)
+
+    def estimates(self, drawn: Drawn, linearised: Linearised, profiles: Mapping[float, Limits]) -> Estimates:
+        return drawn
+
+    def drawn(self, draws: np.ndarray, estimate: np.ndarray) -> Drawn:
+        return Drawn(draws)
+
+
+class MaximumLikelihood(Method):
+    """Maximising the likelihood with the effects integrated out."""
+
+    name = "ml"
+    feature = Feature.ML
+    checks = MaximumChecks
+    draws_group = "approximation"
+    wording = Wording(
+        point="estimate",
+        coefficients="Maximum-likelihood estimates and standard errors.",
+        ratios="Maximum-likelihood estimates with {} confidence intervals.",
+        functions="Maximum-likelihood estimates, with errors by the delta method.",
+        sign=", by the profile likelihood",
+    )
+
+    def cautions(self, design: Design, unbounded: Unbounded) -> list[Caution]:
+        refuse_open_categories(unbounded)
+        return []
+
+    def fit(
+        self, records: Prepared, unbounded: Unbounded, settings: Sampling, reporter: Reporter
+    ) -> Inferred:
+        return fit_ml(records, settings.seed, reporter, unbounded.amounts)
+
+    def estimates(self, drawn: Drawn, linearised: Linearised, profiles: Mapping[float, Limits]) -> Estimates:
+        return Profiled(linearised.estimates, linearised.within, linearised.degrees, profiles=profiles)
+
+    def drawn(self, draws: np.ndarray, estimate: np.ndarray) -> Drawn:
+        return Drawn(draws, centre=estimate)
+
+
+BAYES = Bayes()
+ML = MaximumLikelihood()
+_METHODS: dict[str, Method] = {"bayes": BAYES, BAYES.name: BAYES, ML.name: ML}
+
+
+def method_named(name: str, error: type[MultiprocError] = FitError) -> Method:
+    """The method for any name that a user may give it, or that a saved fit holds."""
+    one_of(name, "method", tuple(_METHODS), error)
+    return _METHODS[name]

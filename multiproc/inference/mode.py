@@ -13,11 +13,11 @@ from multiproc.inference.density import Density
 from multiproc.inference.integrals import Integral
 from multiproc.inference.parameter_map import ParameterMap
 from multiproc.inference.posterior import Frame, Posterior
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.unknowns import FIRST_SD, Unknowns
 from multiproc.inference.vine import Vine
 from multiproc.machine import in_parallel
 from multiproc.model.design import Design
+from multiproc.model.parameter_layout import Point
 from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.structure import Structure
 
@@ -119,7 +119,7 @@ def _mode(unknowns: Unknowns) -> Posterior:
 def find_mode(design: Design, priors: ResolvedPriors, structure: Structure | None = None) -> Posterior:
     """A model with factors or structural effects starts from the mode of the one without."""
     plain = _mode(Unknowns.plain(design, priors))
-    if structure is None and not design.spec.factors:
+    if structure is None and not design.parameter_layout.covariance.loaded:
         return plain
     unknowns = plain.unknowns.enriched(plain.rule.likelihood, structure)
     return _mode(replace(unknowns, plain_shear=cache(lambda: whitened(plain).frame.shear)))

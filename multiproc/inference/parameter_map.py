@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.vine import Vine
+from multiproc.model.parameter_layout import Blocks, Point
 
 
 def square(factor: np.ndarray) -> np.ndarray:
@@ -56,20 +56,16 @@ class ParameterMap:
     vine: Vine
 
     @cached_property
-    def blocks(self) -> dict[str, slice]:
-        """Where each lies in one vector of all."""
-        sizes = self.coefficients, self.vine.effects, len(self.vine.pairs)
-        ends = np.cumsum(sizes).tolist()
-        return {
-            name: slice(end - size, end) for name, size, end in zip(Free._fields, sizes, ends, strict=True)
-        }
+    def blocks(self) -> Blocks:
+        """Where each block lies in one vector of all."""
+        return Blocks(coefficients=self.coefficients, sd=self.vine.effects, partial=len(self.vine.pairs))
 
     @property
     def size(self) -> int:
-        return self.blocks[Free._fields[-1]].stop
+        return self.blocks.size
 
     def split(self, vector: np.ndarray) -> Free:
-        return Free(*(vector[..., block] for block in self.blocks.values()))
+        return Free(**self.blocks.unpack(vector))
 
     def forward(self, free: Free) -> tuple[Factored, Callable[[Factored], Free]]:
         """What the kernel takes, and the function that carries its gradient back."""

@@ -13,9 +13,9 @@ from multiproc.inference.density import Augmented, Density
 from multiproc.inference.log_prior import FreeDensity, LogPrior
 from multiproc.inference.maps import Loadings
 from multiproc.inference.parameter_map import Factored, ParameterMap, square
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.unknowns import Unknowns
+from multiproc.model.parameter_layout import Point
 
 _LARGE_AREA = 20  # subjects; its standardised effects then hardly depend on the parameters
 
@@ -55,7 +55,7 @@ class Frame:
     def _through_shear(self, at: Point, d_coefficients: np.ndarray) -> Point:
         size = math.isqrt(self.shear.shape[1])
         d_covariance = (d_coefficients @ self.shear).reshape(size, size)
-        own = len(d_coefficients) - (self.loadings.free.sum() if self.loadings else 0)
+        own = self.loadings.reported if self.loadings else len(d_coefficients)
         found = Point(np.zeros(own), (d_covariance + d_covariance.T) / 2)
         return self.loadings.pull_back(at, found) if self.loadings else found
 

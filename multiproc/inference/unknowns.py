@@ -13,14 +13,13 @@ import numpy as np
 from scipy.linalg import block_diag, qr, solve_triangular
 
 from multiproc.inference.coordinates import variance_sds
-from multiproc.inference.estimate import reported
 from multiproc.inference.integrals import Integral, Mapped, back_through, first_rule, through
 from multiproc.inference.maps import Loadings, Map, Reduction, Rescaling
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design
-from multiproc.model.parameters import covariance_keys
+from multiproc.model.parameter_layout import CovarianceLayout, Point
 from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.structure import Structure
+from multiproc.uncertainty.matrices import matrix_root
 
 FIRST_SD = 0.6
 
@@ -66,23 +65,40 @@ def _link_scales(design: Design, structure: Structure, coefficients: np.ndarray)
 
 
 def _first_loadings(
-    covariance: np.ndarray, information: np.ndarray, factors: int
+    plain: Integral, reported: int, layout: CovarianceLayout
 ) -> tuple[Loadings, np.ndarray, np.ndarray]:
-    """From a free covariance: the rotation, the free loadings, and their rough sds. The best-measured
-    directions are kept, and the best-measured effects are the pivots."""
+    """Where to start the loadings, from the likelihood of the model with a free covariance.
+
+    Returns the rotation, the free loadings, and their rough sds. The best-measured directions are kept, and
+    the best-measured effects are the pivots.
+    """
+    loaded = slice(len(layout.loaded))
+    covariance = plain.centre.at.covariance[loaded, loaded]
     variance = np.diag(covariance)
-    error = variance_sds(information, variance)
+    error = variance_sds(plain.centre.information[:, loaded], variance)
     sd = error / (2 * np.sqrt(variance + error))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    _, upper, pivots = qr((vectors * np.sqrt(values.clip(0)))[:, -factors:].T, pivoting=True)
-    loadings, matrix = Loadings(len(sd), pivots[:factors].tolist()), np.empty((len(sd), factors))
+
+    directions = matrix_root(covariance / np.outer(sd, sd))[:, -layout.factors :]
+    _, upper, pivots = qr(directions.T, pivoting=True)
+    matrix = np.empty((len(sd), layout.factors))
     matrix[pivots] = upper.T * np.where(np.diag(upper) < 0, -1, 1)
+    loadings = Loadings(reported, len(sd), pivots[: layout.factors].tolist())
     return loadings, (sd[:, None] * matrix)[loadings.free], (sd[:, None] * loadings.free)[loadings.free]
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """`extra_scale` has a column for each coefficient beyond the design's."""
+    """The parameters of one search.
+
+    Attributes:
+        design: The model on its records.
+        model_priors: The priors of the model's own parameters.
+        start: Where the search begins.
+        extra_scale: A column for each of the search's coefficients that has no column in the design.
+        structure: The reduced form, once the structural effects are searched too.
+        loadings: The map from the loadings, once those are searched.
+        plain_shear: Gives the shear of the `Frame` of the model that has neither.
+    """
 
     design: Design
     model_priors: ResolvedPriors
@@ -90,33 +106,29 @@ class Unknowns:
     extra_scale: np.ndarray
     structure: Structure | None = None
     loadings: Loadings | None = None
-    plain_shear: Callable[[], np.ndarray] | None = None  # of the `Frame` of the model without them
+    plain_shear: Callable[[], np.ndarray] | None = None
 
     @classmethod
     def plain(cls, design: Design, priors: ResolvedPriors) -> "Unknowns":
-        """Without the model's structural effects or factors."""
+        """The search for the model without its structural effects or factors."""
         start = Point(overall_rates(design), FIRST_SD**2 * np.eye(len(design.sizes)))
         return cls(design, priors, start, np.zeros((len(design.terms), 0)))
 
     def enriched(self, plain: Integral, structure: Structure | None) -> "Unknowns":
-        """With them, starting from the centre of the plain model's likelihood."""
-        design, (coefficients, covariance), loadings = self.design, plain.centre.at, None
-        scale = _link_scales(design, structure, coefficients) if structure else self.extra_scale
-        coefficients = np.pad(coefficients, (0, scale.shape[1]))
-        if design.spec.factors:
-            n = len(design.spec.correlated_groups()[0])
-            loadings, values, sds = _first_loadings(
-                covariance[:n, :n], plain.centre.information[:, :n], design.spec.factors
-            )
-            coefficients, covariance = np.append(coefficients, values), covariance[n:, n:]
+        """The search with the structural effects and factors, which starts at the plain model's mode."""
+        layout = self.design.parameter_layout.covariance
+        coefficients, covariance = plain.centre.at
+        scale = _link_scales(self.design, structure, coefficients) if structure else self.extra_scale
+        coefficients = np.pad(coefficients, (0, scale.shape[1]))  # each structural effect starts at 0
+
+        loadings = None
+        if layout.loaded:
+            loadings, values, sds = _first_loadings(plain, len(coefficients), layout)
+            coefficients = loadings.blocks.pack(reported=coefficients, loadings=values)
+            covariance = covariance[loadings.effects :, loadings.effects :]
             scale = block_diag(scale, np.diag(sds))
-        return replace(
-            self,
-            start=Point(coefficients, covariance),
-            extra_scale=scale,
-            structure=structure,
-            loadings=loadings,
-        )
+        start = Point(coefficients, covariance)
+        return replace(self, start=start, extra_scale=scale, structure=structure, loadings=loadings)
 
     @property
     def reduced(self) -> Design:
@@ -134,13 +146,17 @@ class Unknowns:
 
     @property
     def groups(self) -> list[list[int]]:
-        groups = self.design.spec.correlated_groups()[bool(self.loadings) :]
+        """The sets of correlated effects in the search's matrix."""
+        layout = self.design.parameter_layout.covariance
+        groups = layout.free_groups if self.loadings else self.design.spec.correlated_groups()
         return [[k - self.first_effect for k in group] for group in groups]
 
     @property
     def searched(self) -> np.ndarray:
         """Which of the covariance's reported quantities lie in the search's matrix."""
-        return np.array([j >= self.first_effect for _, j, _ in covariance_keys(self.design.spec)], bool)
+        layout = self.design.parameter_layout.covariance
+        pairs = [*layout.covariances, *layout.correlations]
+        return np.array([column >= self.first_effect for _, column in pairs], bool)
 
     @cached_property
     def priors(self) -> ResolvedPriors:
@@ -174,8 +190,11 @@ class Unknowns:
 
     @cached_property
     def _publishing(self) -> list[Map]:
-        rescaling = [Rescaling(1 / self.design.sizes)] * bool((self.design.sizes != 1).any())
-        return [*([self.loadings] if self.loadings else []), *rescaling]
+        """The maps from the search's parameters to the model's."""
+        maps: list[Map] = [self.loadings] if self.loadings else []
+        if (self.design.sizes != 1).any():
+            maps.append(Rescaling(1 / self.design.sizes))
+        return maps
 
     def published(self, at: Point) -> Point:
         """As the model's parameters."""
@@ -186,7 +205,8 @@ class Unknowns:
         return back_through(self._publishing, at, gradient)
 
     def reported(self, at: Point) -> np.ndarray:
-        return reported(self.design.spec, self.published(at))
+        """The vector of the quantities that a fit reports."""
+        return self.design.parameter_layout.pack(self.published(at))
 
     @cached_property
     def _maps(self) -> list[Map]:

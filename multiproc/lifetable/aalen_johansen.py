@@ -9,7 +9,6 @@ import pandas as pd
 
 from multiproc.errors import DataError, warn
 from multiproc.files.tables import AnyTable
-from multiproc.lifetable import intervals
 from multiproc.lifetable.durations import Durations, read_durations
 from multiproc.lifetable.gray import gray_test
 from multiproc.lifetable.risk_sets import RiskSets
@@ -18,10 +17,11 @@ from multiproc.lifetable.unused import named_unit
 from multiproc.render.panels import Cell, Panel, Row, number
 from multiproc.render.table import Table
 from multiproc.uncertainty.design import Survey
-from multiproc.uncertainty.pooling import pool
+from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level, log_log_scale
+from multiproc.uncertainty.pooling import MISSING_INFORMATION, pool
 
 
-def _estimate(data: Durations) -> pd.DataFrame:
+def _estimate(data: Durations, level: float) -> pd.DataFrame:
     times, tables = np.unique(data.time), []
     copies = [RiskSets.of(each, times) for each in data.imputations()]
     for ended in [each for each in copies if each.at_risk[each.before == 0].any()][:1]:
@@ -35,7 +35,7 @@ def _estimate(data: Durations) -> pd.DataFrame:
             np.array([each.variance(k) for each in copies]),
             data.sampling.degrees,
         )
-        lower, upper = intervals.of_incidence(pooled)
+        lower, upper = pooled.limits(level, log_log_scale)
         counts = [each.events(k, weighted=False) for each in copies]
         columns = {
             "estimate": pooled.estimate,
@@ -66,7 +66,7 @@ def _panel(curves: pd.DataFrame, shown: pd.DataFrame, note: str) -> Panel:
         for time, each in shown.groupby("time")
     ]
     spans = [(name, len(columns)) for name in curves["outcome"].unique()]
-    notes = [note, *[intervals.MISSING_INFORMATION] * pooled]
+    notes = [note, *[MISSING_INFORMATION] * pooled]
     return Panel("Cumulative incidence (Aalen-Johansen)", columns * len(spans), body, spans, notes)
 
 
@@ -78,7 +78,7 @@ def _group_panel(group: str, curves: pd.DataFrame, shown: pd.DataFrame, note: st
 
 
 class Incidence(Table):
-    """Aalen-Johansen estimates at every observed time, with pointwise 95% bands. It prints a few of them.
+    """Aalen-Johansen estimates at every observed time, with pointwise bands. It prints a few of them.
 
     `events` and `cumulative_events` count rows, whatever their weights; under imputation they are means.
     """
@@ -151,17 +151,20 @@ class Incidence(Table):
         return pd.concat(tables, ignore_index=True)
 
 
-def incidence_of(data: Durations, by: str | None = None, unit: str | None = None) -> Incidence:
+def incidence_of(
+    data: Durations, by: str | None = None, unit: str | None = None, level: float = USUAL_LEVEL
+) -> Incidence:
+    """The estimates from durations that have been read, for everyone or for each group."""
     groups = {"": data} if by is None else data.groups(by)
     tables = [
-        _estimate(each) if by is None else _estimate(each).assign(group=level)
-        for level, each in groups.items()
+        _estimate(each, level) if by is None else _estimate(each, level).assign(group=name)
+        for name, each in groups.items()
     ]
     return Incidence(
         pd.concat(tables, ignore_index=True),
         data.notes,
         data.tolerance,
-        designs={level: each.sampling.note() for level, each in groups.items()},
+        designs={name: each.sampling.note() for name, each in groups.items()},
         unit=unit,
         test=gray_test(data, list(groups.values())) if len(groups) > 1 else None,
     )
@@ -181,6 +184,7 @@ def incidence(
     subject: str | None = None,
     subset: str | None = None,
     unit: str | None = None,
+    level: float = USUAL_LEVEL,
 ) -> Incidence:
     """The Aalen-Johansen estimate of each outcome's cumulative incidence.
 
@@ -201,9 +205,10 @@ def incidence(
             default `woman_id`, if there is one; "none" takes the rows as independent.
         subset: A condition, such as "race == 'black'". The other rows still count in the design.
         unit: The unit of time, for notes and axes. By default the one in the name of `duration`.
+        level: Of the bands, such as 0.9.
 
     Returns:
-        The estimates at every observed time, with pointwise 95% bands.
+        The estimates at every observed time, with pointwise bands.
 
     Example:
         >>> import pandas as pd
@@ -214,4 +219,4 @@ def incidence(
     """
     survey = Survey(weight, strata, cluster)
     found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
-    return incidence_of(found, by, unit or named_unit(duration))
+    return incidence_of(found, by, unit or named_unit(duration), checked_level(level))

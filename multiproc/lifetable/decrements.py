@@ -1,35 +1,37 @@
 """A multiple-decrement life table, from rates that are constant within intervals."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.files.settings import checked, one_of
-from multiproc.lifetable import intervals, printing
-from multiproc.lifetable.linearised import Linearised
+from multiproc.lifetable import printing
+from multiproc.lifetable.survivorship import Survivorship
 from multiproc.render.table import Table
-from multiproc.uncertainty.pooling import Pooled
+from multiproc.uncertainty.estimates import Estimates
+from multiproc.uncertainty.intervals import Scale, log_scale, logit_scale
 
 METHODS = ("exact", "midpoint")
 RADIX = 1000.0
+OfRates = Callable[[np.ndarray], np.ndarray]  # from rates by set, interval and cause, to figures by set
 
 
-def follow(widths: np.ndarray, rates: np.ndarray, method: str) -> tuple[np.ndarray, np.ndarray]:
-    """The share that survives to each edge, and its time at risk in each interval.
+@dataclass(frozen=True)
+class UncertainRates:
+    """A table's rates per year.
 
-    `rates` ends in the axes (interval, cause). The exits are the rates times the time at risk.
+    Attributes:
+        estimates: By interval and cause, along one axis.
+        level: Of the intervals; None if nothing is known of the rates' uncertainty.
+        unseen: By interval, the upper limit of a rate with no events, where its own error would be 0.
     """
-    leaving = rates.sum(axis=-1) * widths
-    if method == "exact":
-        lived = np.divide(-np.expm1(-leaving), leaving, out=np.ones_like(leaving), where=leaving > 0)
-    else:
-        lived = 1 / (1 + leaving / 2)
-    survivors = np.concatenate(
-        [np.ones_like(leaving[..., :1]), (1 - leaving * lived).cumprod(axis=-1)], axis=-1
-    )
-    return survivors, survivors[..., :-1] * lived * widths
+
+    estimates: Estimates
+    level: float | None
+    unseen: np.ndarray | None = None
 
 
 class LifeTable(Table):
@@ -48,96 +50,93 @@ class LifeTable(Table):
         self,
         edges: np.ndarray,
         causes: Sequence[str],
-        rates: np.ndarray,
+        rates: UncertainRates,
         *,
         method: str,
         per_year: float,
-        draws: np.ndarray | None,
         notes: Sequence[str],
-        errors: Linearised | None = None,
         design: Sequence[str] = (),
     ) -> None:
-        """`draws` are random rates, or else those that `errors` reads. `design` goes under every table."""
-        self._errors, self._design, self._unit = errors, design, "months" if per_year == 12 else "years"
-        self.edges, self.causes, self.rates = edges, list(causes), rates
-        self._method, self._per_year, self._years = method, per_year, np.diff(edges) / per_year
-        # The estimate first.
-        self._all = rates[None] if draws is None else np.concatenate([rates[None], draws])
-        if (
-            method == "midpoint"
-            and (too_wide := np.flatnonzero(rates.sum(axis=1) * self._years > 2 + 1e-9)).size
-        ):
-            raise DataError(
-                f"The midpoint rule loses more than everyone in the interval from {edges[too_wide[0]]:g}. "
-                "Split it, or use the exact method."
-            )
-        survivors, at_risk = follow(self._years, self._all, method)
-        exits = self._all * at_risk[..., None]
-        tables = []
-        for k, cause in enumerate(self.causes):
-            alone = follow(self._years, self._all[..., k : k + 1], method)[0]
-            alive, gone = self._estimate(survivors)[:-1], self._estimate(exits[..., k])
-            columns = {
-                "start": edges[:-1],
-                "end": edges[1:],
-                "cause": cause,
-                "survivors": RADIX * alive,
-                "years_at_risk": RADIX * self._estimate(at_risk),
-                "decrements": RADIX * gone,
-                "probability": np.divide(gone, alive, out=np.full(len(rates), np.nan), where=alive > 0),
-                **self._banded("rate", self._all[..., k], intervals.of_positive),
-                **self._banded("cumulative", exits[..., k].cumsum(axis=1)),
-                **self._banded("single_decrement_survival", alone[:, 1:]),
-            }
-            if errors:
-                columns["rate_upper"] = np.where(rates[:, k] > 0, columns["rate_upper"], errors.unseen)
-            tables.append(pd.DataFrame(columns))
-        frame = pd.concat(tables, ignore_index=True)
+        """`notes` go under the main table, and `design` under every table."""
+        self.edges = edges
+        self.causes = list(causes)
+        self.rates = rates.estimates.estimate.reshape(len(edges) - 1, len(causes))
+        self._uncertain = rates
+        self._life = Survivorship(np.diff(edges) / per_year, method)
+        self._per_year = per_year
+        self._unit = "months" if per_year == 12 else "years"
+        self._design = design
+        self._check_midpoints()
+
+        survivors = RADIX * self._of(self._life.survivors).estimate
+        frame = pd.concat([self._rows(cause, survivors[:-1]) for cause in self.causes], ignore_index=True)
         frame = frame.rename(columns={"rate_missing_information": "missing_information"})
-        remaining = RADIX * self._estimate(survivors)[-1]
-        self._main = printing.decrements(frame, remaining, method, self._unit, [*design, *notes])
+        self._main = printing.decrements(frame, survivors[-1], method, self._unit, [*design, *notes])
         super().__init__(frame, [])
         self._print_with("constant")
+
+    def _check_midpoints(self) -> None:
+        too_wide = np.flatnonzero(self.rates.sum(axis=1) * self._life.years > 2 + 1e-9)
+        if self._life.method == "midpoint" and too_wide.size:
+            raise DataError(
+                "The midpoint rule loses more than everyone in the interval from "
+                f"{self.edges[too_wide[0]]:g}. Split it, or use the exact method."
+            )
+
+    def _of(self, function: OfRates) -> Estimates:
+        """The estimates of any function of the rates."""
+        return self._uncertain.estimates.of(lambda rates: function(rates.reshape(-1, *self.rates.shape)))
+
+    def _columns(self, name: str, function: OfRates, scale: Scale = logit_scale) -> dict[str, np.ndarray]:
+        """A function of the rates as the column `name`, with the columns of its uncertainty."""
+        found = self._of(function)
+        level = self._uncertain.level
+        if level is None:
+            return {name: found.estimate}
+        prefix = "" if name == "estimate" else f"{name}_"
+        beside = found.limits(level, scale)._asdict() | found.sampling_columns()
+        return {name: found.estimate, **{prefix + key: values for key, values in beside.items()}}
+
+    def _rows(self, cause: str, alive: np.ndarray) -> pd.DataFrame:
+        """The main table's rows for one cause. `alive` are the survivors as each interval opens."""
+        life = self._life
+        k = self.causes.index(cause)
+        gone = RADIX * self._of(lambda rates: life.exits(rates)[..., k]).estimate
+        columns = {
+            "start": self.edges[:-1],
+            "end": self.edges[1:],
+            "cause": cause,
+            "survivors": alive,
+            "years_at_risk": RADIX * self._of(life.time_at_risk).estimate,
+            "decrements": gone,
+            "probability": np.divide(gone, alive, out=np.full(len(gone), np.nan), where=alive > 0),
+            **self._columns("rate", lambda rates: rates[..., k], log_scale),
+            **self._columns("cumulative", lambda rates: life.exits(rates)[..., k].cumsum(axis=1)),
+            **self._columns(
+                "single_decrement_survival", lambda rates: life.survivors(rates[..., [k]])[:, 1:]
+            ),
+        }
+        if self._uncertain.unseen is not None:
+            seen = self.rates[:, k] > 0
+            columns["rate_upper"] = np.where(seen, columns["rate_upper"], self._uncertain.unseen)
+        return pd.DataFrame(columns)
 
     def _print_with(self, tail: str) -> None:
         self._panels = [self._main, *self.eventual(tail)._panels, *self.quantiles(tail=tail)._panels]
 
-    def _estimate(self, values: np.ndarray) -> np.ndarray:
-        return self._errors.pooled(values[1:]).estimate if self._errors else values[0]
-
-    def _banded(
-        self,
-        name: str,
-        values: np.ndarray,
-        interval: Callable[[Pooled], tuple[np.ndarray, np.ndarray]] = intervals.of_share,
-    ) -> dict[str, np.ndarray]:
-        columns = {}
-        if self._errors:
-            pooled = self._errors.pooled(values[1:])
-            columns["lower"], columns["upper"] = interval(pooled)
-            columns["se"] = np.sqrt(pooled.variance)
-            if self._errors.copies > 1:
-                columns["missing_information"] = pooled.missing_information
-        elif len(values) > 1:
-            limits = np.quantile(values[1:], [0.025, 0.975], axis=0, method="inverted_cdf")
-            columns["lower"], columns["upper"] = limits
-        prefix = "" if name == "estimate" else f"{name}_"
-        return {name: self._estimate(values), **{prefix + key: each for key, each in columns.items()}}
-
-    def _tail(self, tail: str | Mapping[str, float]) -> tuple[np.ndarray, str]:
-        """The rates after the last interval, and that assumption in words."""
+    def _tail(self, tail: str | Mapping[str, float]) -> tuple[OfRates, str]:
+        """What gives the rates after the last interval, and that assumption in words."""
         after = f"After {self.edges[-1]:g} {self._unit}"
         if isinstance(tail, Mapping):
             given = checked(tail, "`tail`", DataError, dict.fromkeys(self.causes, float))
             if min(given.values()) < 0:
                 raise DataError("`tail` holds a negative rate.")
-            return np.tile([given[name] for name in self.causes], (len(self._all), 1)).astype(
-                float
-            ), f"{after}, the rates are {given}."
+            fixed = np.array([given[name] for name in self.causes], float)
+            return lambda rates: np.tile(fixed, (len(rates), 1)), f"{after}, the rates are {given}."
         one_of(tail, "tail", ("constant", "none"), DataError)
         if tail == "none":
-            return 0 * self._all[:, -1], f"{after}, nobody leaves."
-        return self._all[:, -1], f"{after}, the last interval's rates hold for ever."
+            return lambda rates: 0 * rates[:, -1], f"{after}, nobody leaves."
+        return lambda rates: rates[:, -1], f"{after}, the last interval's rates hold for ever."
 
     def eventual(self, tail: str | Mapping[str, float] = "constant") -> Table:
         """The chance of ending in each state, with the rates taken as constant within intervals.
@@ -151,25 +150,18 @@ class LifeTable(Table):
             of the last interval. `estimate` adds the tail, and `assumed` marks a 0 or 1 that only the tail
             gives.
         """
-        (after, words), (survivors, at_risk) = self._tail(tail), follow(self._years, self._all, "exact")
-        total = after.sum(axis=1, keepdims=True)
-        later = survivors[:, -1:] * np.divide(after, total, out=np.zeros_like(after), where=total > 0)
-        chances = np.hstack(
-            [(self._all * at_risk[..., None]).sum(axis=1) + later, survivors[:, -1:] * (total == 0)]
-        )
-        survivors, at_risk = follow(self._years, self._all, self._method)
-        observed = np.hstack([(self._all * at_risk[..., None]).sum(axis=1), survivors[:, -1:]])
+        after, words = self._tail(tail)
         frame = pd.DataFrame(
             {
                 "state": [*self.causes, "never leaves"],
-                **self._banded("estimate", chances),
-                **self._banded("observed", observed),
+                **self._columns("estimate", lambda rates: self._life.in_the_end(rates, after(rates))),
+                **self._columns("observed", self._life.by_the_last_edge),
             }
         )
         certain = frame["estimate"].round(9).isin([0, 1])
         frame["assumed"] = certain & (frame["estimate"].round(9) != frame["observed"].round(9))
         end = f"{self.edges[-1]:g} {self._unit}"
-        return Table(frame, [printing.eventual(frame, end, words, self._design)])
+        return Table(frame, [printing.eventual(frame, end, words, self._design, self._uncertain.level)])
 
     def quantiles(
         self, shares: Sequence[float] = (0.25, 0.5, 0.75), tail: str | Mapping[str, float] = "constant"
@@ -186,19 +178,16 @@ class LifeTable(Table):
         if not all(0 < share < 1 for share in shares):
             raise DataError("`shares` must lie between 0 and 1.")
         after, words = self._tail(tail)
-        rates = np.column_stack([self._all.sum(axis=2), after.sum(axis=1)])
-        summed = np.column_stack([np.zeros(len(rates)), (rates[:, :-1] * self._years).cumsum(axis=1)])
-        times, every = [], np.arange(len(rates))
-        for target in -np.log1p(-np.asarray(shares)):
-            place = (summed < target).sum(axis=1) - 1
-            with np.errstate(divide="ignore"):
-                times.append(
-                    self.edges[place] + self._per_year * (target - summed[every, place]) / rates[every, place]
-                )
-        columns = self._banded("estimate", np.array(times).T, intervals.of_positive)
-        frame = pd.DataFrame({"share": list(shares), **columns})
+
+        def times(rates: np.ndarray) -> np.ndarray:
+            return self.edges[0] + self._per_year * self._life.years_until(shares, rates, after(rates))
+
+        frame = pd.DataFrame({"share": list(shares), **self._columns("estimate", times, log_scale)})
         frame["extrapolated"] = frame["estimate"] > self.edges[-1]
-        return Table(frame, [printing.quantiles(frame, self.edges[-1], self._unit, [words, *self._design])])
+        notes = [words, *self._design]
+        return Table(
+            frame, [printing.quantiles(frame, self.edges[-1], self._unit, notes, self._uncertain.level)]
+        )
 
     def single_decrement(self, cause: str) -> "LifeTable":
         """The table if this cause acted alone, which assumes that the causes are independent.
@@ -210,15 +199,13 @@ class LifeTable(Table):
             A life table with that cause only.
         """
         one_of(cause, "cause", self.causes, DataError)
-        own = self._all[..., [self.causes.index(cause)]]
+        own = self._of(lambda rates: rates[..., self.causes.index(cause)])
         return LifeTable(
             self.edges,
             [cause],
-            own[0],
-            method=self._method,
+            replace(self._uncertain, estimates=own),
+            method=self._life.method,
             per_year=self._per_year,
-            draws=own[1:] if len(own) > 1 else None,
             notes=["The other causes are removed, as if they were independent."],
-            errors=self._errors,
             design=self._design,
         )

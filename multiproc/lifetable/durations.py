@@ -3,23 +3,17 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from multiproc.errors import DataError, warn
 from multiproc.files.outcomes import read_outcomes
 from multiproc.files.settings import one_of
 from multiproc.files.source import Source
 from multiproc.files.tables import AnyTable, open_table
-from multiproc.histories.reading import Histories
-from multiproc.histories.states import COHABITATION, PARTNERSHIPS
 from multiproc.lifetable import ties
 from multiproc.lifetable.groups import read_groups, read_subset
 from multiproc.lifetable.sampling import Sampling, read_sampling
 from multiproc.lifetable.unused import NO_ENTRY, report_unused_entry, unused_weights
-from multiproc.records.partnerships import expand
 from multiproc.uncertainty.design import Survey
-from multiproc.uncertainty.pooling import IMPUTATION
-from multiproc.uncertainty.roster import attach_roster
 from multiproc.words import count
 
 PER_YEAR = {"months": 12.0, "years": 1.0}
@@ -145,49 +139,3 @@ def read_durations(
         notes += unused_weights(unused)
     whole = Durations(source, time, entered, found.codes, found.names, sampling, tolerance, tuple(notes))
     return whole.take(counted)
-
-
-def episodes(
-    histories: Histories, state: str = COHABITATION.name, *, first_only: bool = False
-) -> pd.DataFrame:
-    """One row for each cohabitation or marriage, with `months`, `outcome` and her covariates as it began.
-
-    A marriage's months count from the wedding, not from the start of the union.
-
-    Args:
-        histories: From `read_histories` or `simulate`.
-        state: "cohabitation" or "marriage".
-        first_only: Keep only each woman's first episode of that kind.
-
-    Returns:
-        A table of durations for `incidence`, `life_table` and `fit_phasetype`. Its `outcome` is
-        "separation", "marriage" or "censored". Imputed histories give a copy for each imputation, one below
-        the other and numbered in `_imputation`; those three functions pool them.
-
-    Example:
-        >>> import multiproc as mp
-        >>> marriages = mp.episodes(mp.simulate(100, seed=1), "marriage")
-        >>> sorted(set(marriages["outcome"]))
-        ['censored', 'separation']
-    """
-    one_of(state, "state", PARTNERSHIPS.names, DataError)
-    exits = PARTNERSHIPS.state(state).exits
-    records = expand(histories, width=1200)
-    records = records[records["state"] == state]
-    woman = [name for name in (IMPUTATION, "woman_id") if name in records]
-    keys = [*woman, "union"]
-    totals = records.groupby(keys, sort=False)[["months", *PARTNERSHIPS.events]].sum().reset_index(drop=True)
-    table = records.drop_duplicates(keys).drop(columns=["t", *PARTNERSHIPS.events]).reset_index(drop=True)
-    if "outcome" in table:
-        raise DataError(
-            "The histories have a covariate called 'outcome', a name that is needed here. Rename it."
-        )
-    table["months"] = totals["months"]
-    table.insert(
-        4,
-        "outcome",
-        np.select([totals[way.event] > 0 for way in exits], [way.outcome for way in exits], "censored"),
-    )
-    table.attrs = {KNOWN_CAUSES: sorted(way.outcome for way in PARTNERSHIPS.transitions)}
-    attach_roster(table, histories.roster)
-    return table.drop_duplicates(woman, ignore_index=True) if first_only else table

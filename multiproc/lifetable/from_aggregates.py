@@ -11,9 +11,12 @@ from scipy.optimize import least_squares
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike
 from multiproc.files.settings import Kind, checked, is_kind, one_of, read_toml, whole_number
-from multiproc.lifetable.decrements import METHODS, LifeTable, follow
+from multiproc.lifetable.decrements import METHODS, LifeTable, UncertainRates
 from multiproc.lifetable.durations import per_year
+from multiproc.lifetable.survivorship import follow
 from multiproc.lifetable.ties import tied, tolerance
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level, percent
 
 _READINGS = {
     "share": "as a share of those who had no other exit by its last time",
@@ -154,7 +157,7 @@ def _on_shared_times(series: list[_Series]) -> list[_Series]:
     return [replace(each, times=times) for each, times in zip(series, own, strict=True)]
 
 
-def _build(table: Any, method: str | None) -> LifeTable:
+def _build(table: Any, method: str | None, level: float) -> LifeTable:
     settings = checked(
         table,
         "The aggregates",
@@ -197,34 +200,37 @@ def _build(table: Any, method: str | None) -> LifeTable:
                     )
                 )
         dropped = f" ({_DRAWS - len(draws)} more had no solution)" * (len(draws) < _DRAWS)
-        notes.append(f"The 95% intervals are from {len(draws)} bootstrap samples{dropped}.")
+        notes.append(f"The {percent(level)} intervals are from {len(draws)} bootstrap samples{dropped}.")
+    rates = system.rates(solution).ravel()
+    estimates = Drawn(np.reshape(draws, (len(draws), len(rates))), rates, by_rank=True)
     return LifeTable(
         edges,
         [each.name for each in series],
-        system.rates(solution),
+        UncertainRates(estimates, level if draws else None),
         method=method,
         per_year=year,
-        draws=np.array(draws) if draws else None,
         notes=notes,
     )
 
 
 def life_table_from_aggregates(
-    aggregates: PathLike | Mapping[str, Any], *, method: str | None = None
+    aggregates: PathLike | Mapping[str, Any], *, method: str | None = None, level: float = USUAL_LEVEL
 ) -> LifeTable:
     """A life table from published figures. docs/life-tables.md describes the file.
 
     Args:
         aggregates: A TOML file, or its settings as a dictionary.
         method: "exact" or "midpoint", in place of the file's.
+        level: Of the intervals, which it has if every cause gives its sample size.
 
     Returns:
         The life table, with rates per year.
     """
+    level = checked_level(level)
     if isinstance(aggregates, Mapping):
-        return _build(aggregates, method)
+        return _build(aggregates, method, level)
     table = read_toml(aggregates, DataError)
     try:
-        return _build(table, method)
+        return _build(table, method, level)
     except DataError as error:
         raise DataError(f"{aggregates}: {error}") from None

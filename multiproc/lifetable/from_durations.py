@@ -11,12 +11,14 @@ from multiproc.errors import DataError
 from multiproc.files.settings import one_of
 from multiproc.files.tables import AnyTable
 from multiproc.lifetable.by_group import GroupedLifeTable
-from multiproc.lifetable.decrements import METHODS, LifeTable
+from multiproc.lifetable.decrements import METHODS, LifeTable, UncertainRates
 from multiproc.lifetable.durations import Durations, per_year, read_durations
-from multiproc.lifetable.linearised import Linearised, nudged
 from multiproc.lifetable.ties import moved_onto, tied
 from multiproc.lifetable.unused import report_other_unit
 from multiproc.uncertainty.design import Survey
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level, tails
+from multiproc.uncertainty.linearised import Linearised
 from multiproc.words import count
 
 _DRAWS = 4000
@@ -58,46 +60,50 @@ def _intervals(
         yield lived / year, own & (place == i)[:, None]
 
 
-def _jeffreys(rows: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """The rates, and draws that give Jeffreys' interval for a Poisson count."""
+def _jeffreys(rows: Iterable[tuple[np.ndarray, np.ndarray]], level: float) -> UncertainRates:
+    """The rates, with draws that give Jeffreys' interval for a Poisson count."""
     at_risk, events = map(
         np.array, zip(*(([lived.sum()], ended.sum(axis=0)) for lived, ended in rows), strict=True)
     )
-    return events / at_risk, np.random.default_rng(0).gamma(
-        events + 0.5, 1 / at_risk, (_DRAWS, *events.shape)
-    )
+    draws = np.random.default_rng(0).gamma(events + 0.5, 1 / at_risk, (_DRAWS, *events.shape))
+    return UncertainRates(Drawn(draws.reshape(_DRAWS, -1), (events / at_risk).ravel(), by_rank=True), level)
 
 
-def _linearised(
+def _under_design(
     data: Durations, rows: Iterable[tuple[np.ndarray, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `nudged` rates; and for a rate with no events, Jeffreys' upper limit on the effective exposure.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One imputation's rates, their covariance, and each interval's effective exposure.
 
     A rate is a ratio of totals, on which a row's influence is w (events - rate * years) / sum(w years).
     """
-    sample, w, rates, deviations, effective = data.sampling.sample, data.weight, [], [], []
+    sample = data.sampling.sample
+    weight = data.weight
+    rates, deviations, effective = [], [], []
     for lived, ended in rows:
-        exposure = w @ lived
-        rates.append(w @ ended / exposure)
-        influence = (w / exposure)[:, None] * (ended - np.outer(lived, rates[-1]))
+        exposure = weight @ lived
+        rates.append(weight @ ended / exposure)
+        influence = (weight / exposure)[:, None] * (ended - np.outer(lived, rates[-1]))
         deviations.append(sample.deviations(sample.totals(influence)))
-        effective.append(exposure**2 / (w**2 @ lived))
-    return nudged(np.array(rates), np.stack(deviations, axis=1)), gammaincinv(0.5, 0.975) / np.array(
-        effective
-    )
+        effective.append(exposure**2 / (weight**2 @ lived))
+    together = np.hstack(deviations)
+    return np.concatenate(rates), together.T @ together, np.array(effective)
 
 
-def _table(data: Durations, edges: np.ndarray, method: str, year: float, where: str = "") -> LifeTable:
-    sampling, errors = data.sampling, None
+def _table(
+    data: Durations, edges: np.ndarray, method: str, year: float, level: float, where: str = ""
+) -> LifeTable:
+    sampling = data.sampling
     if sampling.designed or sampling.copies > 1:
         copies = [
-            _linearised(each, _intervals(each, edges, method, year, where)) for each in data.imputations()
+            _under_design(each, _intervals(each, edges, method, year, where)) for each in data.imputations()
         ]
-        stacks, unseen = zip(*copies, strict=True)
-        rates, draws = np.mean([each[0] for each in stacks], axis=0), np.concatenate(stacks)
-        errors = Linearised(sampling.copies, sampling.degrees, np.mean(unseen, axis=0).tolist())
+        estimates, covariances, effective = map(np.array, zip(*copies, strict=True))
+        unseen = gammaincinv(0.5, tails(level)[1]) / effective  # Jeffreys' upper limit with no events
+        rates = UncertainRates(
+            Linearised(estimates, covariances, sampling.degrees), level, unseen.mean(axis=0)
+        )
     else:
-        rates, draws = _jeffreys(_intervals(data, edges, method, year, where))
+        rates = _jeffreys(_intervals(data, edges, method, year, where), level)
     size = f"From {count(len(data.time) / sampling.copies, 'duration')}."
     if later := round(((data.time > edges[-1]) & (data.outcome >= 0)).sum() / sampling.copies):
         size += f" {count(later, 'event')} after {edges[-1]:g} lie beyond the table."
@@ -107,9 +113,7 @@ def _table(data: Durations, edges: np.ndarray, method: str, year: float, where: 
         rates,
         method=method,
         per_year=year,
-        draws=draws,
         notes=[size, *data.notes],
-        errors=errors,
         design=[sampling.note()],
     )
 
@@ -130,8 +134,9 @@ def life_table(
     cluster: str | None = None,
     subject: str | None = None,
     subset: str | None = None,
+    level: float = USUAL_LEVEL,
 ) -> LifeTable:
-    """A multiple-decrement life table, with 95% intervals.
+    """A multiple-decrement life table, with intervals.
 
     Args:
         data: A DataFrame or file with a row for each spell, as for `incidence`.
@@ -151,6 +156,7 @@ def life_table(
         cluster: The column of its clusters, which are numbered within strata.
         subject: The column that says whose spell a row is, as for `incidence`.
         subset: A condition on the rows, as for `incidence`.
+        level: Of the intervals, such as 0.9.
 
     Returns:
         The life table, with rates per year.
@@ -163,6 +169,7 @@ def life_table(
         [[0.8]]
     """
     one_of(method, "method", METHODS, DataError)
+    level = checked_level(level)
     survey, year = Survey(weight, strata, cluster), per_year(unit)
     found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
     report_other_unit(found.source, duration, unit)
@@ -171,10 +178,10 @@ def life_table(
     entered = None if found.entry is None else moved_onto(found.entry, edges, found.tolerance)
     found = replace(found, time=moved_onto(found.time, edges, found.tolerance), entry=entered)
     if by is None:
-        return _table(found, edges, method, year)
+        return _table(found, edges, method, year, level)
     tables = {}
-    for level, group in found.groups(by).items():
+    for name, group in found.groups(by).items():
         reached = np.searchsorted(edges, min(each.time.max() for each in group.imputations()))
         size = _years_observed(group, year) if breaks is None else max(int(reached), 1)
-        tables[level] = _table(group, edges[: size + 1], method, year, f" in the group '{level}'")
+        tables[name] = _table(group, edges[: size + 1], method, year, level, f" in the group '{name}'")
     return GroupedLifeTable(tables)

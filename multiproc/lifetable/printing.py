@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from multiproc.lifetable.intervals import MISSING_INFORMATION
 from multiproc.render.panels import Cell, Panel, Row, number
-
-_HEADINGS = {"estimate": "Estimate", "lower": "Lower 95%", "upper": "Upper 95%", "missing_information": "FMI"}
+from multiproc.uncertainty.intervals import percent
+from multiproc.uncertainty.pooling import MISSING_INFORMATION
 
 
 def _notes(frame: pd.DataFrame, notes: Sequence[str]) -> list[str]:
@@ -48,29 +47,36 @@ def _chance(row: pd.Series, name: str, prefix: str) -> Cell:
     return Cell(text)
 
 
-def eventual(frame: pd.DataFrame, end: str, tail: str, design: Sequence[str]) -> Panel:
+def eventual(frame: pd.DataFrame, end: str, tail: str, design: Sequence[str], level: float | None) -> Panel:
     rows = []
     for label, (_, row) in zip([*frame["state"][:-1], "has not left"], frame.iterrows(), strict=True):
         later = Cell(f"{row['estimate']:.0f}, assumed") if row["assumed"] else _chance(row, "estimate", "")
         rows.append(Row(label, [_chance(row, "observed", "observed_"), later]))
     notes = [f"The extrapolation rests on this assumption: {tail[0].lower()}{tail[1:]}", *design]
+    if level is not None:
+        notes.insert(0, f"{percent(level)} intervals are in brackets.")
     return Panel(
         "Chance of ending in each state",
         [f"Observed, by {end}", "Extrapolated, in the end"],
         rows,
-        notes=_notes(frame, [*["95% intervals are in brackets."] * ("lower" in frame), *notes]),
+        notes=_notes(frame, notes),
     )
 
 
-def quantiles(frame: pd.DataFrame, end: float, unit: str, notes: Sequence[str]) -> Panel:
-    names, rows = [name for name in _HEADINGS if name in frame], []
+def quantiles(frame: pd.DataFrame, end: float, unit: str, notes: Sequence[str], level: float | None) -> Panel:
+    headings = {"estimate": "Estimate"}
+    if level is not None:
+        headings |= {"lower": f"Lower {percent(level)}", "upper": f"Upper {percent(level)}"}
+    if "missing_information" in frame:
+        headings["missing_information"] = "FMI"
+    rows = []
     for _, row in frame.iterrows():
         basis = "upper limit extrapolated" if row.get("upper", 0) > end else "observed"
         basis = "extrapolated" if row["extrapolated"] else basis
-        rows.append(Row(f"{row['share']:g}", [*_cells(row, names, 2), Cell(basis, numeric=False)]))
+        rows.append(Row(f"{row['share']:g}", [*_cells(row, list(headings), 2), Cell(basis, numeric=False)]))
     return Panel(
         "Time by which a share has left",
-        [*(_HEADINGS[name] for name in names), "Basis"],
+        [*headings.values(), "Basis"],
         rows,
         notes=_notes(frame, [f"Times are in {unit}.", *notes]),
     )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from multiproc.files.source import Source
 from multiproc.uncertainty.design import Sample, Survey, read_sample
-from multiproc.uncertainty.pooling import IMPUTATION
+from multiproc.uncertainty.imputations import IMPUTATION
 from multiproc.words import count
 
 NO_SUBJECT = "none"  # as `subject`, says that the rows are independent

@@ -1,5 +1,6 @@
 """An equation's columns: learned from the records once, and then the same for any other rows."""
 
+import ast
 import copy
 import math
 import re
@@ -19,6 +20,7 @@ from multiproc.errors import ModelError
 from multiproc.files.source import Source
 from multiproc.limits import MAX_FORMULA_COLUMNS
 from multiproc.machine import require_memory
+from multiproc.model.formulas.evaluation import function_of
 from multiproc.model.formulas.factors import FactorEvaluator, FirstEditionEvaluator
 from multiproc.model.formulas.parsing import ParsedFormula
 from multiproc.model.specification.spec import ModelSpec
@@ -91,6 +93,23 @@ class Basis:
     @property
     def columns(self) -> list[str]:
         return [column for term in self.terms for column in term if column not in self.empty]
+
+    def transforms(self, spec: ModelSpec, column: str | None = None) -> list[tuple[ast.Call, dict[str, Any]]]:
+        """Each call of a transform, with what it learned from the records: of one column, or of all."""
+        parsed = spec.equations[self.equation].parsed(self.equation)
+        states = dict(self.state.get("__items__", []))
+        factors = [
+            parsed.factors[factor.expr]
+            for term, columns in zip(parsed.formula, self.terms, strict=True)
+            for factor in term.factors
+            if factor.expr in parsed.factors and column in (None, *columns)
+        ]
+        calls = [call for factor in factors for call in factor.calls if ast.unparse(call) in states]
+        return [(call, dict(states[ast.unparse(call)]["__items__"])) for call in calls]
+
+    def learned(self, spec: ModelSpec, column: str) -> list[dict[str, Any]]:
+        """What gives a coefficient its meaning, such as knots or a scale. A centre changes no slope."""
+        return [state for call, state in self.transforms(spec, column) if function_of(call) != "center"]
 
     def slopes(self, spec: ModelSpec) -> dict[str, int]:
         """The place among `columns` of each term that has a random slope."""
@@ -200,7 +219,7 @@ def _check_width(equation: str, parsed: ParsedFormula, frame: pd.DataFrame) -> i
             with factor.computing():
                 return FactorEvaluator(frame).categories(factor.categorised[0]).nunique()
         if factor.learns:
-            return max([1, *map(int, re.findall(r"(?:df=|degree=|, )(\d{1,3})\b(?![.,\]])", expr))])
+            return factor.most_columns
         return frame[expr].nunique() if expr in frame and not is_numeric_dtype(frame[expr]) else 1
 
     widths = {str(term): math.prod(width(factor.expr) for factor in term.factors) for term in parsed.formula}

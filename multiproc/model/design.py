@@ -14,9 +14,11 @@ from multiproc.errors import ModelError, warn
 from multiproc.files.source import Source, find_column
 from multiproc.limits import MAX_PARAMETERS
 from multiproc.model.basis import Basis, learn_basis, raw_columns
+from multiproc.model.families.family import Family
 from multiproc.model.formulas.expressions import Expression
 from multiproc.model.formulas.special_terms import hazard_term
-from multiproc.model.specification.spec import ModelSpec
+from multiproc.model.parameter_layout import CovarianceLayout, ParameterLayout
+from multiproc.model.specification.spec import ModelSpec, family_of
 from multiproc.uncertainty.design import Sample, Survey, read_sample
 from multiproc.words import count, suggestion
 
@@ -60,7 +62,7 @@ class BlockDesign:
     """One binomial or multinomial: equations that share their records."""
 
     equations: tuple[EquationDesign, ...]
-    link: str
+    family: Family
     records: np.ndarray  # positions in the table of records
     subject: np.ndarray
     exposure: np.ndarray
@@ -122,6 +124,11 @@ class Design:
     def reported(self) -> list[tuple[str, str]]:
         """The terms, and then the structural effects, which have no column."""
         return self.terms + [(name, hazard_term(source)) for name, source in self.spec.links()]
+
+    @cached_property
+    def parameter_layout(self) -> ParameterLayout:
+        """Where each quantity that a fit reports stands in a vector."""
+        return ParameterLayout(self.reported, CovarianceLayout.of(self.spec))
 
     def column(self, name: str) -> pd.Series:
         if name not in self.read:
@@ -323,9 +330,7 @@ def build_design(
             "Correct it." if spec.exposure else "Each row is one period unless the model names its "
             "`exposure`.",
         )  # fmt: skip
-        blocks.append(
-            BlockDesign(members, spec.equations[names[0]].link, rows, subject[rows], exposures[names])
-        )
+        blocks.append(BlockDesign(members, family_of(spec, names[0]), rows, subject[rows], exposures[names]))
     included = np.bincount(records.included, minlength=len(ids)) > 0
     return Design(
         spec,

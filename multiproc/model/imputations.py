@@ -7,7 +7,7 @@ import numpy as np
 
 from multiproc.model.design import BlockDesign, Design, EquationDesign
 from multiproc.model.structure import Structure, build_structure
-from multiproc.uncertainty.pooling import imputation_rows
+from multiproc.uncertainty.imputations import imputation_rows
 
 
 def _own_equation(equation: EquationDesign, kept: np.ndarray) -> EquationDesign:
@@ -29,7 +29,7 @@ def _of_rows(design: Design, rows: np.ndarray) -> Design:
     blocks = tuple(
         BlockDesign(
             tuple(_own_equation(equation, own) for equation in block.equations),
-            block.link,
+            block.family,
             position[block.records[own]],
             np.searchsorted(subjects, block.subject[own]),
             block.exposure[own],

@@ -11,7 +11,6 @@ from multiproc.model.specification.spec import ModelSpec
 from multiproc.model.specification.variables import Variable
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
-_SPLINE = re.compile(r"(bs|cc|cr|cs|poly)\(")
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,6 @@ def _pretty(expression: str) -> str:
     return re.sub(r" \*\* (\d+)$", lambda power: power[1].translate(_SUPERSCRIPTS), text)
 
 
-def is_variable(factor: str, name: str) -> bool:
-    """Whether a factor of a formula is that variable itself, as it is or as categories."""
-    return factor == name or factor.startswith((f"C({name})", f"C({name},"))
-
-
 def variable_label(spec: ModelSpec, name: str) -> str:
     return spec.variables.get(name, Variable()).label or spec.labels.get(name, name)
 
@@ -58,7 +52,7 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
 
     def title(factor: str) -> str:
         name, declared = variable(factor)
-        if is_variable(factor, name):
+        if parsed.factors[factor].plain_column == name:
             return own.get(factor.replace(" ", "")) or declared.label or own.get(name, name)
         return own.get(factor.replace(" ", "")) or _pretty(factor)
 
@@ -84,11 +78,12 @@ def term_labels(spec: ModelSpec, basis: Basis) -> list[TermLabel]:
         """A spline's variable, or that of a number which stands alone in several powers."""
         for factor in (each for each in factors if each not in basis.categories):
             name = variable(factor)[0]
-            if name in parsed.names and (_SPLINE.match(factor) or (len(factors) == 1 and name in powers)):
+            in_powers = len(factors) == 1 and name in powers
+            if name in parsed.names and (parsed.factors[factor].is_basis or in_powers):
                 return name
         return ""
 
-    powers = {variable(factor)[0] for factor, _ in numeric if re.fullmatch(r"I\(.* \*\* \d+\)", factor)}
+    powers = {variable(factor)[0] for factor, _ in numeric if parsed.factors[factor].is_power}
     powers = {name for name in powers if rows_of[name] > 1}
     labels, constant = [], []
     for factors, columns in terms:

@@ -10,52 +10,10 @@ import pandas as pd
 from multiproc.errors import ModelError
 from multiproc.files.settings import is_kind
 from multiproc.model.basis import Basis
+from multiproc.model.parameter_layout import CovarianceLayout
 from multiproc.model.specification.spec import ModelSpec
+from multiproc.uncertainty.matrices import matrix_power
 from multiproc.words import suggestion
-
-
-def covariance_keys(spec: ModelSpec) -> list[tuple[int, int, str]]:
-    """The row, column and kind of each variance, covariance and correlation that the model estimates."""
-    pairs = sorted((i, j) for group in spec.correlated_groups() for i in group for j in group if j <= i)
-    return [(i, j, "covariance") for i, j in pairs] + [(i, j, "correlation") for i, j in pairs if i != j]
-
-
-def covariance_parameters(spec: ModelSpec) -> int:
-    """How many are free. K factors give n effects n K loadings, less those that a rotation can set to 0."""
-    sizes = [len(group) for group in spec.correlated_groups()]
-    ranks = [spec.factors or sizes[0], *sizes[1:]] if sizes else []
-    return sum(n * k - k * (k - 1) // 2 for n, k in zip(sizes, ranks, strict=True))
-
-
-def covariance_entries(spec: ModelSpec, covariance: np.ndarray) -> np.ndarray:
-    """Those entries, along the last axis, of one or many covariance matrices."""
-    sd = np.sqrt(np.einsum("...ii->...i", covariance))
-    scale = sd[..., :, None] * sd[..., None, :]
-    matrices = {
-        "covariance": covariance,
-        "correlation": np.divide(covariance, scale, out=np.zeros_like(covariance), where=scale > 0),
-    }
-    if spec.factors == 1:  # whose correlations are exactly 1 or -1
-        own = (..., *[slice(len(spec.correlated_groups()[0]))] * 2)
-        matrices["correlation"][own] = matrices["correlation"][own].round(9)
-    entries = [matrices[kind][..., i, j] for i, j, kind in covariance_keys(spec)]
-    return np.stack(entries, axis=-1) if entries else np.zeros((*covariance.shape[:-2], 0))
-
-
-def covariance_matrices(spec: ModelSpec, entries: np.ndarray) -> np.ndarray:
-    """The covariance matrices whose variances and covariances lead the last axis of `entries`."""
-    size = len(spec.effects())
-    matrices = np.zeros((*entries.shape[:-1], size, size))
-    for place, (i, j, kind) in enumerate(covariance_keys(spec)):
-        if kind == "covariance":
-            matrices[..., i, j] = matrices[..., j, i] = entries[..., place]
-    return matrices
-
-
-def covariance_frame(spec: ModelSpec) -> pd.DataFrame:
-    names = spec.effects()
-    keys = [(names[i], names[j], kind) for i, j, kind in covariance_keys(spec)]
-    return pd.DataFrame(keys, columns=["row", "column", "kind"], dtype=str)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,12 +113,10 @@ class Parameters:
         Returns:
             Two DataFrames, in that order.
         """
-        free = self.model.replace(correlation="free")
-        entries = covariance_entries(free, self.covariance.to_numpy())
-        return self.coefficients.rename("value").reset_index(), covariance_frame(free).assign(value=entries)
+        free = CovarianceLayout.of(self.model.replace(correlation="free"))
+        covariance = free.keys().assign(value=free.pack(self.covariance.to_numpy()))
+        return self.coefficients.rename("value").reset_index(), covariance
 
     def _factor(self) -> np.ndarray:
         """The symmetric root of the covariance, which exists even if that is singular."""
-        checked = self.with_covariance(self.covariance).covariance.to_numpy()
-        values, vectors = np.linalg.eigh(checked)
-        return vectors * np.sqrt(values.clip(0)) @ vectors.T
+        return matrix_power(self.with_covariance(self.covariance).covariance.to_numpy(), 0.5)

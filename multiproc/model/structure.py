@@ -12,9 +12,11 @@ from scipy.linalg import null_space
 
 from multiproc.errors import ModelError
 from multiproc.model.basis import raw_columns
+from multiproc.model.checks.cautions import Caution
 from multiproc.model.checks.support import check_rank
 from multiproc.model.design import Design, EquationDesign, build_design
 from multiproc.model.formulas.special_terms import hazard_term
+from multiproc.model.parameter_layout import CovarianceLayout
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.words import listing
 
@@ -90,10 +92,9 @@ def _carried(design: Design, reduced: Design, target: EquationDesign, source: st
 
 def _shown_by_covariance(spec: ModelSpec, name: str, source: str) -> bool:
     """Whether the source has an effect that the model takes to be unrelated to the equation's own."""
-    effects, groups = spec.effects(), spec.correlated_groups()
-    if spec.factors or source not in effects:
-        return False
-    return not any(name in own and source in own for own in ([effects[k] for k in each] for each in groups))
+    layout = CovarianceLayout.of(spec)
+    groups = [[layout.effects[place] for place in group] for group in layout.free_groups]
+    return any(source in group and name not in group for group in groups)
 
 
 def _instruments(design: Design, structure: Structure, name: str, sources: list[str]) -> int:
@@ -107,7 +108,7 @@ def _instruments(design: Design, structure: Structure, name: str, sources: list[
     return int(np.linalg.matrix_rank(added, 1e-6)) if added.size else 0
 
 
-def identification(design: Design, structure: Structure) -> list[str]:
+def identification(design: Design, structure: Structure) -> list[Caution]:
     """Refuse a model that is not identified. Returns the cautions for one that only barely is."""
     spec, found = design.spec, []
     for name in dict.fromkeys(own for own, _ in spec.links()):
@@ -119,15 +120,17 @@ def identification(design: Design, structure: Structure) -> list[str]:
             if set(raw_columns(spec, list(theirs))) <= set(
                 raw_columns(spec, spec.equations[name].parsed(name).names)
             ):
-                found.append(
+                text = (
                     f"Equation '{name}', {terms}: no variable is left out of this equation, only some of its "
                     "terms, so the estimate rests on functional form alone."
                 )
+                found.append(Caution(text, (name,)))
         elif not circular and all(_shown_by_covariance(spec, name, source) for source in sources):
-            found.append(
+            text = (
                 f"Equation '{name}', {terms}: there is no instrument, so the estimate rests wholly on the "
                 "assumption that the equations' own effects are uncorrelated."
             )
+            found.append(Caution(text, (name,)))
         else:
             cycle = " Their hazards enter one another, and without it that cycle cannot be solved." * circular
             raise ModelError(

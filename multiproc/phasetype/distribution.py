@@ -10,6 +10,8 @@ from multiproc.files.settings import whole_number
 from multiproc.lifetable.durations import KNOWN_CAUSES, per_year
 from multiproc.phasetype import coxian
 from multiproc.render.curves import CurveDraws, Curves
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.intervals import USUAL_LEVEL
 
 LE_GOFF = {
     1: (0.15, 0.08, 0.01, 0.01, 0.01),
@@ -24,25 +26,27 @@ def rate_names(outcomes: Sequence[str], phases: int) -> list[str]:
 
 
 def curves_of(
-    rates: np.ndarray,
+    rates: Drawn,
     outcomes: Sequence[str],
     times: Sequence[float],
     unit: str,
-    plug_in: bool,
-    notes: Sequence[str],
+    level: float = USUAL_LEVEL,
+    notes: Sequence[str] = (),
 ) -> Curves:
-    """From rates by draw."""
-    grid, phases = np.asarray(times, float), (rates.shape[1] + 1) // (len(outcomes) + 1)
+    """The curves that these rates give, with bands if the rates have draws."""
+    grid = np.asarray(times, float)
+    phases = (len(rates.estimate) + 1) // (len(outcomes) + 1)
     if grid.ndim != 1 or not len(grid) or not (np.isfinite(grid) & (grid >= 0)).all():
         raise ModelError("`times` must be a list of durations, none negative.")
-    found = coxian.curves(*coxian.split(rates, phases), grid / per_year(unit))
+    found = coxian.curves(*coxian.split(rates.arguments, phases), grid / per_year(unit))
     draws = {
         ("", quantity, name): found[quantity][..., k]
         for quantity in ("incidence", "hazard")
         for k, name in enumerate(outcomes)
     }
     draws |= {("", "phase", f"phase {k + 1}"): found["phase"][..., k] for k in range(phases)}
-    return Curves(CurveDraws(grid, draws, plug_in), {}, ["Hazards are per year.", *notes], unit.capitalize())
+    curves = {key: rates.with_results(values) for key, values in draws.items()}
+    return Curves(CurveDraws(grid, curves, level), {}, ["Hazards are per year.", *notes], unit.capitalize())
 
 
 class PhaseType:
@@ -107,7 +111,8 @@ class PhaseType:
         Returns:
             The curves, without bands.
         """
-        return curves_of(self._rates[None], self.outcomes, times, unit, True, [])
+        known = Drawn(np.zeros((0, len(self._rates))), self._rates)
+        return curves_of(known, self.outcomes, times, unit)
 
     def twin(self) -> "PhaseType | None":
         """The other two-phase model that no data could tell from this one, if there is one.

@@ -4,7 +4,8 @@ import json
 import secrets
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import checked, one_of, whole_number
 from multiproc.files.tables import AnyTable
 from multiproc.inference.compat import inference_data
-from multiproc.inference.methods import method_named
+from multiproc.inference.methods import ML, method_named
 from multiproc.lifetable.aalen_johansen import incidence_of
 from multiproc.lifetable.durations import Durations, per_year, read_durations
 from multiproc.lifetable.unused import report_other_unit
@@ -27,6 +28,8 @@ from multiproc.progress import Reporter
 from multiproc.render.curves import Curves
 from multiproc.render.table import Table
 from multiproc.uncertainty.design import Survey
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level, percent
 from multiproc.words import count
 
 MOST_PHASES = 6
@@ -46,6 +49,7 @@ class PhaseTypeFit:
     _posterior: np.ndarray | None
     _checks: dict[str, Any]
     _about: dict[str, Any]
+    _usual_level: float
 
     @property
     def converged(self) -> bool:
@@ -63,6 +67,16 @@ class PhaseTypeFit:
     def __repr__(self) -> str:
         return "\n\n".join([str(self.rates()), str(self.solutions()), str(self.against_one_phase())])
 
+    def _level(self, given: float | None) -> float:
+        return self._usual_level if given is None else checked_level(given, FitError)
+
+    def _parameters(self, solution: Solution | None) -> Drawn:
+        """The draws of the parameters: around a solution, or else from the posterior."""
+        if solution is not None:
+            return solution.drawn(_DRAWS)
+        assert self._posterior is not None
+        return Drawn(self._posterior.reshape(-1, self._likelihood.size))
+
     def _solution(self, number: int | None) -> Solution | None:
         """None stands for the posterior."""
         if number is None:
@@ -73,19 +87,23 @@ class PhaseTypeFit:
             return self._best
         return Solution.of(self._likelihood, self._data.sampling, self._optima[number - 1])
 
-    def rates(self) -> Table:
-        """The rates and coefficients with 95% intervals: the posterior's, or the best solution's.
+    def rates(self, *, level: float | None = None) -> Table:
+        """The rates and coefficients with their intervals: the posterior's, or the best solution's.
+
+        Args:
+            level: Of the intervals; by default the one that the fit was given.
 
         Returns:
             A table with a row for each rate and coefficient.
         """
-        if self._posterior is None:
-            frame = self._best.summary()
+        level = self._level(level)
+        solution = self._solution(None)
+        if solution is None:
+            frame = reporting.posterior_summary(self._likelihood, self._parameters(None), self._checks, level)
         else:
-            frame = reporting.posterior_summary(self._likelihood, self._posterior, self._checks)
-        return reporting.rates_table(
-            frame, [*self._about["failures"], *self._about["cautions"], *self._about["notes"]]
-        )
+            frame = solution.summary(level)
+        notes = [*self._about["failures"], *self._about["cautions"], *self._about["notes"]]
+        return reporting.rates_table(frame, notes, level)
 
     def solutions(self) -> Table:
         """Every distinct maximum of the likelihood, with boundary solutions and twins marked.
@@ -106,15 +124,13 @@ class PhaseTypeFit:
         fits = [self._one_phase, (self._likelihood, self._optima[0])]
         return reporting.comparison_table(fits, self._data.sampling)
 
-    def _rates(self, profile: Mapping[str, Any] | None, solution: Solution | None) -> np.ndarray:
-        """By draw. A solution's first draw is its estimate."""
-        if solution is None:
-            assert self._posterior is not None
-            parameters = self._posterior.reshape(-1, self._likelihood.size)
-        else:
-            parameters = solution.draws(_DRAWS)
+    def _rates(self, profile: Mapping[str, Any] | None, solution: Solution | None) -> Drawn:
+        """The rates for these covariates, from no more than about `_DRAWS` draws."""
+        parameters = self._parameters(solution)
+        step = 1 + len(parameters.draws) // (_DRAWS + 2)
         x = self._likelihood.covariates.columns(profile or {})[None]
-        return self._likelihood.rates(parameters[:: 1 + len(parameters) // (_DRAWS + 2)], x)[:, 0]
+        fewer = replace(parameters, draws=parameters.draws[::step])
+        return fewer.of(lambda values: self._likelihood.rates(values, x)[:, 0])
 
     def distribution(
         self, profile: Mapping[str, Any] | None = None, *, solution: int | None = None
@@ -128,8 +144,7 @@ class PhaseTypeFit:
         Returns:
             The distribution at the estimated rates, or at their posterior means.
         """
-        rates = self._rates(profile, chosen := self._solution(solution))
-        return PhaseType._of(rates[0] if chosen else rates.mean(axis=0), self._data.outcomes)
+        return PhaseType._of(self._rates(profile, self._solution(solution)).estimate, self._data.outcomes)
 
     def curves(
         self,
@@ -137,20 +152,26 @@ class PhaseTypeFit:
         *,
         times: Sequence[float] | None = None,
         solution: int | None = None,
+        level: float | None = None,
     ) -> Curves:
-        """Incidence, hazard and the chance of each phase, with 95% bands, for given covariates.
+        """Incidence, hazard and the chance of each phase, with their bands, for given covariates.
 
         Args:
             profile: The covariates' values, by column.
             times: In the data's unit. By default monthly, over nearly all of the observed durations.
             solution: The number of a solution. By default the posterior if there is one, or else the best.
+            level: Of the intervals; by default the one that the fit was given.
 
         Returns:
             The curves at those times.
         """
         rates = self._rates(profile, chosen := self._solution(solution))
         notes = [self._data.sampling.note()]
-        notes += ["The likelihood is flat here, so there are no bands."] * (len(rates) == 1)
+        level = self._level(level)
+        if not len(rates.draws):
+            notes.append("The likelihood is flat here, so there are no bands.")
+        elif level != USUAL_LEVEL:
+            notes.append(f"The bands are {percent(level)} intervals.")
         if chosen and chosen.zero().any():
             notes.append("The bands leave out the uncertainty of the rates that are estimated at 0.")
         return curves_of(
@@ -158,7 +179,7 @@ class PhaseTypeFit:
             self._data.outcomes,
             list(self._times()) if times is None else times,
             self._unit,
-            chosen is not None,
+            level,
             notes,
         )
 
@@ -200,9 +221,13 @@ class PhaseTypeFit:
             )["incidence"].mean(axis=0)
         return found
 
-    def _draw(self, ax: Any) -> None:
+    def _draw(self, ax: Any, level: float | None = None) -> None:
         reporting.over_aalen_johansen(
-            incidence_of(self._data), self._times(), self._sample_incidence(), self._unit, ax
+            incidence_of(self._data, level=self._level(level)),
+            self._times(),
+            self._sample_incidence(),
+            self._unit,
+            ax,
         )
 
     @property
@@ -231,29 +256,31 @@ class PhaseTypeFit:
             )
         return build_model(self._likelihood)
 
-    def write(self, folder: PathLike) -> None:
+    def write(self, folder: PathLike, *, level: float | None = None) -> None:
         """Write rates.csv, solutions.csv, comparison.csv, summary.json and report.html.
 
         Without covariates, it writes curves.csv too.
 
         Args:
             folder: The folder to write to.
+            level: Of the intervals; by default the one that the fit was given.
         """
+        level = self._level(level)
         tables = {
-            "rates": self.rates(),
+            "rates": self.rates(level=level),
             "solutions": self.solutions(),
             "comparison": self.against_one_phase(),
         }
-        curves = None if self._likelihood.covariates.terms else self.curves()
+        curves = None if self._likelihood.covariates.terms else self.curves(level=level)
         with atomic_folder(folder, obsolete=["curves.csv"]) as scratch:
             for name, table in (tables | ({"curves": curves} if curves else {})).items():
                 table.save(scratch / f"{name}.csv")
             (scratch / "summary.json").write_text(
                 json.dumps(self.summary(), indent=2) + "\n", encoding="utf-8"
             )
-            reporting.page(self._about, list(tables.values()), self._draw, curves).write(
-                scratch / "report.html"
-            )
+            reporting.page(
+                self._about, list(tables.values()), partial(self._draw, level=level), curves, level
+            ).write(scratch / "report.html")
 
 
 def _check(found: Durations, duration: str, exact: bool) -> None:
@@ -296,6 +323,7 @@ def fit_phasetype(
     cluster: str | None = None,
     subject: str | None = None,
     subset: str | None = None,
+    level: float = USUAL_LEVEL,
 ) -> PhaseTypeFit:
     """Fit a Coxian phase-type model with competing exits. Either method also reports every maximum it finds.
 
@@ -320,12 +348,14 @@ def fit_phasetype(
         cluster: The column of its clusters, which are numbered within strata.
         subject: The column that says whose spell a row is, as for `incidence`.
         subset: A condition on the rows, as for `incidence`.
+        level: Of the intervals, such as 0.9.
 
     Returns:
         The fit, with its rates, solutions and curves.
     """
     started = time.perf_counter()
-    method = method_named(method)
+    chosen = method_named(method)
+    level = checked_level(level, FitError)
     one_of(
         timing := timing or ("interval" if unit == "months" else "exact"),
         "timing",
@@ -335,9 +365,10 @@ def fit_phasetype(
     if whole_number(phases, "phases", 1, ModelError) > MOST_PHASES:
         raise ModelError(f"The limit is {MOST_PHASES} phases; data can seldom tell even three apart.")
     formulas = checked(covariates or {}, "`covariates`", ModelError, dict.fromkeys(covariates or {}, str))
-    seed = whole_number(
-        (0 if method == "ml" else secrets.randbelow(10**9)) if seed is None else seed, "seed", 0, FitError
-    )
+    by_ml = chosen is ML
+    if seed is None:
+        seed = 0 if by_ml else secrets.randbelow(10**9)
+    seed = whole_number(seed, "seed", 0, FitError)
     survey = Survey(weight, strata, cluster)
     found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
     found.imputations()  # refuses an empty one
@@ -364,12 +395,12 @@ def fit_phasetype(
     best = Solution.of(likelihood, found.sampling, solutions[0])
     draws, checks = None, dict[str, Any]()
     about: dict[str, Any] = {
-        "method": method,
+        "method": chosen.name,
         "seed": seed,
         "notes": [*found.notes, found.sampling.note(), *(notes if collapsed else [])],
-        "cautions": reporting.cautions(likelihood, solutions, method),
+        "cautions": reporting.cautions(likelihood, solutions),
     }
-    if method == "ml":
+    if by_ml:
         about["failures"] = (
             []
             if all(each.converged for each in best.maxima)
@@ -381,6 +412,8 @@ def fit_phasetype(
 
         draws, checks = posterior.sample(likelihood, found.sampling, solutions, seed, Reporter(progress))
         about["failures"] = reporting.sampling_failures(checks)
+        if len(solutions) > 1:
+            about["cautions"].append(reporting.ONE_MODE)
         about["notes"] += [posterior.PRIORS, *[posterior.ADJUSTED] * found.sampling.designed]
     for message in [*about["failures"], *about["cautions"]]:
         warn(message)
@@ -390,4 +423,4 @@ def fit_phasetype(
         "solutions": len(solutions),
         **about,
     }
-    return PhaseTypeFit(found, unit, likelihood, solutions, best, one_phase, draws, checks, about)
+    return PhaseTypeFit(found, unit, likelihood, solutions, best, one_phase, draws, checks, about, level)

@@ -16,9 +16,10 @@ from multiproc.inference.pymc_ops import LogDensity, pm, pt
 from multiproc.lifetable.sampling import Sampling
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import Optimum, natural
-from multiproc.phasetype.uncertainty import Copy, copies_of, widening
+from multiproc.phasetype.uncertainty import Copy, copies_of
 from multiproc.progress import Reporter
-from multiproc.uncertainty.pooling import pool
+from multiproc.uncertainty.matrices import matrix_power
+from multiproc.uncertainty.pooling import pool, t_scales
 from multiproc.words import count
 
 LOG_RATE_SD, COEFFICIENT_SD = 2.0, 1.0
@@ -64,8 +65,7 @@ def _design_map(copy: Copy, mode: np.ndarray, scale: np.ndarray) -> np.ndarray:
     is_rate = np.arange(len(mode)) < n
     deviations = copy.score_deviations(parameters) * np.where(is_rate, parameters, 1)
     middle = deviations.T @ deviations + np.diag(np.where(is_rate, LOG_RATE_SD, COEFFICIENT_SD) ** -2.0)
-    values, vectors = np.linalg.eigh(scale.T @ middle @ scale)
-    return scale @ (vectors * np.sqrt(values)) @ vectors.T @ np.linalg.inv(scale)
+    return scale @ matrix_power(scale.T @ middle @ scale, 0.5) @ np.linalg.inv(scale)
 
 
 def _sample(
@@ -116,7 +116,8 @@ def _sample(
             theta = mode + run.positions @ scale.T
             if to_design is not None:
                 centre = theta.mean(axis=(0, 1))
-                theta = centre + widening(degrees) * (theta - centre) @ to_design.T
+                scales = t_scales(degrees, _CHAINS * draws, np.random.default_rng([seed, 1]))
+                theta = centre + scales.reshape(_CHAINS, draws, 1) * (theta - centre) @ to_design.T
             parameters = _from_logs(theta, n)
             ess, r_hat = ess_and_r_hat(likelihood.reported(parameters))
             if mixed := bool(r_hat.max() <= MOST_R_HAT and ess.min() >= LEAST_ESS):

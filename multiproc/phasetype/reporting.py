@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from multiproc.inference.methods import BAYES
 from multiproc.lifetable.aalen_johansen import Incidence
-from multiproc.lifetable.intervals import MISSING_INFORMATION
 from multiproc.lifetable.sampling import Sampling
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import SAME_HEIGHT, Optimum, at_boundary, covariance_factor, natural
@@ -17,6 +15,9 @@ from multiproc.render.curves import Curves
 from multiproc.render.page import Page
 from multiproc.render.panels import Cell, Panel, Row, frame_panel, number
 from multiproc.render.table import Table
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.intervals import percent
+from multiproc.uncertainty.pooling import MISSING_INFORMATION
 from multiproc.words import count, listing
 
 
@@ -38,7 +39,7 @@ def _kinds(likelihood: Likelihood, found: list[Optimum]) -> list[tuple[bool, int
     ]
 
 
-def cautions(likelihood: Likelihood, found: list[Optimum], method: str) -> list[str]:
+def cautions(likelihood: Likelihood, found: list[Optimum]) -> list[str]:
     said, (zero, instant), twin = [], at_boundary(likelihood, found[0]), _kinds(likelihood, found)[0][1]
     names = np.array(likelihood.names)
     if zero.any() or instant.any():
@@ -69,11 +70,10 @@ def cautions(likelihood: Likelihood, found: list[Optimum], method: str) -> list[
             f"The likelihood has other maxima, the next {found[0].log_likelihood - lower[0]:.2f} lower. Read "
             "all the solutions before interpreting one."
         )
-    if method == BAYES and len(found) > 1:
-        said.append(
-            "The chains started around one mode of the posterior, and need not have visited the others."
-        )
     return said
+
+
+ONE_MODE = "The chains started around one mode of the posterior, and need not have visited the others."
 
 
 def sampling_failures(checks: Mapping[str, Any]) -> list[str]:
@@ -87,25 +87,19 @@ def sampling_failures(checks: Mapping[str, Any]) -> list[str]:
 
 
 def posterior_summary(
-    likelihood: Likelihood, parameters: np.ndarray, checks: Mapping[str, Any]
+    likelihood: Likelihood, parameters: Drawn, checks: Mapping[str, Any], level: float
 ) -> pd.DataFrame:
-    draws = likelihood.reported(parameters).reshape(-1, likelihood.size)
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    columns = {
-        "estimate": draws.mean(axis=0),
-        "sd": draws.std(axis=0, ddof=1),
-        "lower": lower,
-        "upper": upper,
-    }
-    columns |= {name: checks[name] for name in ("ess", "r_hat", "missing_information") if name in checks}
-    return likelihood.labels().assign(**columns)
+    """The rates and coefficients of a Bayesian fit, with the figures of its checks."""
+    table = likelihood.labels().join(parameters.of(likelihood.reported).summary(level))
+    shown = [name for name in ("ess", "r_hat", "missing_information") if name in checks]
+    return table.assign(**{name: checks[name] for name in shown})
 
 
 def _label(rate: str, term: str) -> str:
     return rate if term == "rate" else f"{rate}: {term}"
 
 
-def rates_table(frame: pd.DataFrame, notes: list[str]) -> Table:
+def rates_table(frame: pd.DataFrame, notes: list[str], level: float) -> Table:
     pooled = "missing_information" in frame
     rows = [
         Row(
@@ -127,7 +121,7 @@ def rates_table(frame: pd.DataFrame, notes: list[str]) -> Table:
         [
             Panel(
                 "Rates per year, by exit and phase",
-                ["Estimate", "(SE)", "95% interval", *["FMI"] * pooled],
+                ["Estimate", "(SE)", f"{percent(level)} interval", *["FMI"] * pooled],
                 rows,
                 notes=[*notes, *scale, *[MISSING_INFORMATION] * pooled],
             )
@@ -228,7 +222,11 @@ def over_aalen_johansen(
 
 
 def page(
-    about: Mapping[str, Any], tables: list[Table], draw: Callable[[Any], None], curves: Curves | None
+    about: Mapping[str, Any],
+    tables: list[Table],
+    draw: Callable[[Any], None],
+    curves: Curves | None,
+    level: float,
 ) -> Page:
     made = Page("Phase-type model")
     made.section("Can it be trusted?")
@@ -239,7 +237,8 @@ def page(
     made.section("Curves")
     draw(ax := style.grid(1, 1, (7.5, 4.2))[0, 0])
     made.figure(
-        ax.figure, "The maximum-likelihood solutions over the Aalen-Johansen estimate and its 95% band."
+        ax.figure,
+        f"The maximum-likelihood solutions over the Aalen-Johansen estimate and its {percent(level)} band.",
     )
     if curves is not None:
         axes, frame = style.panels(2, 3.2), curves.to_frame()

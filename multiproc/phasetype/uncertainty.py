@@ -5,19 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from multiproc.lifetable import intervals
-from multiproc.lifetable.linearised import root_of
 from multiproc.lifetable.sampling import Sampling
 from multiproc.phasetype import optima
 from multiproc.phasetype.likelihood import Likelihood
 from multiproc.phasetype.optima import Optimum, natural
 from multiproc.uncertainty.design import Sample
-from multiproc.uncertainty.pooling import critical, pool
-
-
-def widening(degrees: float) -> float:
-    """The factor that gives normal draws the 95% interval of Student's t."""
-    return float(critical(degrees) / critical(np.inf))
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.intervals import log_scale
+from multiproc.uncertainty.linearised import Linearised
+from multiproc.uncertainty.pooling import drawn_deviations, pool
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,7 @@ class Copy:
             return factor, flat
         deviations = self.score_deviations(natural(self.likelihood, optimum.position))
         deviations[:, : len(self.likelihood.names)] *= 2 * optimum.position[: len(self.likelihood.names)]
-        return root_of(deviations @ factor @ factor.T).T, flat
+        return np.linalg.qr(deviations @ factor @ factor.T, mode="r").T, flat
 
 
 def copies_of(likelihood: Likelihood, sampling: Sampling) -> list[Copy]:
@@ -71,40 +67,49 @@ class Solution:
         factors, flat = zip(*map(Copy.covariance_factor, copies, maxima), strict=True)
         return cls(likelihood, maxima, list(factors), any(flat), sampling.degrees)
 
-    def _wald(self, optimum: Optimum, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own, n = self.likelihood, len(self.likelihood.names)
-        estimate = own.reported(natural(own, optimum.position))
-        slopes = own.reported(natural(own, optimum.position + 1e-30j * factor.T)).imag / 1e-30
-        variance, (zero, instant) = (slopes**2).sum(axis=0), optima.at_boundary(own, optimum)
-        estimate[:n][zero], variance[:n][zero | instant] = 0, np.nan
+    def _reported(self, optimum: Optimum, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One imputation's rates and coefficients, and their variances."""
+        own = self.likelihood
+        position = Linearised(optimum.position[None], factor @ factor.T)
+        with np.errstate(over="ignore"):
+            found = position.of(lambda positions: own.reported(natural(own, positions)))
+        estimate, variance = found.estimates[0], np.diag(found.within).copy()
+        zero, instant = optima.at_boundary(own, optimum)
+        estimate[np.flatnonzero(zero)] = 0
+        variance[np.flatnonzero(zero | instant)] = np.nan
         return estimate, variance * (np.nan if self.flat else 1)
 
-    def summary(self) -> pd.DataFrame:
-        """Intervals are on the log of a rate. A rate that is on the boundary in any imputation has none, nor
-        has anything where the likelihood is flat."""
-        estimates, variances = map(np.array, zip(*map(self._wald, self.maxima, self.factors), strict=True))
-        pooled, labels = pool(estimates, variances, self.degrees), self.likelihood.labels()
-        is_rate = np.arange(len(labels)) < len(self.likelihood.names)
-        lower, upper = np.where(is_rate, intervals.of_positive(pooled), intervals.of_any(pooled))
-        frame = labels.assign(estimate=pooled.estimate, sd=np.sqrt(pooled.variance), lower=lower, upper=upper)
+    def summary(self, level: float) -> pd.DataFrame:
+        """The rates and coefficients, with intervals that are on the log of a rate.
+
+        A rate that is on the boundary in any imputation has none, nor has anything where the likelihood is
+        flat.
+        """
+        each = map(self._reported, self.maxima, self.factors)
+        estimates, variances = map(np.array, zip(*each, strict=True))
+        pooled = pool(estimates, variances, self.degrees)
+        is_rate = np.arange(self.likelihood.size) < len(self.likelihood.names)
+        lower, upper = np.where(is_rate, pooled.limits(level, log_scale), pooled.limits(level))
+        frame = self.likelihood.labels().assign(
+            estimate=pooled.estimate, sd=pooled.sd, lower=lower, upper=upper
+        )
         return frame.assign(missing_information=pooled.missing_information) if self.maxima[1:] else frame
 
     def zero(self) -> np.ndarray:
         """Which rates are 0 in every imputation."""
         return np.all([optima.at_boundary(self.likelihood, each)[0] for each in self.maxima], axis=0)
 
-    def draws(self, size: int) -> np.ndarray:
-        """The estimate of the parameters, and then draws with Rubin's total covariance."""
-        positions, n = np.array([each.position for each in self.maxima]), len(self.likelihood.names)
-        centre, m = natural(self.likelihood, positions).mean(axis=0), len(positions)
-        centre[:n] = np.sqrt(centre[:n])
-        factor = np.hstack(self.factors) / np.sqrt(m)
-        if m > 1:
-            between = (positions - positions.mean(axis=0)).T * np.sqrt((1 + 1 / m) / (m - 1))
-            factor = np.hstack([factor, between])
-        noise = (
-            np.random.default_rng(0).standard_normal((0 if self.flat else size, factor.shape[1])) @ factor.T
-        )
+    def drawn(self, count: int) -> Drawn:
+        """The parameters, with draws that have Rubin's total covariance; none if the likelihood is flat."""
+        positions = np.array([each.position for each in self.maxima])
+        estimate = natural(self.likelihood, positions).mean(axis=0)
+        centre = estimate.copy()
+        rates = slice(len(self.likelihood.names))
+        centre[rates] = np.sqrt(centre[rates])
+
+        within = np.hstack(self.factors) / np.sqrt(len(positions))
+        rng = np.random.default_rng(0)
+        deviations = drawn_deviations(positions, within, self.degrees, 0 if self.flat else count, rng)
         # At a rate of 0 the likelihood is far from normal, and draws of that rate would be wild.
-        noise[:, np.flatnonzero(self.zero())] = 0
-        return natural(self.likelihood, centre + np.vstack([0 * centre, widening(self.degrees) * noise]))
+        deviations[:, np.flatnonzero(self.zero())] = 0
+        return Drawn(natural(self.likelihood, centre + deviations), estimate)

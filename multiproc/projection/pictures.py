@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from multiproc.render import style
+from multiproc.uncertainty.intervals import limits_of_draws
 
 
 def spelled(label: object) -> str:
@@ -70,7 +71,7 @@ def trends(data: xr.Dataset, quantity: str, sex: str | None, ax: Any) -> None:
             if f"{quantity}_draws" in data:
                 ax.fill_between(
                     data["year"],
-                    *own[f"{quantity}_draws"].sum("sex").quantile([0.025, 0.975], "draw"),
+                    *limits_of_draws(own[f"{quantity}_draws"].sum("sex").to_numpy(), data.attrs["level"]),
                     **style.band(colour),
                 )
         if data.sizes["variant"] > 1:

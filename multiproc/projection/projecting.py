@@ -16,6 +16,7 @@ from multiproc.projection.inputs import DEAD, MOST_RATE
 from multiproc.projection.result import Projection
 from multiproc.projection.scenario import Scenario, read_scenario
 from multiproc.projection.stepping import Flows, Stepper, Year
+from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level, limits_of_draws
 
 _STOCK = ("year", "sex", "age", "status")
 
@@ -57,7 +58,7 @@ def _central(scenario: Scenario, years: list[Year]) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def _bands(scenario: Scenario, stocks: np.ndarray) -> xr.Dataset:
+def _bands(scenario: Scenario, stocks: np.ndarray, level: float) -> xr.Dataset:
     """From (draw, year, sex, age, status). A total's interval is not the sum of its ages', so both are
     kept."""
     variables: dict[str, Any] = {}
@@ -66,9 +67,7 @@ def _bands(scenario: Scenario, stocks: np.ndarray) -> xr.Dataset:
         **({} if scenario.cohabiting is None else {"cohabiting": stocks * scenario.cohabiting}),
     }.items():
         variables[f"{name}_draws"] = (("draw", "year", "sex", "status"), values.sum(axis=3))
-        for side, quantiles in zip(
-            ("lower", "upper"), np.quantile(values, [0.025, 0.975], axis=0), strict=True
-        ):
+        for side, quantiles in limits_of_draws(values, level)._asdict().items():
             variables[f"{name}_{side}"] = (_STOCK, quantiles)
     return xr.Dataset(variables)
 
@@ -92,7 +91,11 @@ def _count_draws(scenario: Scenario, draws: int | None) -> int:
 
 
 def project(
-    scenario: PathLike | Mapping[str, Any], *, draws: int | None = None, seed: int | None = None
+    scenario: PathLike | Mapping[str, Any],
+    *,
+    draws: int | None = None,
+    seed: int | None = None,
+    level: float = USUAL_LEVEL,
 ) -> Projection:
     """Project a population by age, sex and status. docs/projection.md describes the scenario.
 
@@ -100,10 +103,12 @@ def project(
         scenario: A scenario file, or its settings as a dictionary, in which the tables may be DataFrames.
         draws: How many draws of the rates to carry through to intervals, in place of the scenario's number.
         seed: For draws from the counts, in place of the scenario's; by default 0.
+        level: Of the intervals, such as 0.9.
 
     Returns:
         The projection of every variant, as labelled arrays and tables.
     """
+    level = checked_level(level)
     with threadpool_limits(1):  # the matrices are so small that more threads only wait for each other
         plan = read_scenario(scenario)
     count, seed = (
@@ -130,7 +135,7 @@ def project(
                         for rates in _drawn_rates(plan, count, seed)
                     ]
                 )
-                result = result.merge(_bands(plan, stocks))
+                result = result.merge(_bands(plan, stocks, level))
             results.append(result)
     coords = {
         **plan.axes,
@@ -143,5 +148,5 @@ def project(
         coords
     )
     return Projection(
-        data.assign_attrs(title=plan.settings.get("title", "Projection"), model=plan.model), plan
+        data.assign_attrs(title=plan.settings.get("title", "Projection"), model=plan.model, level=level), plan
     )

@@ -17,6 +17,7 @@ from multiproc.render import style
 from multiproc.render.page import Page
 from multiproc.render.panels import Cell, Panel, Row, frame_panel, number
 from multiproc.render.table import Table
+from multiproc.uncertainty.intervals import limits_of_draws, percent
 
 _FLOW_KEYS = ["variant", "year", "sex", "flow", "origin", "destination"]
 
@@ -78,17 +79,18 @@ class Projection:
         return pd.concat(tables, ignore_index=True)[columns].fillna({"origin": ""}).astype({"age": "Int64"})
 
     def totals(self) -> Table:
-        """The population by status, summed over age, with 95% intervals if there are draws.
+        """The population by status, summed over age, with intervals if there are draws.
 
         Returns:
             A table by variant, year, sex and status.
         """
+        level = self.data.attrs["level"]
+        notes = [f"{percent(level)} intervals are in brackets."] if "population_draws" in self.data else []
         summed = self.data[[name for name in ("population", "cohabiting") if name in self.data]].sum("age")
         for name in (name for name in list(summed) if f"{name}_draws" in self.data):
-            for side, share in (("lower", 0.025), ("upper", 0.975)):
-                summed[f"{name}_{side}"] = (
-                    self.data[f"{name}_draws"].quantile(share, "draw").drop_vars("quantile")
-                )
+            draws = self.data[f"{name}_draws"].transpose("draw", ...)
+            for side, limits in limits_of_draws(draws.to_numpy(), level)._asdict().items():
+                summed[f"{name}_{side}"] = (draws.dims[1:], limits)
         frame, years = (
             summed.to_dataframe(["variant", "year", "sex", "status"]).reset_index(),
             self._scenario.years,
@@ -101,7 +103,7 @@ class Projection:
                 own = summed.sel(sex=sex, status=status)
                 shown = dict.fromkeys([*years[:: max(1, len(years) // 20 * 10)], years[-1]])
                 rows += [Row(str(year), _counts(own.sel(year=year)), indented=True) for year in shown]
-            panels.append(Panel(f"{self.data.attrs['title']}: {sex}", variants, rows))
+            panels.append(Panel(f"{self.data.attrs['title']}: {sex}", variants, rows, notes=notes))
         return Table(frame, panels)
 
     def adjustments(self) -> Table:
@@ -211,8 +213,8 @@ class Projection:
         pictures.trends(self.data, "population", None, ax := style.grid(1, 1, (8, 4.2))[0, 0])
         page.figure(
             ax.figure,
-            "Each status over time. Bands, if drawn, hold 95% of the draws; they show only the uncertainty "
-            "of the rates.",
+            f"Each status over time. Bands, if drawn, hold {percent(self.data.attrs['level'])} of the draws; "
+            "they show only the uncertainty of the rates.",
         )
         page.panels(*self.totals()._panels)
         page.section("Consistency")

@@ -4,11 +4,21 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import Source
-from multiproc.histories.states import COHABITATION, CONCEPTION, LIFE_COURSE, MARRIAGE, PARTNERSHIPS, SINGLE
-from multiproc.histories.wording import worded
+from multiproc.histories.partnerships import (
+    COHABITATION,
+    CONCEPTION,
+    LIFE_COURSE,
+    MARRIAGE,
+    PARTNERSHIPS,
+    SINGLE,
+)
+from multiproc.histories.wording import MALE, worded
 from multiproc.records.partnerships import record_columns
 from multiproc.records.provenance import origin_of
 
+_EPISODES = "Episodes (number)"
+_WOMEN = "Women (number)"
+COUNT_LABELS = (_EPISODES, _WOMEN, worded(_WOMEN, MALE))  # the rows that are no percentages or means
 _STATES = PARTNERSHIPS.names[::-1]  # the paper puts marriage first
 _AGES = {"<20": 0, "20-24": 20, "25-29": 25, "30-34": 30, "35+": 35}
 _SEQUENCES = {
@@ -73,7 +83,7 @@ def episode_characteristics(episodes: pd.DataFrame) -> pd.DataFrame:
                 for i, label in enumerate(labels)
             ]
     rows += [
-        ("", "Episodes (number)", state, n)
+        ("", _EPISODES, state, n)
         for state, n in episodes["state"].value_counts().items()
         if state != SINGLE.name
     ]
@@ -96,7 +106,7 @@ def partnership_sequences(episodes: pd.DataFrame) -> pd.DataFrame:
             (heading, label, "women", _percent(alike == order, women.loc[alike.index]))
             for order, label in orders.items()
         ]
-        rows.append((heading, "Women (number)", "women", len(alike)))
+        rows.append((heading, _WOMEN, "women", len(alike)))
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
@@ -127,7 +137,7 @@ def states_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (20, 25, 30, 3
             **{state.label.title(): own["state"] == state.name for state in PARTNERSHIPS.states},
         }
         rows += [("", label, f"at {age}", _percent(chosen, own)) for label, chosen in groups.items()]
-        rows.append(("", "Women (number)", f"at {age}", len(own)))
+        rows.append(("", _WOMEN, f"at {age}", len(own)))
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
@@ -174,7 +184,7 @@ def children_at_ages(records: pd.DataFrame, ages: tuple[int, ...] = (30, 40)) ->
                     column,
                     _percent(own["children_noncoresident"] > 0, own),
                 ),
-                ("", "Women (number)", column, len(own)),
+                ("", _WOMEN, column, len(own)),
             ]
     return pd.DataFrame(rows, columns=COLUMNS)
 

@@ -20,9 +20,7 @@ from multiproc.histories.definitions import (
 )
 from multiproc.histories.extras import UNION_COLUMNS
 from multiproc.histories.parsing import NO_FATHER, WOMEN_COLUMNS
-from multiproc.histories.reading import Histories
-from multiproc.histories.single import checked_age, single_life
-from multiproc.histories.states import (
+from multiproc.histories.partnerships import (
     COHABITATION,
     CONCEPTION,
     LIFE_COURSE,
@@ -32,9 +30,10 @@ from multiproc.histories.states import (
     SINGLE,
     UNION_CLOCK,
     WEDDING,
-    State,
-    StateSpace,
 )
+from multiproc.histories.reading import Histories
+from multiproc.histories.single import checked_age, single_life
+from multiproc.histories.states import State, StateSpace
 from multiproc.histories.timeline import Timeline, build_timeline
 from multiproc.records.events import NO_EVENT
 from multiproc.records.periods import Calendar, Periods
@@ -42,7 +41,7 @@ from multiproc.records.provenance import describe_origin
 from multiproc.records.spells import MADE_COLUMNS, cut_spells, free_names
 from multiproc.records.splitting import Stretches, moment
 from multiproc.records.stacking import stacked_records
-from multiproc.uncertainty.pooling import IMPUTATION
+from multiproc.uncertainty.imputations import IMPUTATION
 from multiproc.uncertainty.roster import attach_roster
 
 _UNION_COVARIATES = ("age_at_start", "previously_married", "previously_cohabited")
@@ -62,7 +61,7 @@ def record_columns(space: StateSpace) -> tuple[str, ...]:
         *CHILD_COUNTS,
         *_UNION_COVARIATES,
         "premarital_cohabitation",
-        *(LIFE_COURSE_COVARIATES if SINGLE in space.states else ()),
+        *(LIFE_COURSE_COVARIATES if space.covers_whole_life else ()),
     )
 
 
@@ -307,3 +306,11 @@ def _records(
     order = [*leading, *(name for name in records.columns if name not in (*leading, _KEY))]
     absent = {name: np.zeros(len(records), np.int64) for name in order if name not in records}
     return pd.DataFrame({name: records.get(name, absent.get(name)) for name in order}, copy=False)
+
+
+def age_column(
+    age_in_months: np.ndarray, elapsed: np.ndarray, states: pd.Series | None, width: int
+) -> np.ndarray:
+    """The records' `age`, so many months after each subject entered her state; by default, single life."""
+    single = np.array(True) if states is None else (states == SINGLE.name).to_numpy()
+    return age_in(elapsed, -age_in_months, np.array(0), width, single)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from multiproc.errors import DataError
 from multiproc.histories.reading import OWN_TABLES, Histories
-from multiproc.uncertainty.pooling import IMPUTATION
+from multiproc.uncertainty.imputations import IMPUTATION
 
 _TABLES = (*OWN_TABLES, "after_cut")
 

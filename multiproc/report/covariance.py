@@ -5,8 +5,9 @@ from typing import Any
 from multiproc.model.parameters import Parameters
 from multiproc.render.panels import Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
-from multiproc.report.estimates import Fits, cautions, distrust, footing, stacked, stars
+from multiproc.report.estimates import Fits, cautions, distrust, footing, interval_heading, stacked, stars
 from multiproc.results.fitted.contents import Fitted
+from multiproc.uncertainty.intervals import USUAL_LEVEL, percent
 from multiproc.words import count
 
 _TITLE = "Covariance of the random effects"
@@ -20,10 +21,7 @@ def _rows(fit: Fitted, effects: list[str], found: dict[Any, Any], truth: Paramet
     rows = [
         Row(
             fit.spec.label_of(effect),
-            [
-                Cell(number(e.estimate, n), stars(e)[: e.row != e.column]) if e else Cell("0")
-                for e, n in pairs
-            ],
+            [Cell(number(e.estimate, n), e.star) if e else Cell("0") for e, n in pairs],
             spaced=True,
         ),
         Row("", [Cell(f"({number(e.lower, n)}, {number(e.upper, n)})" if e else "") for e, n in pairs]),
@@ -39,15 +37,19 @@ def _rows(fit: Fitted, effects: list[str], found: dict[Any, Any], truth: Paramet
 
 
 def _panel(name: str, fit: Fitted, level: str, truth: Parameters | None) -> Panel:
-    spec, table = fit.spec, fit.tables["covariance"]
+    spec = fit.spec
+    stored = fit.tables["covariance"].itertuples()
+    marks = ["*" if stars(row) and row.row != row.column else "" for row in stored]
+    table = fit.table("covariance").assign(star=marks)
     effects = [term.name for term in spec.random_terms() if term.level == level]
     found = {(row.row, row.column, row.kind): row for row in table[table["row"].isin(effects)].itertuples()}
-    point = "posterior mean" if fit.bayesian else "estimate"
-    notes = [f"Each cell gives the {point} and its 95% interval."]
+    point = fit.method.wording.point
+    notes = [f"Each cell gives the {point} and its {interval_heading(fit)}."]
+    starred = "interval" if fit.level == USUAL_LEVEL else f"{percent(USUAL_LEVEL)} interval"
     if len(found) > len(effects):
         notes.append(
             f"The last figure in a cell off the diagonal is the correlation's {point}. * The covariance's "
-            "interval excludes zero. Variances get no star, as none can be negative."
+            f"{starred} excludes zero. Variances get no star, as none can be negative."
         )
     if spec.factors and level == spec.id:
         notes.append(f"The entries are those that {count(spec.factors, 'common factor')} would give.")
@@ -74,7 +76,7 @@ def _panels(name: str, fit: Fitted, truth: Parameters | None) -> list[Panel]:
 
 def covariance_table(fits: Fits, truth: Parameters | None = None) -> Table:
     frames = {
-        name: fit.tables["covariance"][["row", "column", "kind", *fit.summary_columns()]]
+        name: fit.table("covariance")[["row", "column", "kind", *fit.summary_columns()]]
         for name, fit in fits.items()
     }
     return Table(

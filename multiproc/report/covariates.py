@@ -10,7 +10,8 @@ from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
 from multiproc.report.estimates import intervals, time_unit
 from multiproc.results.checks.covariates import COLUMNS, FLAG
-from multiproc.results.fitted.contents import DURATION, Fitted
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.typical import DURATION
 
 NOT_DESCRIBED = (
     "This fit was saved by an earlier release, without the description of its covariates. Fit it again for "

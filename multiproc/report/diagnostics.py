@@ -5,19 +5,26 @@ from typing import Any
 
 import pandas as pd
 
+from multiproc.capabilities import NO_CRITERION, Feature
 from multiproc.model.labels import term_labels
 from multiproc.model.specification.variables import Variable
+from multiproc.records.description import COUNT_LABELS
 from multiproc.render.panels import Cell, Panel, Row, decimals, frame_panel, number
 from multiproc.render.table import Table
-from multiproc.report.estimates import Fits, cautions, distrust, footing, stacked, time_unit, unlike_note
+from multiproc.report.estimates import (
+    Fits,
+    cautions,
+    distrust,
+    footing,
+    interval_heading,
+    stacked,
+    time_unit,
+    unlike_note,
+)
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.questions import contrasts
 from multiproc.uncertainty.design import Survey
-
-NO_CRITERION = (
-    "Under a survey design or imputation the log-likelihood is not a true one, so AIC, likelihood-ratio "
-    "tests and leave-one-out comparison are not valid."
-)
+from multiproc.uncertainty.intervals import USUAL_LEVEL, percent
 
 
 def grouped_rows(rows: list[tuple[str, str, list[Cell]]]) -> list[Row]:
@@ -57,7 +64,7 @@ def descriptive_panels(fit: Fitted) -> list[Panel]:
                     heading,
                     label,
                     [
-                        Cell(number(values[c], 0 if "(number)" in label else 1) if c in values else "")
+                        Cell(number(values[c], 0 if label in COUNT_LABELS else 1) if c in values else "")
                         for c in columns
                     ],
                 )
@@ -68,8 +75,9 @@ def descriptive_panels(fit: Fitted) -> list[Panel]:
     return panels
 
 
-def expected_table(fit: Fitted) -> Table:
-    frame, panels = fit.tables["expected"], []
+def expected_table(fit: Fitted, frame: pd.DataFrame, level: float = USUAL_LEVEL) -> Table:
+    """The table "expected" of `predictive_checks`, whose ranges are at this level."""
+    panels = []
     frame = frame.assign(variable=frame["variable"].replace("", "t, each interval"))
     for equation in fit.spec.equations:
         rows = []
@@ -83,7 +91,8 @@ def expected_table(fit: Fitted) -> Table:
             ]
             rows.append((declared.label or row.variable, declared.level_label(row.level), cells))
         note = (
-            "* Outside the range of 95% of the replicates. " * any(cells[0].stars for *_, cells in rows)
+            f"* Outside the range of {percent(level)} of the replicates. "
+            * any(cells[0].stars for *_, cells in rows)
             + "Groups of fewer than five subjects are not shown. "
             + _weighting(fit)
             + " The range takes subjects as independent." * bool(fit.survey.cluster)
@@ -91,7 +100,7 @@ def expected_table(fit: Fitted) -> Table:
         panels.append(
             Panel(
                 f"Events: {fit.spec.label_of(equation)}",
-                ["Observed", "Expected", "95% range"],
+                ["Observed", "Expected", f"{percent(level)} range"],
                 grouped_rows(rows),
                 notes=[note],
             )
@@ -164,12 +173,11 @@ def correlation_table(fits: Fits) -> Table:
             )
             for r in frame.sort_values("processes", kind="stable").itertuples()
         ]
-        note = "P(sign) is the probability that the correlation has the sign of its estimate" + (
-            "." if fits[name].bayesian else ", by the profile likelihood."
-        )
+        ending = fits[name].method.wording.sign
+        note = f"P(sign) is the probability that the correlation has the sign of its estimate{ending}."
         title, columns = (
             "Correlations" + (f": {name}" if name else ""),
-            ["Estimate", "95% interval", "P(sign)"],
+            ["Estimate", interval_heading(fits[name]), "P(sign)"],
         )
         panels.append(
             Panel(
@@ -289,7 +297,7 @@ def criteria_table(fits: Fits) -> Table:
 def _criteria(fits: Fits) -> Table:
     if not all(fit.plain for fit in fits.values()):
         return _wald_table(fits)
-    if all(fit.bayesian for fit in fits.values()):
+    if all(fit.allows(Feature.LOO) for fit in fits.values()):
         frame = contrasts.loo(fits)
         panel = frame_panel(
             "Leave-one-subject-out cross-validation (PSIS)",

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from multiproc.capabilities import Feature
 from multiproc.model.labels import TermLabel, term_labels, variable_label
-from multiproc.model.parameters import covariance_entries
 from multiproc.render import style
 from multiproc.render.panels import number
-from multiproc.report.estimates import Fits, intervals, merged_labels, term_key, time_unit
+from multiproc.report.estimates import Fits, interval_heading, intervals, merged_labels, term_key, time_unit
 from multiproc.results.checks.prior_checks import covariance_draws
-from multiproc.results.fitted.contents import DURATION, Fitted
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.typical import DURATION
 from multiproc.results.predictions.clocks import AGE
-from multiproc.results.questions.ratios import ratio_kind
+from multiproc.results.questions.ratios import ratio_of
+from multiproc.uncertainty.intervals import USUAL_LEVEL, percent
 
 _BOX = np.array([[-0.5, 0.5, 0.5, -0.5], [-0.5, -0.5, 0.5, 0.5]])
 
@@ -41,7 +43,7 @@ def correlation_matrix(fit: Fitted, ax: Any) -> None:
     """Each cell has the colour of its interval's end nearest to 0, so that the ill-known ones stay pale."""
     from matplotlib.colors import LinearSegmentedColormap
 
-    pairs = fit.tables["covariance"].query("kind == 'correlation'")
+    pairs = fit.table("covariance").query("kind == 'correlation'")
     rows, columns = ([n for n in fit.spec.effects() if n in set(pairs[side])] for side in ("row", "column"))
     matrix, strength = np.full((len(rows), len(columns)), np.nan), np.zeros((len(rows), len(columns)))
     for row in pairs.itertuples():
@@ -90,7 +92,7 @@ def correlation_densities(fit: Fitted, ax: Any) -> None:
             facecolor=fill.pop("color"),
             **fill,
         )
-        if fit.has_known_priors:
+        if fit.allows(Feature.PRIOR_AGAINST_POSTERIOR):
             dashes = {"color": style.GREY, "linewidth": 0.9, "linestyle": "--"}
             ax.plot(x, scale * before - place, label=None if place else "Prior", **dashes)
         shown.add(label)
@@ -112,7 +114,7 @@ def forest_points(fits: Fits, equation: str, labels: list[TermLabel], ax: Any) -
         if equation not in fit.bases:
             continue
         own = [each for each in term_labels(fit.spec, fit.bases[equation]) if term_key(each) in keys]
-        table = fit.tables["coefficients"][fit.places(equation)].set_index("term")
+        table = fit.table("coefficients")[fit.places(equation)].set_index("term")
         rows = table.loc[[each.term for each in own]]
         y = np.array([keys.index(term_key(each)) for each in own]) + 0.6 * ((place + 0.5) / len(fits) - 0.5)
         ax.hlines(y, rows["lower"], rows["upper"], color=style.marker(place)["color"], linewidth=1.2)
@@ -125,6 +127,11 @@ def equation_label(fits: Fits, equation: str) -> str:
     return next(fit.spec.label_of(equation) for fit in fits.values() if equation in fit.bases)
 
 
+def coefficient_axis(fits: Fits) -> str:
+    """The name of a forest plot's axis. The fits share their level."""
+    return f"Coefficient, with its {interval_heading(next(iter(fits.values())))}"
+
+
 def forest(fits: Fits, equation: str, terms: list[str] | None, ax: Any) -> None:
     labels = [
         each
@@ -134,7 +141,7 @@ def forest(fits: Fits, equation: str, terms: list[str] | None, ax: Any) -> None:
     forest_points(fits, equation, labels, ax)
     ax.set_title(style.plain(equation_label(fits, equation)), fontsize=10)
     ax.set_yticks(range(len(labels)), [style.plain(each.in_full()) for each in labels], fontsize=8)
-    ax.set_xlabel("Coefficient, with its 95% interval")
+    ax.set_xlabel(coefficient_axis(fits))
     style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
 
 
@@ -165,17 +172,15 @@ def term_curve(fit: Fitted, equation: str, variable: str, found: tuple[pd.DataFr
     ax.set_title(title(fit, equation), fontsize=10)
     unit = f" ({intervals(fit)})" if fit.width and variable == DURATION else ""
     ax.set_xlabel(wrapped(variable_label(fit.spec, variable) + unit, 38), fontsize=9)
-    ax.set_ylabel(f"Log {ratio_kind(fit, equation)}\nagainst {reference:g}", fontsize=9)
+    ax.set_ylabel(f"Log {ratio_of(fit, equation).name}\nagainst {reference:g}", fontsize=9)
 
 
 def traced(fit: Fitted) -> dict[str, np.ndarray]:
     """The draws of every reported quantity by name, the least effective first."""
-    draws = np.concatenate(
-        [fit.coefficient_draws, covariance_entries(fit.spec, fit.covariance_draws)], axis=-1
-    )
-    names = [f"{r.equation}: {r.term}" for r in fit.tables["coefficients"].itertuples()]
+    draws = fit.layout.pack(fit.draws)
+    names = fit.layout.labels()
     names += [f"{r.kind}: {r.row}, {r.column}" for r in fit.tables["covariance"].itertuples()]
-    ess = np.append(fit.tables["coefficients"]["ess"], fit.tables["covariance"]["ess"])
+    ess = fit.column("ess")
     return {names[k]: draws[..., k] for k in np.argsort(ess)}
 
 
@@ -190,7 +195,11 @@ def life_table(fit: Fitted, equation: str, ax: Any) -> None:
     rows = fit.tables["life_table"][fit.tables["life_table"]["equation"] == equation]
     x = rows["t"] * (fit.width or 1)
     ax.fill_between(
-        x, rows["lower"], rows["upper"], label="95% of replicates", **style.band(0) | {"alpha": 0.3}
+        x,
+        rows["lower"],
+        rows["upper"],
+        label=f"{percent(USUAL_LEVEL)} of replicates",
+        **style.band(0) | {"alpha": 0.3},
     )
     ax.plot(x, rows["observed"], linestyle="", marker="o", markersize=2.5, color="black", label="Observed")
     ax.set_title(title(fit, equation), fontsize=10)

@@ -8,32 +8,32 @@ from typing import Any
 import pandas as pd
 
 from multiproc.errors import ModelError
-from multiproc.inference.checks import MaximumChecks, SamplerChecks
 from multiproc.model.labels import TermLabel, term_labels
 from multiproc.model.parameters import Parameters
+from multiproc.model.specification.terms import entering
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
-from multiproc.results.fitted.contents import DURATION, Fitted
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.typical import DURATION
 from multiproc.results.questions.contrasts import unlike
-from multiproc.results.questions.ratios import ratio_frame, ratio_kind
+from multiproc.results.questions.ratios import ratio_frame, ratio_of
+from multiproc.uncertainty.intervals import STRICT_LEVEL, USUAL_LEVEL, percent
 from multiproc.words import listing, suggestion
 
 Fits = Mapping[str, Fitted]  # a lone fit goes by the name ""
-_OF_THE_COVARIANCE = re.compile(
-    r"covariance|[Tt]he variance of|a variance|its (random )?effects?\b|random slope"
-)
-_OF_BOTH = re.compile(", term |coefficients")
-_SCALES = {
-    "odds ratio": "log-odds of the event in one {}",
-    "relative-risk ratio": "log-odds of this event against none in one {}",
-    "hazard ratio": "log-hazards per {}",
-}
+STAR_LEVELS = percent(USUAL_LEVEL), percent(STRICT_LEVEL)
 
 
 def stars(row: Any) -> str:
+    """The stars of a row of a fit's stored tables. They mean the same at whatever level it is reported."""
     if row.lower_99 > 0 or row.upper_99 < 0:
         return "**"
     return "*" if row.lower > 0 or row.upper < 0 else ""
+
+
+def interval_heading(fit: Fitted) -> str:
+    """Such as "95% interval"."""
+    return f"{percent(fit.level)} interval"
 
 
 def distrust(fits: Fits) -> list[str]:
@@ -43,6 +43,11 @@ def distrust(fits: Fits) -> list[str]:
         for name, fit in fits.items()
         if not fit.converged
     ]
+
+
+def doubts(fit: Fitted) -> list[str]:
+    """The notes that open a table of something that is computed from several of a fit's parameters."""
+    return [*distrust({"": fit}), *filter(None, [fit.about.caveat])]
 
 
 def footing(fits: Fits) -> str:
@@ -58,17 +63,13 @@ def footing(fits: Fits) -> str:
 def cautions(fits: Fits, equation: str | None = None) -> list[str]:
     """Those of the fits' cautions that bear on an equation's coefficients, or else on the covariance."""
 
-    def bears(caution: str) -> bool:
-        of_covariance = bool(_OF_THE_COVARIANCE.search(caution))
-        if equation is None:
-            return of_covariance
-        return f"'{equation}'" in caution and (not of_covariance or bool(_OF_BOTH.search(caution)))
-
-    return [
-        f"{name}: " * bool(name) + caution
-        for name, fit in fits.items()
-        for caution in filter(bears, fit.about.cautions)
-    ]
+    found = []
+    for name, fit in fits.items():
+        for caution in fit.about.cautions:
+            bears = caution.covariance if equation is None else equation in caution.equations
+            if bears:
+                found.append(f"{name}: {caution.text}" if name else caution.text)
+    return found
 
 
 def unlike_note(fits: Fits, equation: str | None = None) -> str:
@@ -102,25 +103,17 @@ def _by_fit(notes: Mapping[str, str]) -> str:
 
 
 def _method_note(fit: Fitted, ratios: bool) -> str:
-    if not ratios:
-        return (
-            "Posterior means and standard deviations."
-            if fit.bayesian
-            else "Maximum-likelihood estimates and standard errors."
-        )
-    return (
-        "Each ratio is exp of the coefficient's posterior mean, with its 95% credible interval."
-        if fit.bayesian
-        else "Maximum-likelihood estimates with 95% confidence intervals."
-    )
+    wording = fit.method.wording
+    return wording.ratios.format(percent(fit.level)) if ratios else wording.coefficients
 
 
 def _scale_note(fit: Fitted, equation: str, ratios: bool) -> str:
-    scale = _SCALES[ratio_kind(fit, equation)].format(time_unit(fit))
-    given = ", given the random effects" * any(equation in t.equations for t in fit.spec.random_terms())
-    if not ratios:
-        return f"Coefficients are {scale}{given}."
-    return f"Ratios compare the {scale.removeprefix('log-')}{given}; the constant is the baseline itself."
+    compared = ratio_of(fit, equation).of.format(time_unit(fit))
+    if entering(fit.spec.random_terms(), equation):
+        compared += ", given the random effects"
+    if ratios:
+        return f"Ratios compare the {compared}; the constant is the baseline itself."
+    return f"Coefficients are log-{compared}."
 
 
 def _duration_note(fit: Fitted, equation: str) -> str:
@@ -151,40 +144,36 @@ def term_key(label: TermLabel) -> tuple[str, str | None]:
     return label.term, label.reference
 
 
-def _statistics(fit: Fitted, equation: str) -> dict[str, str]:
-    """The equation's counts, and then the figures of the whole model that are valid for this fit."""
-    size, checks = fit.tables["equations"].set_index("equation").loc[equation], fit.about.checks
-    found = {
+def _counts(fit: Fitted, equation: str) -> dict[str, str]:
+    size = fit.tables["equations"].set_index("equation").loc[equation]
+    return {
         "Subjects": number(size["subjects"], 0),
         f"Person-{time_unit(fit)}s": number(size["exposure"], 0),
         "Events": number(size["events"], 0),
     }
-    if isinstance(checks, SamplerChecks):
-        found["Model: largest R-hat"] = number(checks.max_r_hat)
-        found["Model: smallest ESS"] = number(checks.min_ess, 0)
-    elif isinstance(checks, MaximumChecks):
-        found["Model: parameters"] = number(checks.parameters, 0)
-        if fit.about.data.imputations == 1:
-            found[f"Model: log{' pseudo' * (not fit.plain)}-likelihood"] = number(checks.log_likelihood, 1)
-        if fit.plain:
-            found["Model: AIC"] = number(2 * (checks.parameters - checks.log_likelihood), 1)
-    return found
+
+
+def _model_statistics(fit: Fitted) -> dict[str, str]:
+    statistics = fit.about.checks.statistics(fit.plain, fit.imputed)
+    return {f"Model: {each.name}": number(each.value, each.decimals) for each in statistics}
 
 
 def _statistic_rows(fits: Fits, equation: str) -> list[Row]:
-    each = [_statistics(fit, equation) for fit in fits.values()]
-    names = sorted(dict.fromkeys(name for own in each for name in own), key=lambda n: n.startswith("Model"))
-    rows = [Row(name, [c for own in each for c in (Cell(own.get(name, "")), Cell(""))]) for name in names]
+    """The equation's counts, and then the figures of the whole model that are valid for each fit."""
+    rows = []
+    counts = [_counts(fit, equation) for fit in fits.values()]
+    for by_fit in (counts, list(map(_model_statistics, fits.values()))):
+        for name in dict.fromkeys(name for own in by_fit for name in own):
+            rows.append(Row(name, [cell for own in by_fit for cell in (Cell(own.get(name, "")), Cell(""))]))
     return [replace(rows[0], ruled=True), *rows[1:]]
 
 
 def _figures(fit: Fitted, equation: str, ratios: bool) -> dict[tuple[str, str | None], tuple[Any, str]]:
     """Each term's row of figures, and its stars."""
-    logs = fit.tables["coefficients"][fit.places(equation)]
-    shown = ratio_frame(fit)[fit.places(equation)] if ratios else logs
-    found = {
-        log.term: (row, stars(log)) for row, log in zip(shown.itertuples(), logs.itertuples(), strict=True)
-    }
+    own = fit.places(equation)
+    shown = ratio_frame(fit) if ratios else fit.table("coefficients")
+    marks = map(stars, fit.tables["coefficients"][own].itertuples())
+    found = {row.term: (row, mark) for row, mark in zip(shown[own].itertuples(), marks, strict=True)}
     return {term_key(label): found[label.term] for label in term_labels(fit.spec, fit.bases[equation])}
 
 
@@ -204,11 +193,12 @@ def _term_cells(found: list[tuple[Any, str] | None], ratios: bool) -> tuple[list
 
 
 def _coefficient_notes(fits: Fits, equation: str, ratios: bool) -> list[str]:
+    usual, strict = STAR_LEVELS
     parts = [
         _by_fit({name: _method_note(fit, ratios) for name, fit in fits.items()}),
         _by_fit({name: _scale_note(fit, equation, ratios) for name, fit in fits.items()}),
         _by_fit({name: _duration_note(fit, equation) for name, fit in fits.items()}),
-        f"* The 95% interval excludes {'1' if ratios else 'zero'}; ** so does the 99% interval.",
+        f"* The {usual} interval excludes {'1' if ratios else 'zero'}; ** so does the {strict} interval.",
         footing(fits),
         unlike_note(fits, equation),
         "Counts are not weighted." * any(fit.survey.weight for fit in fits.values()),
@@ -235,7 +225,7 @@ def _coefficient_panel(fits: Fits, equation: str, truth: Parameters | None, rati
         rows.append(Row(label.label, cells, "section" if apart else "body", bool(label.heading)))
         section, heading = label.section, label.heading
     pairs = [
-        (ratio_kind(fit, equation).capitalize(), "95% interval") if ratios else ("Coeff.", "(SE)")
+        (ratio_of(fit, equation).name.capitalize(), interval_heading(fit)) if ratios else ("Coeff.", "(SE)")
         for fit in fits.values()
     ]
     extra = [] if truth is None else ["True"]
@@ -268,7 +258,7 @@ def coefficient_table(
     for name in chosen:
         if name not in known:
             raise ModelError(f"There is no equation '{name}'. {suggestion(name, known)}")
-    tables = {name: ratio_frame(fit) if ratios else fit.tables["coefficients"] for name, fit in fits.items()}
+    tables = {name: ratio_frame(fit) if ratios else fit.table("coefficients") for name, fit in fits.items()}
     frames = {
         name: t.loc[t["equation"].isin(chosen), ["equation", "term", *fits[name].summary_columns()]]
         for name, t in tables.items()

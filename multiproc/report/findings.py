@@ -9,8 +9,10 @@ from multiproc.render.layout import typeset, wrap
 from multiproc.render.page import Page
 from multiproc.report import drawing
 from multiproc.report.estimates import Fits, merged_labels
-from multiproc.results.fitted.contents import DURATION, Fitted
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.typical import DURATION
 from multiproc.results.predictions import shapes
+from multiproc.uncertainty.intervals import percent
 from multiproc.words import listing
 
 _MOST_ACROSS = 5
@@ -70,7 +72,7 @@ def _forest(fits: Fits, equations: list[str], rows: list[TermLabel]) -> Any:
         x = (0.05 + 0.12 * bool(row.heading) - left) * inch
         axes[0].text(x, y, text, transform=axes[0].get_yaxis_transform(), size=8, va="center", **faces[y])
     middle = (margins["left"] + 1) / 2
-    figure.text(middle, 0.08 / height, "Coefficient, with its 95% interval", ha="center", fontsize=9)
+    figure.text(middle, 0.08 / height, drawing.coefficient_axis(fits), ha="center", fontsize=9)
     _legend(list(axes), loc="upper center", bbox_to_anchor=(middle, 1))
     return figure
 
@@ -111,7 +113,8 @@ def _add_hazards(page: Page, fits: Fits) -> set[str]:
     _legend(list(axes.values()), loc="outside upper center")
     page.figure(
         axes[equations[0]].figure,
-        "Fitted hazards by duration with 95% bands, for a typical entrant whose random effects are 0. Her "
+        f"Fitted hazards by duration with {percent(fit.level)} bands, for a typical entrant whose random "
+        "effects are 0. Her "
         "covariates stay as they were on entry, but for the age and calendar time of expanded records. The "
         f"longest durations, with up to {1 - shapes.SHOWN:.0%} of the time at risk, are left out."
         + " Each fit has its own typical entrant."
@@ -143,8 +146,8 @@ def _add_curves(page: Page, name: str, fit: Fitted, timed: set[str]) -> None:
             drawing.term_curve(fit, *key, curve, ax)
         page.figure(
             axes[0].figure,
-            f"{prefix}Splines and polynomials with 95% bands, each against the value that its axis names. "
-            "Covariates that interact with them are at their typical values.",
+            f"{prefix}Splines and polynomials with {percent(fit.level)} bands, each against the value "
+            "that its axis names. Covariates that interact with them are at their typical values.",
         )
     if missing := [
         f"{variable_label(fit.spec, v)} in {fit.spec.label_of(e)}" for e, v in found if not found[e, v]

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from multiproc.capabilities import Feature
 from multiproc.histories.checking.report import describe_left_out
-from multiproc.inference.checks import OUTSIDE, SamplerChecks
 from multiproc.render import style
 from multiproc.render.page import Page
 from multiproc.render.panels import frame_panel
@@ -13,14 +13,13 @@ from multiproc.render.table import Table
 from multiproc.report import diagnostics, drawing
 from multiproc.report.covariance import covariance_table
 from multiproc.report.covariates import NOT_DESCRIBED, description_table
-from multiproc.report.estimates import Fits, coefficient_table, footing, time_unit
+from multiproc.report.estimates import Fits, coefficient_table, footing, interval_heading, time_unit
 from multiproc.report.findings import add_findings
 from multiproc.report.richer import richer_panels
 from multiproc.results.checks.prior_checks import prior_against_posterior
 from multiproc.results.fitted.contents import Fitted
+from multiproc.uncertainty.intervals import USUAL_LEVEL, percent
 from multiproc.words import count
-
-_SAMPLERS = {"multiproc": "Hamiltonian Monte Carlo", "pymc": "PyMC's NUTS"}
 
 
 def data_notes(fit: Fitted) -> list[str]:
@@ -66,7 +65,7 @@ def data_notes(fit: Fitted) -> list[str]:
 def add_verdict(page: Page, fit: Fitted, name: str = "") -> None:
     page.text((f"{name}: " if name else "") + fit.verdict(), "good" if fit.converged else "bad")
     page.text(f"{count(fit.about.data.subjects, 'subject')}. {footing({'': fit})}")
-    page.items(fit.about.cautions)
+    page.items([caution.text for caution in fit.about.cautions])
 
 
 def add_data(page: Page, fit: Fitted, name: str = "") -> None:
@@ -87,27 +86,16 @@ def add_data(page: Page, fit: Fitted, name: str = "") -> None:
         page.folded("Each coefficient's share of missing information", diagnostics.missing_panel(fit))
 
 
-def _how_fitted(fit: Fitted) -> str:
-    about = fit.about
-    method = "maximum likelihood"
-    if isinstance(about.checks, SamplerChecks):
-        if about.checks.sampler == OUTSIDE:
-            return (
-                "Made from draws of the user's own PyMC model, whose priors replace those of the model file."
-            )
-        method = _SAMPLERS[about.checks.sampler]
-    return f"Fitted by {method} with seed {about.seed}, in {about.seconds:,.0f} s."
-
-
 def add_model(page: Page, fit: Fitted, name: str = "") -> None:
     """Add how the fit was made: the method, the priors and the model file."""
     prefix = f"{name}: " if name else ""
     versions = ", ".join(f"{library} {number}" for library, number in fit.about.versions.items())
-    page.text(f"{prefix}{_how_fitted(fit)} {versions}.")
+    how = fit.about.checks.how_fitted(fit.about.seed, fit.about.seconds)
+    page.text(f"{prefix}{how} {versions}.")
     if fit.about.priors:
         page.text(f"{prefix}{fit.about.priors}")
     page.folded(f"{prefix}The model file", fit.spec.to_toml())
-    if fit.has_known_priors:
+    if "priors" in fit.tables:
         page.folded(f"{prefix}The priors", frame_panel("Priors", fit.tables["priors"]))
 
 
@@ -118,17 +106,18 @@ def _add_effects(page: Page, fit: Fitted, name: str = "") -> None:
         drawing.correlation_matrix(fit, ax := style.grid(1, 1, drawing.correlation_shape(fit))[0, 0])
         page.figure(
             ax.figure,
-            f"{prefix}The correlations, with their 95% intervals. The colour is that of the limit nearest "
-            "to 0, so a cell is white where the sign is in doubt.",
+            f"{prefix}The correlations, with their {interval_heading(fit)}s. The colour is that of the "
+            "limit nearest to 0, so a cell is white where the sign is in doubt.",
         )
         page.folded(f"{prefix}Each correlation, with the probability of its sign", table._panels[0])
 
 
 def _add_densities(page: Page, fit: Fitted, name: str = "") -> None:
-    if fit.bayesian and (pairs := (fit.tables["covariance"]["kind"] == "correlation").sum()):
+    pairs = len(fit.layout.covariance.correlations)
+    if pairs and fit.allows(Feature.POSTERIOR):
         drawing.correlation_densities(fit, ax := style.grid(1, 1, (7.5, 1.2 + 0.45 * pairs))[0, 0])
         caption = "Each correlation's posterior."
-        if fit.has_known_priors:
+        if fit.allows(Feature.PRIOR_AGAINST_POSTERIOR):
             caption = (
                 "Each correlation's posterior over its prior. Where they coincide, the data say nothing."
             )
@@ -148,15 +137,15 @@ def _add_checks(page: Page, fit: Fitted) -> None:
         )
         page.figure(axes[0].figure, caption)
     if "expected" in fit.tables:
-        for panel in diagnostics.expected_table(fit)._panels:
+        for panel in diagnostics.expected_table(fit, fit.tables["expected"])._panels:
             outside = sum(bool(row.cells and row.cells[0].stars) for row in panel.rows)
             page.folded(
                 f"{panel.title}: {outside} of {sum(bool(row.cells) for row in panel.rows)} groups outside "
-                "the 95% range",
+                f"the {percent(USUAL_LEVEL)} range",
                 panel,
             )
-    if fit.bayesian:
-        if fit.spec.effects() and fit.has_known_priors:
+    if fit.allows(Feature.POSTERIOR):
+        if fit.spec.effects() and fit.allows(Feature.PRIOR_AGAINST_POSTERIOR):
             page.panels(*diagnostics.prior_posterior_table(fit, prior_against_posterior(fit))._panels)
         _add_densities(page, fit)
         if "prior_hazards" in fit.tables:

@@ -13,7 +13,7 @@ from multiproc.model.specification.variables import Variable
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, decimals, number
 from multiproc.render.table import Table
 from multiproc.report.diagnostics import grouped_rows, p_cell
-from multiproc.report.estimates import distrust, footing, time_unit
+from multiproc.report.estimates import doubts, footing, interval_heading, time_unit
 from multiproc.results.checks.sensitivity import SENSITIVE
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.questions.changes import DERIVATIVE, UNIT
@@ -24,7 +24,7 @@ _SHOWN = 15  # of the quantities that are not sensitive
 
 
 def _notes(fit: Fitted, *own: str) -> list[str]:
-    return [*distrust({"": fit}), *filter(None, own), footing({"": fit})]
+    return [*doubts(fit), *filter(None, own), footing({"": fit})]
 
 
 def by_equation(keys: Sequence[Key]) -> str:
@@ -43,17 +43,12 @@ def wald_table(fit: Fitted, frame: pd.DataFrame, label: str, *notes: str) -> Tab
     }
     if not fit.plain:
         columns["Denominator df"] = Cell(number(row["denominator_df"], 1))
-    bayesian = (
-        "It treats the posterior as normal: p is its share that lies further from its mean than the "
-        "hypothesis does. That is not the probability of the hypothesis."
-    )
-    if not fit.plain:
-        bayesian = "It takes the posterior's mean and covariance for an estimate and its covariance."
+    meaning = fit.method.wording.test if fit.plain else fit.method.wording.adjusted_test
     failed = (
         f"{ABSENT}: no test can be made. It has more restrictions than the design has degrees of freedom, "
         "or a quantity in it is fixed, as when a variance is 0."
     )
-    notes = (*notes, bayesian * fit.bayesian, failed * bool(np.isnan(row["p"])))
+    notes = (*notes, meaning, failed * bool(np.isnan(row["p"])))
     rows = [Row(label, [*columns.values(), p_cell(row["p"])])]
     return Table(frame, [Panel("Wald's test", [*columns, "p"], rows, notes=_notes(fit, *notes))])
 
@@ -65,15 +60,14 @@ def _figures(row: Any, places: int | None = None) -> list[Cell]:
     return [*cells, p_cell(row.p)] if hasattr(row, "p") else cells
 
 
-def _columns(first: str, frame: pd.DataFrame) -> list[str]:
-    return [first, "(SE)", "95% interval", *["p"] * ("p" in frame)]
+def _columns(fit: Fitted, first: str, frame: pd.DataFrame) -> list[str]:
+    columns = [first, "(SE)", interval_heading(fit)]
+    return [*columns, "p"] if "p" in frame else columns
 
 
 def _method(fit: Fitted, frame: pd.DataFrame) -> str:
-    if not fit.bayesian:
-        return "Maximum-likelihood estimates, with errors by the delta method."
-    tail = " Here p is twice the posterior probability of the less likely sign." * ("p" in frame)
-    return f"Posterior means and standard deviations.{tail}"
+    wording = fit.method.wording
+    return f"{wording.functions} {wording.p}".strip() if "p" in frame else wording.functions
 
 
 def combination_table(
@@ -97,7 +91,7 @@ def combination_table(
     ]
     note = "Each ratio is exp of the estimate, and of its limits; p is for a ratio of 1." * ratios
     columns, notes = (
-        _columns("Ratio" if ratios else "Estimate", frame),
+        _columns(fit, "Ratio" if ratios else "Estimate", frame),
         _notes(fit, _method(fit, frame), note),
     )
     return Table(frame, [Panel("Linear combination", columns, grouped_rows(rows), notes=notes)])
@@ -149,7 +143,7 @@ def margin_table(fit: Fitted, frame: pd.DataFrame, by: str | None, structural: b
             f"{'Average marginal effects' if effects else 'Predictive margins'}: {fit.spec.label_of(name)}"
         )
         columns, notes = (
-            _columns("Effect" if effects else "Margin", own),
+            _columns(fit, "Effect" if effects else "Margin", own),
             _notes(fit, meaning, _method(fit, own)),
         )
         panels.append(Panel(title, columns, _margin_rows(fit, own, by), notes=notes))
@@ -174,7 +168,7 @@ def sensitivity_table(fit: Fitted, frame: pd.DataFrame, part: str) -> Table:
             (heading, label, [*cells, Cell(number(r.sensitivity), "*" * (r.sensitivity >= SENSITIVE))])
         )
     pareto_k = {own["power"][0]: own["pareto_k"][0] for own in by_power}
-    limit = reliable_k(fit.coefficient_draws[..., 0].size)
+    limit = reliable_k(fit.draw_count)
     unreliable = [f"{power:g}" for power, k in pareto_k.items() if not k <= limit]
     notes = _notes(
         fit,

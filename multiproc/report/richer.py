@@ -6,8 +6,9 @@ from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
 from multiproc.report.estimates import cautions, distrust, footing
 from multiproc.results.fitted.contents import Fitted
-from multiproc.results.questions.instruments import WEAK, set_in_words
+from multiproc.results.questions.instruments import WEAK, instrument_key, set_in_words
 from multiproc.results.questions.loadings import loadings
+from multiproc.uncertainty.intervals import percent
 
 
 def loading_table(fit: Fitted, name: str = "") -> Table:
@@ -37,7 +38,8 @@ def loading_table(fit: Fitted, name: str = "") -> Table:
 
 
 def instrument_strength(fit: Fitted, name: str = "") -> Table:
-    frame = fit.tables["instruments"]
+    """The table of instruments at the fit's level, which the fit must hold."""
+    frame = fit.tables[instrument_key(fit.level)]
     rows = [
         Row(
             f"{fit.spec.label_of(source)} in {fit.spec.label_of(own)}",
@@ -57,11 +59,22 @@ def instrument_strength(fit: Fitted, name: str = "") -> Table:
     notes = [*distrust({name: fit}), f"{note} {footing({name: fit})}"]
     return Table(
         frame,
-        [Panel("Instruments" + f": {name}" * bool(name), ["Columns", "F", "95% set"], rows, notes=notes)],
+        [
+            Panel(
+                "Instruments" + f": {name}" * bool(name),
+                ["Columns", "F", f"{percent(fit.level)} set"],
+                rows,
+                notes=notes,
+            )
+        ],
     )
 
 
 def richer_panels(fit: Fitted, name: str = "") -> list[Panel]:
-    """Whichever of them the model has."""
-    makers = [loading_table] * bool(fit.spec.factors) + [instrument_strength] * bool(fit.spec.links())
-    return [panel for make in makers for panel in make(fit, name)._panels]
+    """The loadings and the instruments, if the model has them."""
+    panels = []
+    if fit.layout.covariance.loaded:
+        panels += loading_table(fit, name)._panels
+    if fit.reduced is not None:
+        panels += instrument_strength(fit, name)._panels
+    return panels

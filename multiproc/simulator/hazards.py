@@ -10,8 +10,8 @@ import pandas as pd
 
 from multiproc.errors import ModelError, warn
 from multiproc.model.checks.support import unmatched_categories
-from multiproc.model.hazards import event_chances
 from multiproc.model.parameters import Parameters
+from multiproc.model.specification.spec import family_of
 from multiproc.model.specification.terms import linear_predictor
 from multiproc.simulator.predictors import Codes, Predictor
 
@@ -90,15 +90,12 @@ class Hazards:
             fixed = {name: self.predictors[name](self.codes, exposed, draw) for name in block}
             eta = np.array([self.with_effects(name, fixed[name], effects, exposed) for name in block])
             self.eta[block][:, exposed] = eta
-            chances = event_chances(eta, self.spec.equations[block[0]].link)
+            chances = family_of(self.spec, block[0]).chances(eta)
             self._cumulative[block][:, exposed] = chances.cumsum(axis=0)
 
     def drawn(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """For each equation, the women who have its event this month."""
         found: dict[str, np.ndarray] = {}
         for block, cumulative in self._cumulative.items():
-            uniform = rng.random(len(self.effects))
-            who = np.flatnonzero(uniform < cumulative[-1])
-            chosen = (uniform[who] >= cumulative[:, who]).sum(axis=0)
-            found |= {name: who[chosen == k] for k, name in enumerate(block)}
+            found |= zip(block, family_of(self.spec, block[0]).draw_period(cumulative, rng), strict=True)
         return found

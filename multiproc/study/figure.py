@@ -8,6 +8,9 @@ from scipy.stats import binom
 
 from multiproc.render import style
 from multiproc.study.summary import CELL, PARAMETER, RANK_BINS, rank_counts
+from multiproc.uncertainty.intervals import USUAL_LEVEL, critical
+
+_Z = float(critical(np.inf, USUAL_LEVEL))
 
 
 def ranks(estimates: pd.DataFrame) -> Any:
@@ -43,7 +46,7 @@ def chosen_biases(summary: pd.DataFrame, names: list[str]) -> Any:
             ax.errorbar(
                 x,
                 rows["bias"],
-                1.96 * rows["bias_mcse"],
+                _Z * rows["bias_mcse"],
                 label=style.plain(label),
                 linestyle="",
                 **style.marker(number),
@@ -75,8 +78,8 @@ def recovery(summary: pd.DataFrame) -> Any:
         above.plot(rows.index, rows["bias"] / rows["rmse"], linestyle="", label=kind, **style.marker(number))
         below.plot(rows.index, rows["coverage"], linestyle="", **style.marker(number))
     n = summary["replications"].min()
-    above.axhspan(-1.96 / np.sqrt(n), 1.96 / np.sqrt(n), color="#dddddd")
-    below.axhspan(*np.array(binom.interval(0.95, n, 0.95)) / n, color="#dddddd")
+    above.axhspan(-_Z / np.sqrt(n), _Z / np.sqrt(n), color="#dddddd")
+    below.axhspan(*np.array(binom.interval(USUAL_LEVEL, n, USUAL_LEVEL)) / n, color="#dddddd")
     above.set_ylabel("Bias / RMSE")
     below.set(
         ylabel="Coverage of 95% intervals", xlabel="Row of summary.csv (grey: the 95% range of chance alone)"

@@ -9,8 +9,9 @@ import pandas as pd
 
 from multiproc.api.fit import Fit
 from multiproc.api.model import Model
+from multiproc.capabilities import Feature
 from multiproc.model.basis import raw_columns
-from multiproc.model.parameters import Parameters, covariance_entries
+from multiproc.model.parameters import Parameters
 from multiproc.model.specification.prior_settings import SCALED
 from multiproc.records.partnerships import expand
 from multiproc.results.checks.prior_checks import prior_covariances
@@ -79,11 +80,9 @@ def _estimates(fit: Fit, truth: Parameters, width: int) -> list[dict[str, Any]]:
     table = table.rename(columns={"value": "truth"})[
         ["kind", "equation", "term", "truth", "estimate", "sd", "lower", "upper"]
     ]
-    if fit._fitted.bayesian:
-        draws, matrices = fit._fitted.thinned(RANK_DRAWS)
-        table["rank"] = (
-            np.hstack([draws, covariance_entries(fit.model, matrices)]) < table["truth"].to_numpy()
-        ).sum(axis=0)
+    if fit._fitted.allows(Feature.POSTERIOR):
+        draws = fit._fitted.drawn.thinned(RANK_DRAWS).draws
+        table["rank"] = (draws < table["truth"].to_numpy()).sum(axis=0)
     return table.to_dict("records")
 
 

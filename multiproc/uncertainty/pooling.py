@@ -1,58 +1,91 @@
-"""Several imputations of one table, and Rubin's (1987) rules for pooling what is estimated from them."""
+"""Rubin's (1987) rules for pooling what is estimated from several imputations."""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, stdtrit
+from scipy.special import chdtri
 
-from multiproc.files.source import Source
+from multiproc.uncertainty.intervals import Limits, Scale, critical, plain_scale
 
-IMPUTATION = "_imputation"  # the column that numbers the copies in a stacked table, from 1
-
-
-def imputation_rows(source: Source) -> list[np.ndarray]:
-    """The positions of each copy in a stacked table; any other table is its own only one."""
-    if IMPUTATION not in source.frame.columns:
-        return [np.arange(len(source.frame))]
-    numbers = source.numbers(IMPUTATION, whole=True)
-    return [np.flatnonzero(numbers == number) for number in np.unique(numbers)]
-
-
-def each_imputation(source: Source) -> list[Source]:
-    copies = imputation_rows(source)
-    return [source] if len(copies) == 1 else list(map(source.take, copies))
-
-
-def t_scales(degrees: float, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Factors that turn normal draws into draws of Student's t. Below 3 degrees those would have no sd."""
-    if not np.isfinite(degrees):
-        return np.ones(count)
-    degrees = max(degrees, 3)
-    return np.sqrt(degrees / chdtri(degrees, (rng.permutation(count) + 0.5) / count))
-
-
-def critical(degrees: np.ndarray | float, level: float = 0.95) -> np.ndarray:
-    """Half the width of an interval in standard errors, by Student's t. The degrees may be infinite."""
-    distinct, place = np.unique(np.minimum(degrees, 1e15), return_inverse=True)  # each is dear
-    return stdtrit(distinct, (1 + level) / 2)[place.reshape(np.shape(degrees))]
+MISSING_INFORMATION = "FMI, the fraction of missing information, is the imputations' share of the variance."
+_FEWEST_DEGREES = 3  # with fewer, Student's t has no sd
 
 
 class Pooled(NamedTuple):
+    """Estimates with their variances and degrees of freedom.
+
+    `missing_information` is the share of the variance that the imputations add.
+    """
+
     estimate: np.ndarray
     variance: np.ndarray
     degrees: np.ndarray
-    missing_information: np.ndarray  # the share of the variance that the imputations add
+    missing_information: np.ndarray
+
+    @property
+    def sd(self) -> np.ndarray:
+        """The standard errors."""
+        return np.sqrt(self.variance.clip(0))
+
+    def limits(self, level: float, scale: Scale = plain_scale) -> Limits:
+        """The intervals by Student's t, on this scale."""
+        return scale(self.estimate, critical(self.degrees, level) * self.sd)
 
 
-def pool(estimates: np.ndarray, variances: np.ndarray, degrees: float = np.inf) -> Pooled:
-    """Along the first axis. `degrees` are those of complete data, which Barnard and Rubin's (1999) formula
-    never exceeds. A quantity that the imputations do not move keeps them all."""
-    copies, within = len(estimates), np.mean(variances, axis=0)
-    between = (1 + 1 / copies) * np.var(estimates, axis=0, ddof=1) if copies > 1 else 0 * within
-    total = within + between
+def _inflation(copies: int) -> float:
+    """The variance between the imputations counts for more when they are few."""
+    return 1 + 1 / copies
+
+
+def between_deviations(estimates: np.ndarray) -> np.ndarray:
+    """The D for which D'D is the covariance that the imputations add. They lie along the first axis."""
+    copies = len(estimates)
+    if copies == 1:
+        return np.zeros(estimates.shape)
+    return (estimates - estimates.mean(axis=0)) * np.sqrt(_inflation(copies) / (copies - 1))
+
+
+def pool(
+    estimates: np.ndarray, variances: np.ndarray, degrees: float = np.inf, noise: np.ndarray | float = 0.0
+) -> Pooled:
+    """Pool the imputations' estimates and variances, which lie along the first axis.
+
+    `degrees` are those of complete data, which Barnard and Rubin's (1999) formula never exceeds. A quantity
+    that the imputations do not move keeps them all. `noise` is the Monte Carlo variance of one imputation's
+    estimate, if it has any.
+    """
+    copies = len(estimates)
+    within = np.mean(variances, axis=0)
     with np.errstate(all="ignore"):
+        between = ((between_deviations(estimates) ** 2).sum(axis=0) - _inflation(copies) * noise).clip(0)
+        total = within + between
         share = np.where(total == 0, 0.0, between / total)
         observed = degrees * (1 - share) * (1 - 2 / (degrees + 3))
         pooled = 1 / (share**2 / max(copies - 1, 1) + 1 / observed)
     pooled = np.where(share > 1e-12, np.maximum(pooled, 1), degrees)
     return Pooled(np.mean(estimates, axis=0), total, pooled, share)
+
+
+def t_scales(degrees: float, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Factors that turn so many normal draws into draws of Student's t."""
+    if not np.isfinite(degrees):
+        return np.ones(count)
+    degrees = max(degrees, _FEWEST_DEGREES)
+    return np.sqrt(degrees / chdtri(degrees, (rng.permutation(count) + 0.5) / count))
+
+
+def t_variance(degrees: float) -> float:
+    """By how much `t_scales` multiplies the variance of the draws."""
+    return 1 / (1 - 2 / max(degrees, _FEWEST_DEGREES))
+
+
+def drawn_deviations(
+    estimates: np.ndarray, within_root: np.ndarray, degrees: float, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws around 0 with Rubin's total covariance, and the tails of t on the design's degrees of freedom.
+
+    `estimates` are by imputation. `within_root` times its transpose is the mean of their covariances.
+    """
+    deviations = rng.standard_normal((count, within_root.shape[1])) @ within_root.T
+    deviations *= t_scales(degrees, count, rng)[:, None]
+    return deviations + rng.standard_normal((count, len(estimates))) @ between_deviations(estimates)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from multiproc.uncertainty.pooling import pool
+from multiproc.uncertainty.pooling import between_deviations, pool
 
 _SINGULAR = 1e-10  # an eigenvalue of the quantities' correlations
 
@@ -41,7 +41,8 @@ def wald_test(estimates: np.ndarray, within: np.ndarray, degrees: float) -> Wald
     estimates, inverse = estimates / sd, np.linalg.inv(within / np.outer(sd, sd))
     mean, increase, denominator = estimates.mean(axis=0), 0.0, degrees - q + 1
     if copies > 1:
-        increase = (1 + 1 / copies) * float(np.vdot(np.cov(estimates.T), inverse)) / q
+        between = between_deviations(estimates)
+        increase = float(np.vdot(between.T @ between, inverse)) / q
         own = (
             pool(estimates, np.ones((1, 1)), degrees).degrees[0]
             if q == 1

@@ -15,14 +15,14 @@ from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import whole_number
 from multiproc.files.source import Source, as_text
 from multiproc.files.tables import write_table
-from multiproc.histories.states import LIFE_COURSE, SINGLE
+from multiproc.histories.partnerships import LIFE_COURSE, SINGLE
 from multiproc.histories.wording import FEMALE, MALE, worded
 from multiproc.model.parameters import Parameters
 from multiproc.projection.scenario import read_scenario
 from multiproc.render.page import Page
 from multiproc.render.table import Table
-from multiproc.report import rates as report
-from multiproc.report.estimates import distrust, footing
+from multiproc.report import life_course as report
+from multiproc.report.estimates import doubts, footing
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.fitted.storage import FILE_NAME
 from multiproc.results.life_course.observed import ALL
@@ -30,6 +30,7 @@ from multiproc.results.life_course.population import from_records, groupings
 from multiproc.results.life_course.rates import Totals, simulated_totals
 from multiproc.simulator.partnerships.courses import from_age_of, model_columns
 from multiproc.simulator.partnerships.lives import UNTIL, WEIGHT
+from multiproc.uncertainty.intervals import percent
 from multiproc.words import listing
 
 _ENOUGH_SEEN, _OLDEST, _SCENARIO_DRAWS = 20, 100, 200
@@ -42,7 +43,7 @@ _STATES = (
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Rates:
-    """The result of `Fit.rates`. Every table has `estimate`, its 95% limits and `mc_error`, by `group`."""
+    """The result of `Fit.rates`. Every table has `estimate`, its limits and `mc_error`, by `group`."""
 
     _groups: Mapping[str, Totals]
     _observed: pd.DataFrame
@@ -95,7 +96,7 @@ class Rates:
         Returns:
             The matplotlib figure.
         """
-        return report.draw_check(self.against_observed().to_frame(), on_screen=True)
+        return report.draw_check(self.against_observed().to_frame(), self._groups[ALL].level, on_screen=True)
 
     def scenario(
         self,
@@ -184,7 +185,9 @@ class Rates:
             "by_age": self.by_age(),
             "age_rates": self.age_rates(),
         }
-        figure = report.draw_check(results["against_observed"].to_frame(), on_screen=False)
+        figure = report.draw_check(
+            results["against_observed"].to_frame(), self._groups[ALL].level, on_screen=False
+        )
         with atomic_folder(folder) as scratch:
             for name, each in settings.items():
                 if isinstance(each, pd.DataFrame):
@@ -267,7 +270,7 @@ def rates_of(
         worded(
             f"From {women:,} simulated women with the sample's covariates and its states at {from_age}"
             + ", as the saved fit holds them in groups of five" * (records is None)
-            + ". The 95% intervals take that mix as given.",
+            + f". The {percent(fit.level)} intervals take that mix as given.",
             sex,
         ),
         _STATES,
@@ -285,6 +288,4 @@ def rates_of(
         notes.append(f"Fewer than {_ENOUGH_SEEN} were seen beyond {reached}: from there the formulas run on.")
     if fit.about.data.origin.get("scheme") == "coarse":
         notes.append("The fit's coarse records let covariates lag; in these lives they change at once.")
-    return Rates(
-        totals, observed, notes, [*distrust({"": fit}), footing({"": fit})], sex, population.attrs["year"]
-    )
+    return Rates(totals, observed, notes, [*doubts(fit), footing({"": fit})], sex, population.attrs["year"])

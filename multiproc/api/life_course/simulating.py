@@ -5,25 +5,20 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-import pandas as pd
-
+from multiproc.api.held import HeldFit, Records
 from multiproc.api.life_course.rates import Rates, rates_of
 from multiproc.api.life_course.what_if import life_courses
 from multiproc.errors import MultiprocError
-from multiproc.files.source import Source
 from multiproc.model.parameters import Parameters
 from multiproc.render.curves import Curves
-from multiproc.results.fitted.contents import Fitted
 from multiproc.results.fitted.resuming import designs_of
 from multiproc.results.life_course.population import saved_tables
 from multiproc.simulator.partnerships.courses import check_whole_life, forms_unions
+from multiproc.uncertainty.intervals import USUAL_LEVEL
 
 
-class Simulations(ABC):
+class Simulations(HeldFit, ABC):
     """A part of `Fit`."""
-
-    _fitted: Fitted
-    _source: Source | None
 
     @abstractmethod
     def parameters(self, *, width: int | None = None) -> Parameters: ...
@@ -39,6 +34,7 @@ class Simulations(ABC):
         width: int | None = None,
         history: Mapping[str, Any] | None = None,
         progress: bool = True,
+        level: float = USUAL_LEVEL,
     ) -> Curves:
         """Follow women under the joint model, with children and partnership feeding back on each other.
 
@@ -58,12 +54,13 @@ class Simulations(ABC):
                 "previous" or "other"), `earlier_unions`, `last_union_ended`, `previously_married`,
                 `previously_cohabited` and `premarital_cohabitation`.
             progress: Whether to show how far it has come.
+            level: Of the bands, such as 0.9.
 
         Returns:
-            The curves of each scenario, with 95% bands and the Monte Carlo error `mc_error`.
+            The curves of each scenario, with their bands and the Monte Carlo error `mc_error`.
         """
         return life_courses(
-            self._fitted.predictive,
+            self._fitted.at_level(level).predictive,
             self.parameters(width=width),
             scenarios,
             profile or {},
@@ -80,10 +77,11 @@ class Simulations(ABC):
         *,
         to_age: int | None = None,
         women: int = 50_000,
-        records: pd.DataFrame | None = None,
+        records: Records | None = None,
         seed: int | None = None,
         width: int | None = None,
         progress: bool = True,
+        level: float = USUAL_LEVEL,
     ) -> Rates:
         """The multistate table of a life-course fit, for people like its sample, weighted if the fit is.
 
@@ -96,6 +94,7 @@ class Simulations(ABC):
             seed: For the simulation; by default the fit's.
             width: The months in each interval of `t`; needed only if the records did not come from `expand`.
             progress: Whether to show how far it has come.
+            level: Of the intervals, such as 0.9.
 
         Returns:
             Its tables, the plot against the data, and a scenario for `project`.
@@ -103,8 +102,10 @@ class Simulations(ABC):
         check_whole_life(self._fitted.predictive.spec)
         source = self._source
         if records is not None:
-            designs_of(self._fitted, source := Source.of(records, "the records"))
-        return rates_of(self._fitted, self.parameters(width=width), source, by, to_age, women, seed, progress)
+            source = self._records(records)
+            designs_of(self._fitted, source)
+        fitted = self._fitted.at_level(level)
+        return rates_of(fitted, self.parameters(width=width), source, by, to_age, women, seed, progress)
 
     def _with_population(self) -> None:
         """Add to the tables what `rates` needs once the fit is saved without its records."""

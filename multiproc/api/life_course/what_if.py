@@ -5,22 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from multiproc.api.predicting import checked_months
+from multiproc.api.curves import checked_months
 from multiproc.errors import ModelError
 from multiproc.files.dates.months import century_month
 from multiproc.files.settings import checked, is_kind, one_of, whole_number
-from multiproc.histories.states import SINGLE, StateSpace
+from multiproc.histories.partnerships import SINGLE
+from multiproc.histories.states import StateSpace
 from multiproc.histories.wording import worded
 from multiproc.model.parameters import Parameters
 from multiproc.progress import Reporter
 from multiproc.records.periods import PERIOD, YEAR
 from multiproc.render.curves import CurveDraws, Curves
-from multiproc.report.estimates import distrust, footing
+from multiproc.report.estimates import doubts, footing
 from multiproc.results.fitted.contents import Fitted
 from multiproc.simulator.calendar import AGE_IN_MONTHS, DATED, FIRST_MONTH, TIME_COLUMNS, period_begins
 from multiproc.simulator.partnerships import what_if
 from multiproc.simulator.partnerships.courses import check_whole_life, from_age_of, own_columns, space_of
 from multiproc.simulator.partnerships.starts import HISTORY, read_start
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.intervals import percent
 from multiproc.words import listing, suggestion
 
 _COURSE_DRAWS = 200
@@ -30,7 +33,7 @@ _STARTING_VALUES = ("age_at_start", *_EARLIER)
 
 def _values(fit: Fitted, space: StateSpace, profile: Mapping[str, Any], has_history: bool) -> dict[str, Any]:
     """The profile, filled in with typical values. A whole life, or a given history, has no typical past."""
-    typical, own, whole = fit.about.typical, own_columns(space), SINGLE in space.states
+    typical, own, whole = fit.about.typical, own_columns(space), space.covers_whole_life
     known = [name for name in typical if name not in own or name in _STARTING_VALUES]
     known += _STARTING_VALUES * whole
     for name in profile:
@@ -79,13 +82,13 @@ def _question(
 ) -> tuple[what_if.Question, str]:
     """With the start in words."""
     space, from_age = space_of(fit.spec), from_age_of(fit.spec)
-    if state == SINGLE.name and SINGLE not in space.states:
+    if state == SINGLE.name and not space.covers_whole_life:
         raise ModelError("This model has only unions. To start while single, fit one such as life_course.")
     one_of(state, "start", space.names, ModelError)
     history = checked(history, "`history`", ModelError, None, HISTORY)
     values = _values(fit, space, profile, bool(history))
     age = _age(values, profile, history)
-    if age is None and SINGLE in space.states:
+    if age is None and space.covers_whole_life:
         if state != SINGLE.name:
             raise ModelError(f'Say at what age the {state} starts, as in history={{"age": 24}}.')
         age = 12 * from_age
@@ -118,7 +121,7 @@ def life_courses(
             'Give scenarios by name, as in {"conception": {"conceive_in": 6}, "as it comes": {}}.'
         )
     space, sex = space_of(fit.spec), fit.about.data.origin.get("sex")
-    if SINGLE in space.states:
+    if space.covers_whole_life:
         check_whole_life(fit.spec)
     each = max(1, whole_number(women, "women", 1000, ModelError) // (2 * _COURSE_DRAWS))
     question, described = _question(fit, start, profile, history, checked_months(months), each)
@@ -131,12 +134,14 @@ def life_courses(
                 stage.advance()
             for outcome, a, b in zip(outcomes, *runs, strict=True):
                 key = scenario[0], outcome[0], outcome[1]
-                draws[key], halves[key] = (a + b) / 2, (a - b) / 2
+                draws[key] = Drawn((a + b) / 2)
+                halves[key] = (a - b) / 2
     notes = [
-        *distrust({"": fit}),
-        worded(f"From {women:,} simulated women who start ", sex) + f"{described}; 95% bands.",
+        *doubts(fit),
+        worded(f"From {women:,} simulated women who start ", sex)
+        + f"{described}; {percent(fit.level)} bands.",
         footing({"": fit}),
         worded(what_if.ASSUMPTIONS, sex),
     ]
     labels = {name: name.capitalize() for _, name in outcomes}
-    return Curves(CurveDraws(np.arange(1, months + 1), draws, False, halves), labels, notes)
+    return Curves(CurveDraws(np.arange(1, months + 1), draws, fit.level, halves), labels, notes)

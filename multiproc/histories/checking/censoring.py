@@ -9,7 +9,7 @@ from multiproc.files.source import tidy_ids
 from multiproc.histories.checking.problems import EVERYTHING, NOTHING, union_labels
 from multiproc.histories.definitions import GESTATION
 from multiproc.histories.parsing import AFTER_CUT, NO_FATHER, UNION_ORDER, UNKNOWN_STATE, Parsed
-from multiproc.histories.states import COHABITATION, MARRIAGE
+from multiproc.histories.partnerships import COHABITATION, MARRIAGE
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from multiproc.inference.quadrature.likelihood import EXACT
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.machine import in_parallel, release_memory
 from multiproc.progress import Reporter
+from multiproc.uncertainty.drawn import evenly_spaced
 
 _SERIES_SPREAD, _NODES_SPREAD = 0.03, 0.12  # what each may contribute to that spread before sampling
 _SERIES_PROBES = 8
@@ -39,7 +40,7 @@ class IntegrationError:
 
 
 def spaced(draws: np.ndarray, count: int) -> np.ndarray:
-    return draws[np.linspace(0, len(draws) - 1, min(count, len(draws))).astype(int)]
+    return draws[evenly_spaced(len(draws), count)]
 
 
 def probe_count(posterior: Posterior) -> int:

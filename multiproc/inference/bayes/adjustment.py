@@ -2,13 +2,13 @@
 
 With K the pseudo-posterior's precision and J the covariance of the total score, the posterior mean varies
 from sample to sample by K⁻¹ J K⁻¹. Williams and Savitsky (2021) map the draws linearly to that covariance.
-Two things differ here:
 
-- The part R of K that comes from the prior is added to J. Otherwise a correlation that the data say nothing
-  about would come out as known exactly.
-- The design's J has no more rank than degrees of freedom, often fewer than the parameters. So the shape is
-  the mean of the design's and of the one over subjects, which has full rank, and each parameter is then
-  scaled to the design's own variance for it.
+Here the part R of K that comes from the prior is added to J. Otherwise a correlation that the data say
+nothing about would come out as known exactly.
+
+The whole matrix is the design's, so any function of the draws has the design's error. J has no more rank than
+the design has degrees of freedom, so the draws may hardly vary in some directions. No quantity that was
+chosen before seeing the data lies along those.
 """
 
 from dataclasses import dataclass
@@ -18,13 +18,15 @@ from scipy.linalg import eigh
 
 from multiproc.inference.bayes.accuracy import spaced
 from multiproc.inference.integrals import Integral
-from multiproc.inference.mcmc.chains import Draws, matrix_power
+from multiproc.inference.mcmc.chains import Draws
 from multiproc.inference.posterior import Frame, Posterior
 from multiproc.inference.quadrature.nested import Nested
 from multiproc.model.design import Design
+from multiproc.uncertainty.matrices import matrix_power
 from multiproc.uncertainty.pooling import t_scales
 
 _STEP = 1e-5
+_PLENTY = 4  # with so many draws for each parameter, their own covariance can be inverted
 _LEAST_LEVEL = 2  # of the rule for the scores
 
 
@@ -41,8 +43,7 @@ def _precision(draws: Draws) -> np.ndarray:
 def _mean_jacobian(frame: Frame, positions: np.ndarray) -> np.ndarray:
     """Of the coefficients and then the whole covariance matrix, by position."""
     steps = _STEP * np.eye(frame.size + 1, frame.size, -1)
-    at = frame.parameters(spaced(positions, 40)[:, None] + steps).point()
-    flat = np.concatenate([at.coefficients, at.covariance.reshape(*at.covariance.shape[:2], -1)], axis=-1)
+    flat = frame.parameters(spaced(positions, 40)[:, None] + steps).point().flat()
     return (flat[:, 1:] - flat[:, :1]).mean(axis=0).T / _STEP
 
 
@@ -79,22 +80,20 @@ class Adjuster:
         root = np.sqrt((1 - shares).clip(0))[:, None] * (vectors.T @ own) @ scale[p:]
         return self.prior + root.T @ root
 
-    def _stretch(self, design: Design, scores: np.ndarray) -> np.ndarray:
+    def _design_covariance(self, design: Design, scores: np.ndarray) -> np.ndarray:
+        """K⁻¹ (J + R) K⁻¹, from each subject's score."""
         assert design.sample is not None
         scores = scores - np.average(scores, axis=0, weights=design.counts)
-        weighted, spread = design.counts[:, None] * scores, np.linalg.inv(self.precision)
-        rest = self._not_from_data(weighted.T @ scores)
-        by_design, by_subject = (
-            spread @ (meat + rest) @ spread
-            for meat in (design.sample.covariance(weighted), weighted.T @ weighted)
-        )
-        size = np.trace(by_design @ self.precision) / np.trace(by_subject @ self.precision)
-        shape, p = (by_design + size * by_subject) / 2, self.coefficients
-        own = np.vstack([self.jacobian[:p], self.frame.scale[p:]])  # each parameter by position
-        own /= np.linalg.norm(own, axis=1, keepdims=True)
-        wanted, found = (np.einsum("ij,ij->i", own @ each, own) for each in (by_design, shape))
-        rescaling = np.linalg.solve(own, np.sqrt(wanted / found)[:, None] * own)
-        return rescaling @ matrix_power(shape, 0.5) @ matrix_power(self.precision, 0.5)
+        weighted = design.counts[:, None] * scores
+        middle = design.sample.covariance(weighted) + self._not_from_data(weighted.T @ scores)
+        spread = np.linalg.inv(self.precision)
+        return spread @ middle @ spread
+
+    def _whitening(self, positions: np.ndarray) -> np.ndarray:
+        """The matrix that gives these draws unit covariance: exactly, if there are plenty of them."""
+        if len(positions) >= _PLENTY * self.frame.size:
+            return matrix_power(np.atleast_2d(np.cov(positions.T)), -0.5, floor=1e-6)
+        return matrix_power(self.precision, 0.5)
 
     def adjusted(
         self, design: Design, likelihood: Integral, positions: np.ndarray, rng: np.random.Generator
@@ -104,8 +103,8 @@ class Adjuster:
         assert not isinstance(likelihood, Nested)
         flat = positions.reshape(-1, self.frame.size)
         at = self.frame.parameters(flat).point()
-        found = likelihood.finer(max(0, _LEAST_LEVEL - likelihood.level)).scores(at.mean())
-        scores = np.hstack([found.coefficients, found.covariance.reshape(len(found.covariance), -1)])
-        steps = (flat - flat.mean(axis=0)) @ self._stretch(design, scores @ self.jacobian).T
+        scores = likelihood.finer(max(0, _LEAST_LEVEL - likelihood.level)).scores(at.mean()).flat()
+        wanted = self._design_covariance(design, scores @ self.jacobian)
+        steps = (flat - flat.mean(axis=0)) @ self._whitening(flat) @ matrix_power(wanted, 0.5)
         steps *= t_scales(design.sample.degrees, len(flat), rng)[:, None]
         return (flat.mean(axis=0) + steps).reshape(positions.shape)

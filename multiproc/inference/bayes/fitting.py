@@ -14,7 +14,7 @@ from multiproc.inference.bayes.verdict import convergence_failures, prior_confli
 from multiproc.inference.bayes.warm_up import adapt, warm_up
 from multiproc.inference.checks import SamplerChecks
 from multiproc.inference.correction import Corrected
-from multiproc.inference.estimate import Estimate, reported, summary_of
+from multiproc.inference.inferred import Inferred, posterior_table
 from multiproc.inference.mcmc.chains import Chains
 from multiproc.inference.mcmc.hamiltonian import no_u_turn, quarter_turn
 from multiproc.inference.mode import find_mode, whitened
@@ -92,7 +92,7 @@ def _adjusting(design: Design, posterior: Posterior, sample: Sample, seed: int) 
     return partial(Adjuster.of(posterior, sample.draws).adjusted, rng=np.random.default_rng([seed, 1]))
 
 
-def fit_bayes(records: Prepared, priors: ResolvedPriors, settings: Sampling, reporter: Reporter) -> Estimate:
+def fit_bayes(records: Prepared, priors: ResolvedPriors, settings: Sampling, reporter: Reporter) -> Inferred:
     """Draw from the posterior, pool any imputations, and adjust the draws to any survey design."""
     engine_type = ENGINES[settings.sampler]()
     reporter.say("Finding the mode")
@@ -126,8 +126,8 @@ def fit_bayes(records: Prepared, priors: ResolvedPriors, settings: Sampling, rep
         failures = failures or _failures(design, sample, divergences, target_accept, error)
     elif design.sample:
         points = sampler.target.published(adjust(design, likelihood, sample.draws.positions))
-        sample = replace(sample, points=points, quantities=reported(design.spec, points))
-    summary = summary_of(sample.quantities, sample.ess, sample.r_hat)
+        sample = replace(sample, points=points, quantities=design.parameter_layout.pack(points))
+    summary = posterior_table(sample.quantities, sample.ess, sample.r_hat)
     if len(designs) > 1:
         summary["missing_information"] = missing_information(sample, len(designs))
     checks = SamplerChecks(
@@ -145,12 +145,13 @@ def fit_bayes(records: Prepared, priors: ResolvedPriors, settings: Sampling, rep
         integration_spread=error.spread,
         reweighting_pareto_k=sampler.pareto_k,
     )
-    return Estimate(
+    return Inferred(
         summary,
-        *sample.points,
+        sample.points,
         checks,
         failures,
         posterior.unknowns.for_results(likelihood),
         prior_conflicts(design, priors, sample.points),
         sample.draws.statistics,
+        priors=priors,
     )

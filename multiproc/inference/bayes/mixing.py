@@ -16,13 +16,13 @@ from multiproc.inference.bayes.accuracy import IntegrationError, assessed, error
 from multiproc.inference.bayes.engines import Attempt
 from multiproc.inference.bayes.sampling import Sample, Sampler
 from multiproc.inference.correction import Corrected, Gaps
-from multiproc.inference.estimate import reported
 from multiproc.inference.integrals import Integral
 from multiproc.inference.mcmc.chains import Draws
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
 from multiproc.inference.posterior import Posterior
 from multiproc.machine import in_parallel
 from multiproc.model.design import Design
+from multiproc.uncertainty.pooling import pool
 
 Adjust = Callable[[Design, Integral, np.ndarray], np.ndarray]  # from one imputation's positions to others
 _LEAST_DRAWS = 50  # in each chain, for each imputation
@@ -107,7 +107,9 @@ class Mixer:
         flat = draws.positions.reshape(-1, size), centred.reshape(-1, centred.shape[-1])
         points = target.published(np.hstack([share.adjusted for share in shares]))
         return (
-            Sample(draws, points, reported(target.unknowns.design.spec, points), *ess_and_r_hat(centred)),
+            Sample(
+                draws, points, target.unknowns.design.parameter_layout.pack(points), *ess_and_r_hat(centred)
+            ),
             assessed(target, *flat, np.vstack(probes), np.vstack(errors)),
         )
 
@@ -115,7 +117,6 @@ class Mixer:
 def missing_information(sample: Sample, copies: int) -> np.ndarray:
     """By Rubin's rules on the imputations' means and variances, less the means' Monte Carlo variance."""
     each = np.array(np.split(sample.quantities, copies, axis=1))
-    within = each.var(axis=(1, 2), ddof=1).mean(axis=0)
-    between = each.mean(axis=(1, 2)).var(axis=0, ddof=1) - within * copies / sample.ess
-    added = (1 + 1 / copies) * between.clip(0)
-    return np.divide(added, within + added, out=np.zeros_like(added), where=added > 0)
+    variances = each.var(axis=(1, 2), ddof=1)
+    noise = variances.mean(axis=0) * copies / sample.ess
+    return np.nan_to_num(pool(each.mean(axis=(1, 2)), variances, noise=noise).missing_information)

@@ -8,13 +8,13 @@ from multiproc.inference.bayes.accuracy import IntegrationError, can_refine, spa
 from multiproc.inference.bayes.pymc_traces import TraceDraws
 from multiproc.inference.bayes.verdict import convergence_failures
 from multiproc.inference.checks import MOST_SHIFT, OUTSIDE, SamplerChecks
-from multiproc.inference.estimate import Estimate, reported, summary_of
+from multiproc.inference.inferred import Inferred, posterior_table
 from multiproc.inference.integrals import Integral, first_rule
 from multiproc.inference.maps import Reduction
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
 from multiproc.model.imputations import Prepared
+from multiproc.model.parameter_layout import Point
 
 _SETTLING_PROBES = 12
 _FIRST_PROBES = 40
@@ -72,10 +72,10 @@ def _integration_failure(error: IntegrationError) -> str:
     )
 
 
-def estimate_from(trace: TraceDraws, records: Prepared) -> Estimate:
+def estimate_from(trace: TraceDraws, records: Prepared) -> Inferred:
     """The estimates from a user's draws, with the checks of convergence and integration that `fit` makes."""
     design, structure, (reduced,) = records
-    quantities = reported(design.spec, trace.points)
+    quantities = design.parameter_layout.pack(trace.points)
     chains, length, _ = quantities.shape
     ess, r_hat = ess_and_r_hat(quantities)
     divergences = int(np.sum(trace.statistics.get("diverging", 0)))
@@ -110,5 +110,5 @@ def estimate_from(trace: TraceDraws, records: Prepared) -> Estimate:
         integration_shift=error.shift,
         integration_spread=error.spread,
     )
-    summary = summary_of(quantities, ess, r_hat)
-    return Estimate(summary, *trace.points, checks, failures, likelihood, statistics=trace.statistics)
+    summary = posterior_table(quantities, ess, r_hat)
+    return Inferred(summary, trace.points, checks, failures, likelihood, statistics=trace.statistics)

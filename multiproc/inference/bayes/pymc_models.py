@@ -12,11 +12,10 @@ from multiproc.inference.maps import Map, Reduction
 from multiproc.inference.parameter_map import Free
 from multiproc.inference.posterior import Posterior
 from multiproc.inference.pymc_ops import LogTerms, observed, pm, pt
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.unknowns import Unknowns
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
-from multiproc.model.hazards import log_likelihood
+from multiproc.model.parameter_layout import Point
 from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.specification.terms import linear_predictor
 from multiproc.model.structure import Structure
@@ -39,7 +38,9 @@ def free_values(unknowns: Unknowns, free: Free) -> tuple[dict[str, Any], Any]:
     if unknowns.loadings is None:
         return values, 0.0
     places = unknowns.loadings.free
-    loadings = pt.set_subtensor(pt.zeros(places.shape)[np.nonzero(places)], free.coefficients[count:])
+    loadings = pt.set_subtensor(
+        pt.zeros(places.shape)[np.nonzero(places)], free.coefficients[unknowns.loadings.blocks["loadings"]]
+    )
     values["loadings"] = loadings / sizes[:first, None]
     factors = np.arange(places.shape[1])
     pivots = loadings[np.array(unknowns.loadings.pivots), factors]
@@ -61,11 +62,10 @@ class _Terms:
     effects: int
 
     def __call__(self, values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        coefficients, covariance = np.split(values, [len(values) - self.effects**2])
-        at = Point(coefficients, covariance.reshape(self.effects, self.effects))
+        at = Point.from_flat(values, self.effects)
         terms, gradient = self.likelihood.terms_and_gradient(through(self.reduction, at), weights)
         gradient = back_through(self.reduction, at, gradient)
-        return terms, np.append(gradient.coefficients, gradient.covariance)
+        return terms, gradient.flat()
 
 
 def _record_total(name: str, total: Any, design: Design) -> None:
@@ -109,10 +109,11 @@ def _effects(design: Design, factor: Any) -> Any:
 
 
 def _reduced(reduction: Reduction, coefficients: Any, effects: Any) -> tuple[Any, Any]:
-    links, identity = len(reduction.links), pt.eye(reduction.equations)
-    inverse = pt.linalg.inv(pt.inc_subtensor(identity[tuple(reduction.links.T)], -coefficients[-links:]))
+    parts = reduction.blocks.unpack(coefficients)
+    identity = pt.eye(reduction.equations)
+    inverse = pt.linalg.inv(pt.inc_subtensor(identity[tuple(reduction.links.T)], -parts["structural"]))
     rows, columns = reduction.coefficient_equations
-    coefficients = (reduction.carrying * inverse[rows][:, columns]) @ coefficients[:-links]
+    coefficients = (reduction.carrying * inverse[rows][:, columns]) @ parts["terms"]
     rows, columns = reduction.effect_equations
     return coefficients, None if effects is None else effects @ (
         reduction.matching * inverse[rows][:, columns]
@@ -124,9 +125,8 @@ def sampled_model(design: Design, priors: ResolvedPriors, structure: Structure |
 
     Loadings are left free to rotate, so judge the chains by the covariance.
     """
-    groups = design.spec.correlated_groups()
-    loaded = len(groups.pop(0)) if design.spec.factors else 0
-    vine = Vine([[effect - loaded for effect in group] for group in groups])
+    layout = design.parameter_layout.covariance
+    vine = Vine([[effect - len(layout.loaded) for effect in group] for group in layout.free_groups])
     reduced = structure.reduced if structure else design
     terms = reduced.spec.random_terms()
     with pm.Model(model=None) as model:
@@ -147,7 +147,7 @@ def sampled_model(design: Design, priors: ResolvedPriors, structure: Structure |
                 )
                 for e in block.equations
             ]
-            logp = log_likelihood(eta, [e.events for e in block.equations], block.exposure, block.link, pt)
+            logp = block.family.log_likelihood(eta, [e.events for e in block.equations], block.exposure, pt)
             weights = reduced.counts[block.subject]
             observed(f"events_{block.equations[0].name}", logp, weights)
             totals.append(logp @ weights)

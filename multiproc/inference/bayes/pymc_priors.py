@@ -8,7 +8,6 @@ import numpy as np
 from multiproc.inference.pymc_ops import pm, pt
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
-from multiproc.model.parameters import covariance_keys
 from multiproc.model.priors.resolved import ResolvedPriors
 
 Starts = dict[str, np.ndarray]  # where samplers start, by the name of a variable
@@ -74,9 +73,9 @@ def _correlation_root(vine: Vine, lkj: float, starts: Starts) -> Any:
 def _add_covariance(design: Design, priors: ResolvedPriors, vine: Vine, starts: Starts) -> tuple[Any, Any]:
     """Add the priors of the effects' covariance. Returns that matrix, and a factor of it."""
     model = pm.modelcontext(None)
-    effects = design.spec.effects()
-    model.add_coord("effect", effects)
-    loaded = len(effects) - vine.effects  # so many effects come from common factors; they stand first
+    layout = design.parameter_layout.covariance
+    model.add_coord("effect", layout.effects)
+    loaded = len(layout.loaded)
     factor = None
     if vine.effects:
         name, dims = ("area_sd", None) if loaded else ("sd", "effect")
@@ -84,25 +83,27 @@ def _add_covariance(design: Design, priors: ResolvedPriors, vine: Vine, starts: 
         root = _correlation_root(vine, priors.lkj, starts)
         correlation = root @ root.T
         factor = sd[:, None] * root
-    if factors := design.spec.factors:
+    if factors := layout.factors:
         scale = priors.effect_sd[:loaded, None] / np.sqrt(factors)
         loadings = _prior(pm.Normal, "loadings", 0, scale, starts=starts, shape=(loaded, factors))
         factor = loadings if factor is None else pt.linalg.block_diag(loadings, factor)
         sd = pm.Deterministic("sd", pt.sqrt((factor**2).sum(axis=1)), dims="effect")
         correlation = factor @ factor.T / pt.outer(sd, sd)
     covariance = correlation * pt.outer(sd, sd)
-    for kind, dim, matrix in (("covariance", "entry", covariance), ("correlation", "pair", correlation)):
-        places = [(i, j) for i, j, each in covariance_keys(design.spec) if each == kind]
-        if places:
-            model.add_coord(dim, [f"{effects[i]}, {effects[j]}" for i, j in places])
-            pm.Deterministic(kind, matrix[tuple(np.array(places).T)], dims=dim)
+    for name, dim, matrix, pairs in (
+        ("covariance", "entry", covariance, layout.covariances),
+        ("correlation", "pair", correlation, layout.correlations),
+    ):
+        if pairs:
+            model.add_coord(dim, layout.names(pairs))
+            pm.Deterministic(name, matrix[tuple(np.array(pairs).T)], dims=dim)
     return covariance, factor
 
 
 def _add_coefficients(design: Design, priors: ResolvedPriors, covariance: Any, starts: Starts) -> Any:
     """Add the coefficients' priors, and return the coefficients."""
     model = pm.modelcontext(None)
-    model.add_coord("coefficient", [f"{equation}: {term}" for equation, term in design.reported])
+    model.add_coord("coefficient", design.parameter_layout.labels())
     # These are data and not constants, so that `pm.set_data` or `pm.do` can replace them.
     mean = pm.Data("prior_mean", priors.mean, dims="coefficient")
     sd = pm.Data("prior_sd", priors.sd, dims="coefficient")

@@ -14,9 +14,8 @@ import xarray as xr
 
 from multiproc.errors import FitError
 from multiproc.inference.compat import group_of
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design
-from multiproc.model.parameters import covariance_matrices
+from multiproc.model.parameter_layout import Point
 from multiproc.words import listing
 
 INTEGRATED = "total_log_likelihood"  # with the effects integrated out
@@ -120,14 +119,13 @@ def read_trace(trace: Any, design: Design) -> TraceDraws:
     log_likelihood = _values(posterior, INTEGRATED if integrated else CONDITIONAL)[..., 0]
     if log_likelihood.shape[1] < _FEWEST_DRAWS:
         raise FitError(f"The trace needs at least {_FEWEST_DRAWS} draws in each chain. Sample for longer.")
-    coefficients = np.empty((*log_likelihood.shape, len(design.reported)))
-    for name in design.spec.equations:
-        own = [place for place, (equation, _) in enumerate(design.reported) if equation == name]
-        coefficients[..., own] = _values(posterior, f"beta_{name}")
-    entries = _values(posterior, "covariance") if design.spec.effects() else coefficients[..., :0]
+    points = design.parameter_layout.from_equations(
+        {name: _values(posterior, f"beta_{name}") for name in design.spec.equations},
+        _values(posterior, "covariance") if design.spec.effects() else None,
+    )
     tune = posterior.attrs.get("tuning_steps")
     return TraceDraws(
-        Point(coefficients, covariance_matrices(design.spec, entries)),
+        points,
         log_likelihood if integrated else None,
         sampler_statistics(trace),
         None if tune is None else int(tune),

@@ -9,14 +9,13 @@ from multiproc.inference.bayes.engines import Engine
 from multiproc.inference.bayes.warm_up import mean_point
 from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT
 from multiproc.inference.correction import Corrected
-from multiproc.inference.estimate import reported
 from multiproc.inference.mcmc.chains import Draws
 from multiproc.inference.mcmc.convergence import ess_and_r_hat
 from multiproc.inference.mcmc.importance import reliable_k, resampled, smoothed_weights
 from multiproc.inference.mcmc.steering import quick_diagnostics
 from multiproc.inference.posterior import Posterior
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
+from multiproc.model.parameter_layout import Point
 from multiproc.progress import Reporter, Stage
 from multiproc.words import count
 
@@ -39,7 +38,7 @@ class Sample:
     def of(cls, posterior: Posterior, draws: Draws) -> "Sample":
         """With the quick diagnostics that steer the sampler."""
         points = posterior.published(draws.positions)
-        quantities = reported(posterior.unknowns.design.spec, points)
+        quantities = posterior.unknowns.design.parameter_layout.pack(points)
         return cls(draws, points, quantities, *ess_and_r_hat(quantities, quick_diagnostics))
 
     def diagnosed_by_arviz(self) -> "Sample":

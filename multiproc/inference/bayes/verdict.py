@@ -1,11 +1,13 @@
 """What a Bayesian fit says of its draws: why they cannot be trusted, and what to bear in mind."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from multiproc.inference.checks import LEAST_ESS, MOST_R_HAT
-from multiproc.inference.quadrature.evaluation import Point
+from multiproc.model.checks.cautions import Caution
 from multiproc.model.design import Design
-from multiproc.model.parameters import covariance_frame
+from multiproc.model.parameter_layout import Point
 from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.words import count
 
@@ -20,8 +22,9 @@ def convergence_failures(
     `ess` and `r_hat` are by reported quantity. `draw_more` is a sentence that tells the user how to get more
     draws, and `step_less` a clause that tells how to get smaller steps.
     """
-    names = [f"{equation}: {term}" for equation, term in design.reported]
-    names += [f"the {kind} of {a} and {b}" for a, b, kind in covariance_frame(design.spec).to_numpy()]
+    layout = design.parameter_layout
+    names = layout.labels()
+    names += [f"the {kind} of {a} and {b}" for a, b, kind in layout.covariance.keys().to_numpy()]
     failures = []
     if np.isnan(r_hat).any():
         failures.append(f"R-hat cannot be computed, as it needs two or more chains that move. {draw_more}")
@@ -45,15 +48,16 @@ def convergence_failures(
     return failures
 
 
-def prior_conflicts(design: Design, priors: ResolvedPriors, draws: Point) -> list[str]:
+def prior_conflicts(design: Design, priors: ResolvedPriors, draws: Point) -> list[Caution]:
     """A caution for each parameter that ends up far out in its prior's tail, which then pulls on it."""
     coefficients = np.abs(priors.standardised(*draws).mean(axis=(0, 1)))
     sds = np.sqrt(np.einsum("...ii->...i", draws.covariance)).mean(axis=(0, 1)) / priors.effect_sd
-    names = [f"Equation '{equation}', term '{term}'" for equation, term in design.reported]
-    names += [f"Equation '{name}', sd of the effect" for name in design.spec.effects()]
+    places = [Caution(f"Equation '{name}', term '{term}'", (name,)) for name, term in design.reported]
+    for name in design.spec.effects():
+        places.append(Caution(f"Equation '{name}', sd of the effect", covariance=True))
+    advice = "so the prior pulls it in. Widen that prior and compare."
     return [
-        f"{name}: the estimate lies {far:.1f} prior sds out, so the prior pulls it in. Widen that prior and "
-        "compare."
-        for name, far in zip(names, np.append(coefficients, sds), strict=True)
+        replace(place, text=f"{place.text}: the estimate lies {far:.1f} prior sds out, {advice}")
+        for place, far in zip(places, np.append(coefficients, sds), strict=True)
         if far > _FAR_OUT
     ]

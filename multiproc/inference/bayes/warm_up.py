@@ -13,8 +13,8 @@ from multiproc.inference.correction import Corrected
 from multiproc.inference.mcmc.chains import Chains, Draws, Transition, fitted_normal
 from multiproc.inference.mode import rough_posterior, whitened
 from multiproc.inference.posterior import Posterior
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel
+from multiproc.model.parameter_layout import Point
 from multiproc.progress import Reporter
 
 _WINDOWS = (12, 24, 64, 100)  # iterations; the later ones only where the posterior is far from normal

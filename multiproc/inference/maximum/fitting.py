@@ -6,58 +6,85 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from multiproc.errors import FitError, ModelError
 from multiproc.inference.checks import MOST_SHIFT, MaximumChecks, shift_failure
-from multiproc.inference.estimate import Estimate, Uncertainty
+from multiproc.inference.inferred import Inferred, estimate_table
 from multiproc.inference.maximum.climbing import AT_THE_TOP, Summit, climb_like, maximise, start
-from multiproc.inference.maximum.intervals import LEVELS, profile_intervals
+from multiproc.inference.maximum.intervals import profile_intervals
 from multiproc.inference.maximum.normal import MOST_CHANGE, Normal, information_like, normal_approximation
 from multiproc.inference.maximum.pooled import Maxima, Maximum
 from multiproc.inference.maximum.surface import Surface
+from multiproc.model.checks.cautions import Caution
+from multiproc.model.checks.support import Unbounded
 from multiproc.model.design import Design
 from multiproc.model.imputations import Prepared
-from multiproc.model.parameters import covariance_entries, covariance_frame
 from multiproc.progress import Reporter
-from multiproc.uncertainty.pooling import critical
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.intervals import STRICT_LEVEL, USUAL_LEVEL, Limits
+from multiproc.uncertainty.profiled import Profiled
 
+LIMITS_NOT_FOUND = "The likelihood is so flat that some limits for the covariance were not found."
 _DRAWS = 2000
+_LOWEST_LEVEL = 0.5
 _EDGE = 0.995  # a correlation beyond this is on the boundary
 _RUNAWAY = 300  # a standard error this many times the expected one marks an estimate on its way to infinity
 _REMEDY = "Remove or coarsen a term, or use the Bayesian fit."
 
 
-def _summary(
-    design: Design, normal: Normal, uncertainty: Uncertainty, profiles: list[np.ndarray]
-) -> tuple[pd.DataFrame, list[str]]:
-    """The estimates. Those on the boundary get no standard error, and a caution."""
-    unknowns, keys = normal.space.unknowns, covariance_frame(design.spec)
-    at, p = normal.space.point(normal.mean), unknowns.coefficients
-    pooled = uncertainty.pooled()
-    estimate, se = unknowns.reported(at), np.sqrt(pooled.variance)
-    zero = np.array(design.spec.effects(), object)[unknowns.first_effect :][normal.vanished]
-    vanished = np.append(np.zeros(p, bool), keys["row"].isin(zero) | keys["column"].isin(zero))
-    correlation = np.append(np.zeros(p, bool), keys["kind"] == "correlation")
-    estimate[vanished & correlation] = np.nan
-    se[vanished | (correlation & (np.abs(estimate) > _EDGE))] = np.nan
-    cautions = [
+def refuse_open_categories(unbounded: Unbounded) -> None:
+    """Raise if some category has no finite estimate."""
+    if unbounded.categories:
+        found = "".join(f"\n  {each.text}" for each in unbounded.categories)
+        raise ModelError(
+            f"Maximum likelihood has no finite estimate here, as the likelihood has no maximum:{found}\n"
+            "Merge these categories with others, drop the term, or use the Bayesian fit."
+        )
+
+
+def _vanished_effects(normal: Normal) -> list[str]:
+    """The names of the effects whose variance is estimated at 0."""
+    unknowns = normal.space.unknowns
+    searched = unknowns.design.spec.effects()[unknowns.first_effect :]
+    return [name for name, vanished in zip(searched, normal.vanished, strict=True) if vanished]
+
+
+def _summary(maxima: Maxima, profiles: dict[float, Limits]) -> pd.DataFrame:
+    """The table of estimates. Those on the edge of their range get no standard error."""
+    layout = maxima.design.parameter_layout
+    linearised = maxima.linearised
+    unknown = Limits(*np.full((2, layout.size - len(layout.terms)), np.nan))
+    known = {USUAL_LEVEL: unknown, **profiles}
+    table = estimate_table(
+        Profiled(linearised.estimates, linearised.within, linearised.degrees, profiles=known)
+    )
+
+    keys = layout.covariance.keys().set_axis(table.index[len(layout.terms) :]).reindex(table.index)
+    vanished = keys[["row", "column"]].isin(_vanished_effects(maxima.normal)).any(axis=1)
+    correlation = keys["kind"] == "correlation"
+    table.loc[vanished & correlation, "estimate"] = np.nan
+    table.loc[vanished | (correlation & (table["estimate"].abs() > _EDGE)), "sd"] = np.nan
+    if len(maxima.each) > 1:
+        table["missing_information"] = np.where(
+            table["sd"].isna(), np.nan, linearised.pooled.missing_information
+        )
+    return table
+
+
+def _edge_cautions(normal: Normal) -> list[Caution]:
+    """A caution for each way in which the covariance lies on the edge of its range."""
+    texts = [
         f"The variance of '{name}' is estimated at 0, the edge of its range: it has no standard error, and "
         "its correlations are undefined."
-        for name in zero
+        for name in _vanished_effects(normal)
     ]
-    live = at.covariance[~normal.vanished][:, ~normal.vanished]
-    if np.linalg.eigvalsh(live / np.sqrt(np.outer(np.diag(live), np.diag(live)))).min(initial=1) < 1 - _EDGE:
-        cautions.append(
+    live = normal.space.point(normal.mean).covariance[~normal.vanished][:, ~normal.vanished]
+    sd = np.sqrt(np.diag(live))
+    if np.linalg.eigvalsh(live / np.outer(sd, sd)).min(initial=1) < 1 - _EDGE:
+        texts.append(
             "The estimated covariance matrix is singular, the edge of its range, so the standard errors of "
             "its entries are only rough. Go by their intervals, or by the Bayesian fit."
         )
-    (lower, upper), (lower_99, upper_99) = (
-        np.hstack([estimate[:p] + np.outer([-1, 1], critical(pooled.degrees[:p], level) * se[:p]), limits])
-        for level, limits in zip(LEVELS, profiles, strict=True)
-    )
-    columns = {"estimate": estimate, "sd": se, "lower": lower, "upper": upper, "ess": np.nan, "r_hat": np.nan}
-    columns |= {"lower_99": lower_99, "upper_99": upper_99}
-    if len(uncertainty.estimates) > 1:
-        columns["missing_information"] = np.where(np.isnan(se), np.nan, pooled.missing_information)
-    return pd.DataFrame(columns), cautions
+    return [Caution(text, covariance=True) for text in texts]
 
 
 def _failures(summit: Summit, normal: Normal, shift: float) -> list[str]:
@@ -96,26 +123,33 @@ def _later(
     return found, failures[:1]
 
 
-def _limits(maxima: Maxima, surface: Surface, reporter: Reporter) -> list[np.ndarray]:
-    """For each of LEVELS, those of the covariance's reported quantities. What loadings imply has no profile,
-    and takes the quantiles of their normal approximation."""
+def _profiles(
+    maxima: Maxima, surface: Surface, levels: Sequence[float], reporter: Reporter
+) -> dict[float, Limits]:
+    """By level, the limits of the covariance's reported quantities.
+
+    What loadings imply has no profile, and takes the quantiles of their normal approximation.
+    """
     searched = surface.space.unknowns.searched
-    found = np.zeros((len(LEVELS), 2, len(searched)))
+    found = np.zeros((len(levels), 2, len(searched)))
     if not searched.all():
-        draws = covariance_entries(
-            maxima.design.spec, maxima.draws(_DRAWS * 5, np.random.default_rng(0)).covariance[0]
-        )
-        found[:] = [np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0) for level in LEVELS]
-    found[..., searched] = profile_intervals(*maxima.mean_surface(surface), maxima.drops(LEVELS), reporter)
-    return list(found)
+        matrices = maxima.draws(_DRAWS * 5, np.random.default_rng(0)).covariance[0]
+        implied = Drawn(maxima.design.parameter_layout.covariance.pack(matrices))
+        found[:] = [implied.limits(level) for level in levels]
+    found[..., searched] = profile_intervals(*maxima.mean_surface(surface), maxima.drops(levels), reporter)
+    return {level: Limits(*limits) for level, limits in zip(levels, found, strict=True)}
 
 
 def fit_ml(
-    records: Prepared, seed: int, reporter: Reporter, separations: Sequence[str] = (), limits: bool = True
-) -> Estimate:
-    """`separations` describes terms known to have no finite estimate; the fit is then returned as failed.
+    records: Prepared,
+    seed: int,
+    reporter: Reporter,
+    separations: Sequence[Caution] = (),
+    levels: Sequence[float] = (USUAL_LEVEL, STRICT_LEVEL),
+) -> Inferred:
+    """Maximise the likelihood, pool any imputations, and profile the covariance at these levels.
 
-    Without `limits`, the covariance gets no intervals.
+    `separations` are terms that are known to have no finite estimate. The fit is then returned as failed.
     """
     reporter.say("Maximising the likelihood")
     design, structure, designs = records
@@ -127,21 +161,20 @@ def fit_ml(
         summit, shift, gap = maximise(summit, allowed_gap, reporter)
     surface = summit.surface
     first = normal_approximation(surface, summit.x, reporter)
-    failures = [f"{each}, so the likelihood has no maximum. {_REMEDY}" for each in separations]
+    failures = [f"{each.text}, so the likelihood has no maximum. {_REMEDY}" for each in separations]
     failures = failures or _failures(summit, first, shift)
     others: list[Maximum] = []
     if len(designs) > 1 and not failures:
         others, failures = _later(designs[1:], summit, first, reporter)
     maxima = Maxima(design, [Maximum.of(design, summit, first), *others])
-    normal, uncertainty = maxima.normal, maxima.uncertainty
-    profiles = [np.full((2, len(covariance_frame(design.spec))), np.nan)] * len(LEVELS)
-    if limits and not failures:
-        profiles = _limits(maxima, surface, reporter)
-    summary, cautions = _summary(design, normal, uncertainty, profiles)
-    if np.isnan(profiles[0]).any() and limits and not failures:
-        cautions.append("The likelihood is so flat that some limits for the covariance were not found.")
+    profiles = _profiles(maxima, surface, levels, reporter) if levels and not failures else {}
+
+    cautions = _edge_cautions(maxima.normal)
+    if profiles and np.isnan(profiles[levels[0]]).any():
+        cautions.append(Caution(LIMITS_NOT_FOUND, covariance=True))
     if gap > allowed_gap and not failures:
-        cautions.append(f"The log-likelihood is accurate only to about {gap:.2g}; allow for that in tests.")
+        text = f"The log-likelihood is accurate only to about {gap:.2g}; allow for that in tests."
+        cautions.append(Caution(text))
     checks = MaximumChecks(
         log_likelihood=maxima.height,
         log_likelihood_error=gap,
@@ -151,13 +184,23 @@ def fit_ml(
         integration_shift=shift,
         standard_error_change=first.change,
     )
-    draws = maxima.draws(_DRAWS, np.random.default_rng(seed))
-    return Estimate(
-        summary,
-        *draws,
+    return Inferred(
+        _summary(maxima, profiles),
+        maxima.draws(_DRAWS, np.random.default_rng(seed)),
         checks,
         failures,
-        normal.space.unknowns.for_results(surface.likelihood),
+        surface.space.unknowns.for_results(surface.likelihood),
         cautions,
-        uncertainty=uncertainty,
+        linearised=maxima.linearised,
+        profiles=profiles,
     )
+
+
+def profile_limits(records: Prepared, level: float) -> Limits:
+    """The limits of the covariance's reported quantities at any level. It takes a new fit to find them."""
+    if level < _LOWEST_LEVEL:
+        raise FitError(f"Profile limits are not precise below a level of {_LOWEST_LEVEL}. Use a higher one.")
+    found = fit_ml(records, 0, Reporter(False), levels=(level,))
+    if found.failures:
+        raise FitError(" ".join(found.failures))
+    return found.profiles[level]

@@ -13,13 +13,12 @@ import numpy as np
 
 from multiproc.inference.maximum.cone import Quadratic, Smooth, farthest
 from multiproc.inference.maximum.normal import Normal
-from multiproc.inference.maximum.surface import Profiled, Space, Surface, positive
+from multiproc.inference.maximum.surface import ProfileInformation, Space, Surface, positive
 from multiproc.inference.mode import within_reach
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.machine import in_parallel
 from multiproc.progress import Reporter
 
-LEVELS = (0.95, 0.99)
 _UNCLIMBED = 0.03  # of the log-likelihood, that better coefficients may still add at a limit
 _SETTLED = 0.01  # a limit that moves by less than this share of its distance from the estimate
 _MOST_ROUNDS, _ROUNDS_A_MEASURE = 25, 4  # a slow search measures the information where it stands
@@ -56,7 +55,7 @@ class _Trial:
     x: np.ndarray
     value: float
     score: np.ndarray
-    profiled: Profiled
+    profiled: ProfileInformation
     measured_at: np.ndarray
 
     def model(self, space: Space) -> Quadratic:
@@ -73,7 +72,7 @@ class _Limits:
     def __init__(self, surface: Surface, normal: Normal) -> None:
         self.surface, self.space, entries = surface, surface.space, surface.space.entries
         self.centre = self.space.inside(normal.mean)[self.space.p :]
-        profiled = Profiled(positive(normal.information), self.space.p)
+        profiled = ProfileInformation(positive(normal.information), self.space.p)
         self.top = _Trial(normal.mean, *surface(normal.mean), profiled, normal.mean)
         size = 2 * len(entries.rows) - entries.size
         self.places, self.signs = np.tile(np.arange(size), 2), np.repeat([-1.0, 1.0], size)
@@ -88,7 +87,9 @@ class _Limits:
 
     def _measured(self, trial: _Trial) -> _Trial:
         information = self._near(trial.x).information(self.space.inside(trial.x), np.arange(len(trial.x)))
-        return replace(trial, profiled=Profiled(positive(information), self.space.p), measured_at=trial.x)
+        return replace(
+            trial, profiled=ProfileInformation(positive(information), self.space.p), measured_at=trial.x
+        )
 
     def _remeasured(self, trial: _Trial, done: int) -> _Trial:
         """The whole information takes a gradient for each coefficient, so it is a late resort."""

@@ -8,6 +8,7 @@ import numpy as np
 from multiproc.inference.maximum.surface import Space, Surface, positive
 from multiproc.inference.quadrature.rules import FINEST
 from multiproc.progress import Reporter
+from multiproc.uncertainty.delta import slopes_of
 
 ZERO = 1e-3  # a variance under this share of its standard error is zero
 MOST_CHANGE = 0.01  # of any standard error, under the next finer rule
@@ -36,12 +37,11 @@ class Normal:
 
     def jacobian(self) -> np.ndarray:
         """Of the reported quantities, by quantity and coordinate."""
-        steps = 1e-6 * np.eye(len(self.mean))
-        with np.errstate(invalid="ignore"):
-            up, down = (
-                self.space.unknowns.reported(self.space.point(self.mean + sign * steps)) for sign in (1, -1)
-            )
-        return np.nan_to_num(up - down).T / 2e-6
+
+        def reported(x: np.ndarray) -> np.ndarray:
+            return self.space.unknowns.reported(self.space.point(x))
+
+        return np.nan_to_num(slopes_of(reported, self.mean, np.full(len(self.mean), 1e-6)))
 
     def standard_errors(self) -> np.ndarray:
         """Of the reported quantities, by the delta method."""

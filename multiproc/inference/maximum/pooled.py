@@ -10,14 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
-from multiproc.inference.estimate import Uncertainty
 from multiproc.inference.maximum.climbing import TOLERANCE, Summit
 from multiproc.inference.maximum.normal import Normal, vanished_at
-from multiproc.inference.maximum.surface import Profiled, Surface, ascend, positive
-from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.maximum.surface import ProfileInformation, Surface, ascend, positive
 from multiproc.inference.quadrature.nested import Nested
 from multiproc.model.design import Design
-from multiproc.uncertainty.pooling import critical, t_scales
+from multiproc.model.parameter_layout import Point
+from multiproc.uncertainty.intervals import critical
+from multiproc.uncertainty.linearised import Linearised
+from multiproc.uncertainty.matrices import matrix_power
+from multiproc.uncertainty.pooling import drawn_deviations
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,8 @@ class Maxima:
         return np.hstack([maximum.root for maximum in self.each]) / np.sqrt(len(self.each))
 
     @cached_property
-    def uncertainty(self) -> Uncertainty:
-        """Of the reported quantities, which are linearised at the pooled estimate."""
+    def linearised(self) -> Linearised:
+        """The reported quantities, linearised at the pooled estimate."""
         normal, sample = self.normal, self.design.sample
         jacobian, estimate = (
             normal.jacobian(),
@@ -75,7 +77,7 @@ class Maxima:
         )
         within = jacobian @ self._within
         estimates = estimate + (self._places - normal.mean) @ jacobian.T
-        return Uncertainty(estimates, within @ within.T, sample.degrees if sample else np.inf)
+        return Linearised(estimates, within @ within.T, sample.degrees if sample else np.inf)
 
     def drops(self, levels: Sequence[float]) -> list[np.ndarray]:
         """How far the profile log-likelihood of each of the covariance's quantities may fall.
@@ -84,7 +86,7 @@ class Maxima:
         implies (Rao and Scott, 1984). A variance of 0 has neither, and takes the median ratio. A
         correlation takes its covariance's, since the one is 0 when the other is.
         """
-        pooled, normal = self.uncertainty.pooled(), self.normal
+        pooled, normal = self.linearised.pooled, self.normal
         implied = [replace(each.normal, mean=normal.mean).standard_errors() for each in self.each]
         with np.errstate(all="ignore"):
             ratio = pooled.variance / np.mean(np.square(implied), axis=0)
@@ -115,16 +117,11 @@ class Maxima:
     def draws(self, count: int, rng: np.random.Generator) -> Point:
         """As one chain, from Student's t on the design's degrees of freedom. Each covariance matrix is moved
         to the nearest valid one, and the coefficients follow it, as a constant makes up for a variance."""
-        copies, normal = len(self.each), self.normal
-        steps = rng.standard_normal((1, count, self._within.shape[1])) @ self._within.T
-        steps *= t_scales(self.uncertainty.degrees, count, rng)[:, None]
-        if copies > 1:
-            between = (self._places - normal.mean) * np.sqrt((1 + 1 / copies) / (copies - 1))
-            steps += rng.standard_normal((count, copies)) @ between
-        space, x = normal.space, normal.mean + steps[0]
+        normal = self.normal
+        space = normal.space
+        x = normal.mean + drawn_deviations(self._places, self._within, self.linearised.degrees, count, rng)
         at = space.point(x)
-        values, vectors = np.linalg.eigh(at.covariance)
-        valid = (vectors * values.clip(0)[..., None, :]) @ vectors.mT
+        valid = matrix_power(at.covariance, 1)
         moves = space.entries.of(valid - at.covariance) / np.diag(space.scale)[space.p :]
-        x[:, : space.p] += Profiled(positive(normal.information), space.p).followed(moves)
+        x[:, : space.p] += ProfileInformation(positive(normal.information), space.p).followed(moves)
         return space.unknowns.published(Point(space.point(x).coefficients[None], valid[None]))

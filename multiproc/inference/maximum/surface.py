@@ -12,9 +12,9 @@ from multiproc.inference.coordinates import variance_scales, variance_sds
 from multiproc.inference.integrals import Integral
 from multiproc.inference.maximum.cone import Entries, Quadratic, highest
 from multiproc.inference.mode import STEP, within_reach
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.unknowns import Unknowns
 from multiproc.machine import in_parallel
+from multiproc.model.parameter_layout import Point
 
 _LEAST_EIGENVALUE = 0.01  # of the correlations, where the information is measured
 _LEAST_VARIANCE = 0.05  # there, in rough standard errors
@@ -121,7 +121,7 @@ def positive(information: np.ndarray) -> np.ndarray:
     return vectors * np.maximum(np.abs(values), _FLAT) @ vectors.T
 
 
-class Profiled:
+class ProfileInformation:
     """The information with the coefficients maximised out."""
 
     def __init__(self, information: np.ndarray, p: int) -> None:
@@ -129,7 +129,7 @@ class Profiled:
         self._following = self._inverse @ information[:p, p:]
         self.curvature = information[p:, p:] - information[p:, :p] @ self._following
 
-    def remeasured(self, surface: Surface, x: np.ndarray) -> "Profiled":
+    def remeasured(self, surface: Surface, x: np.ndarray) -> "ProfileInformation":
         """At x, from a gradient for each entry. The coefficients' own block is kept, and as the differences
         run along the profile, its error counts only to second order."""
         along = np.vstack([-self._following, np.eye(len(self.curvature))])
@@ -157,7 +157,7 @@ class Profiled:
 
 def newton_step(space: Space, x: np.ndarray, score: np.ndarray, information: np.ndarray) -> np.ndarray:
     """To the quadratic's maximum among valid covariance matrices."""
-    profiled = Profiled(information, space.p)
+    profiled = ProfileInformation(information, space.p)
     model = Quadratic.stacked([profiled.model(x, 0.0, score)])._replace(height=np.zeros(1))
     return profiled.moved(x, score, highest(space.entries, model, space.inside(x)[None, space.p :])[0]) - x
 

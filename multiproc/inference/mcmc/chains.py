@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from multiproc.inference.density import Augmented, Density
 from multiproc.inference.mcmc.hamiltonian import State, Statistics
 from multiproc.machine import check_wanted, in_parallel
+from multiproc.uncertainty.matrices import matrix_power
 
 Transition = Callable[[Density, State, float, np.random.Generator], tuple[State, Statistics]]
 _LARGEST_ANGLE = 1.0  # a quarter turn then has two steps
@@ -132,11 +134,7 @@ def fitted_normal(positions: np.ndarray, gradients: np.ndarray) -> tuple[np.ndar
         (each - each.mean(axis=0)).T @ (each - each.mean(axis=0)) + _SHRINKAGE * size * np.eye(size)
         for each in (x, g)
     ]
-    root, inverse_root = matrix_power(spreads[1], 0.5), matrix_power(spreads[1], -0.5)
-    covariance = inverse_root @ matrix_power(root @ spreads[0] @ root, 0.5) @ inverse_root
-    return x.mean(axis=0) + covariance @ g.mean(axis=0), matrix_power(covariance, 0.5)
-
-
-def matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(values, 1e-12 * values[-1]) ** exponent @ vectors.T
+    power = partial(matrix_power, floor=1e-12)
+    root, inverse_root = power(spreads[1], 0.5), power(spreads[1], -0.5)
+    covariance = inverse_root @ power(root @ spreads[0] @ root, 0.5) @ inverse_root
+    return x.mean(axis=0) + covariance @ g.mean(axis=0), power(covariance, 0.5)

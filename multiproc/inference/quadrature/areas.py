@@ -10,12 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from multiproc.inference.quadrature.area_nodes import outer, times
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.kernel.integrate import SCORES, VALUES
 from multiproc.inference.quadrature.layout import Layout, build_layout, kernel_terms
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.machine import in_parallel
 from multiproc.model.design import Design
+from multiproc.model.parameter_layout import Point
+from multiproc.uncertainty.matrices import matrix_power
 
 _MOST_STEPS, _MOST_ROUNDS = 30, 4
 _CLOSE = 0.1  # to the mode, in posterior sds
@@ -128,13 +129,8 @@ class AreaCentre:
     anchors: np.ndarray
 
 
-def flat(at: Point) -> np.ndarray:
-    return np.append(at.coefficients, at.covariance)
-
-
 def _concave(hessian: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(-np.nan_to_num(hessian))
-    return (vectors * values.clip(0)[:, None, :]) @ vectors.mT
+    return matrix_power(-np.nan_to_num(hessian), 1)
 
 
 def _modes(areas: Areas, base: Likelihood, at: Point, pull: np.ndarray) -> tuple[np.ndarray, float]:
@@ -200,7 +196,7 @@ def centre_areas(
     assert base is not None
     found, anchors = _anchors(areas, replace(base, level=0), inner, v := pull @ covariance)
     curvature = _concave(found.hessian)
-    tilt = np.nan_to_num(found.slope) + times(curvature, v) - anchors @ flat(inner)
+    tilt = np.nan_to_num(found.slope) + times(curvature, v) - anchors @ inner.flat()
     information = np.zeros((areas.layout.slots + areas.count, len(at.covariance)))
     information[: -areas.count, : areas.own] = base.centre.information[:, : areas.own]
     information[-areas.count :, areas.effects] = np.einsum("aii->ai", curvature)

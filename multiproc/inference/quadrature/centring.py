@@ -7,7 +7,6 @@ import numpy as np
 from multiproc.inference.quadrature.evaluation import (
     Evaluation,
     Inputs,
-    Point,
     Quadratic,
     by_batch,
     by_slot,
@@ -17,6 +16,7 @@ from multiproc.inference.quadrature.evaluation import (
 from multiproc.inference.quadrature.kernel.integrate import SCORES, Moments, Subjects
 from multiproc.inference.quadrature.layout import Group, Layout
 from multiproc.machine import release_memory
+from multiproc.model.parameter_layout import Point
 
 _MOST_STEPS = 80
 _CLOSE = 0.1  # to the mode, in posterior sds

@@ -23,19 +23,9 @@ from multiproc.inference.quadrature.kernel.power_sums import pull_back_powers, s
 from multiproc.inference.quadrature.kernel.sparse import multiply
 from multiproc.inference.quadrature.kernel.tracing import LANES
 from multiproc.inference.quadrature.layout import Group, Layout
+from multiproc.model.parameter_layout import Point
 
 _LARGE = 2**18  # numbers
-
-
-class Point(NamedTuple):
-    """Parameter values, or a gradient. The covariance's gradient is the symmetric G of trace(G dS)."""
-
-    coefficients: np.ndarray
-    covariance: np.ndarray
-
-    def mean(self) -> "Point":
-        """Of many, along a first axis."""
-        return Point(self.coefficients.mean(axis=0), self.covariance.mean(axis=0))
 
 
 class Quadratic(NamedTuple):
@@ -172,7 +162,7 @@ class Evaluation:
         part, exactly = layout.parts[number], self.summed_exactly[number]
         runs, shape, sums = part.runs, (part.equations, part.width), zeros(layout.slots, part.width)
         own = {"rows": part.rows, "eta": eta, "sums": sums, "summed_exactly": exactly, "nodes": self._nodes}
-        self._subtract.append(subtract_part(part.kind, part.members, **own, number=number))
+        self._subtract.append(subtract_part(part.curve, part.members, **own, number=number))
         tables = {"factors": zeros(runs.patterns, part.width), "paths": zeros(runs.steps, part.width)}
         has_series = not self._inputs.always_exact[number].all()
         if has_series:
@@ -182,7 +172,7 @@ class Evaluation:
         by_row = (len(part.rows.exposure) * twice, part.equations)
         to = Gradients(self.weight, zeros(*sums.shape), d_eta, zeros(*by_row), zeros(*by_row))
         self.by_part.append(to)
-        self._differentiate.append(differentiate_part(part.kind, part.members, twice, **own, to=to))
+        self._differentiate.append(differentiate_part(part.curve, part.members, twice, **own, to=to))
         if has_series:
             tables |= {f"d_{name}": zeros(*table.shape) for name, table in tables.items()}
             self._after.append(

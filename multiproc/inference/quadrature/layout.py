@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from multiproc.inference.quadrature import rules
-from multiproc.inference.quadrature.kernel import curves
 from multiproc.inference.quadrature.kernel.parts import Members, Rows, has_series
 from multiproc.inference.quadrature.kernel.power_sums import PATHS, Runs, power_table
 from multiproc.inference.quadrature.kernel.sparse import Matrix
 from multiproc.inference.quadrature.kernel.tracing import LANES
 from multiproc.model.basis import distinct_rows
 from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.families.curves import Curve
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.model.specification.terms import RandomTerm, entering
 
@@ -27,7 +27,7 @@ _MOST_FLAGS = 3  # with random slopes in one block; each doubles its parts
 class Part:
     """One curve of one block, or of those of its records that have the same flags with random slopes."""
 
-    kind: str
+    curve: Curve
     block: int
     members: Members
     rows: Rows
@@ -173,14 +173,6 @@ def _by_flags(
         yield kinds == kind, [{k: None for k, z in each.items() if z is None or z[at]} for each in own]
 
 
-def _curves(block: BlockDesign) -> Iterator[tuple[str, np.ndarray]]:
-    if block.link == "logit":
-        yield curves.LOGIT, block.exposure
-    else:
-        failed = np.sum([equation.events for equation in block.equations], axis=0)
-        yield from ((curves.SURVIVED, block.exposure - failed), (curves.FAILED, failed))
-
-
 def _split_columns(block: BlockDesign) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """Which columns are fast, and each record's slow and fast pattern. Any split gives the same result."""
     every = 1 + len(block.subject) // 20_000
@@ -237,7 +229,7 @@ def _grow_tree(starts: np.ndarray, letter: np.ndarray) -> tuple[np.ndarray, np.n
     return np.concatenate(parents), np.concatenate(records), last
 
 
-def _runs(kind: str, members: Members, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
+def _runs(curve: Curve, members: Members, rows: Rows, slot: np.ndarray, patterns: int) -> Runs:
     equations, slots = len(members), len(rows.first) - 1
     slow, fast = rows.slow // equations, rows.fast // equations
     new_run = (np.diff(slot, prepend=-1) != 0) | (np.diff(slow, prepend=-1) != 0)
@@ -252,7 +244,7 @@ def _runs(kind: str, members: Members, rows: Rows, slot: np.ndarray, patterns: i
     )
     record = np.append(order, 0)[record]
     return Runs(
-        powers=power_table(kind, equations) if has_series(kind, members) else np.zeros((equations, 0)),
+        powers=power_table(curve, equations) if has_series(curve, members) else np.zeros((equations, 0)),
         patterns=patterns,
         steps=len(parent),
         step_parent=parent.astype(np.int32),
@@ -268,7 +260,9 @@ def _runs(kind: str, members: Members, rows: Rows, slot: np.ndarray, patterns: i
 def _parts(design: Design, number: int, slot_of: np.ndarray, slots: int) -> Iterator[Part]:
     block, effects = design.blocks[number], len(kernel_terms(design.spec))
     masks, all_slow, all_fast = _split_columns(block)
-    for (kind, exposure), (chosen, terms) in product(_curves(block), _by_flags(design, block)):
+    events = np.sum([equation.events for equation in block.equations], axis=0)
+    curves = block.family.curves(events, block.exposure)
+    for (curve, exposure), (chosen, terms) in product(curves, _by_flags(design, block)):
         used, terms = np.flatnonzero((exposure > 0) & chosen), [own or {effects: None} for own in terms]
         members = tuple(tuple(values is not None for values in own.values()) for own in terms)
         slow, slow_example = distinct_rows([all_slow[used]], len(used))
@@ -286,11 +280,11 @@ def _parts(design: Design, number: int, slot_of: np.ndarray, slots: int) -> Iter
         )
         patterns = _pattern_matrix(block, masks, used[slow_example], used[fast_example], len(design.terms))
         yield Part(
-            kind,
+            curve,
             number,
             members,
             rows,
-            _runs(kind, members, rows, slot[kept], len(slow_example) + len(fast_example)),
+            _runs(curve, members, rows, slot[kept], len(slow_example) + len(fast_example)),
             patterns,
         )
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from multiproc.inference.quadrature import rules
 from multiproc.inference.quadrature.centring import Centre, centre_at
-from multiproc.inference.quadrature.evaluation import Evaluation, Inputs, Point, by_slot, rule_of
+from multiproc.inference.quadrature.evaluation import Evaluation, Inputs, by_slot, rule_of
 from multiproc.inference.quadrature.kernel.integrate import GRADIENT, SCORES, VALUES
 from multiproc.inference.quadrature.layout import Layout, build_layout
 from multiproc.model.design import Design
+from multiproc.model.parameter_layout import Point
+from multiproc.uncertainty.matrices import matrix_root
 
 EXACT = 0.0  # the tolerance under which every record is summed
 
@@ -232,10 +234,7 @@ class Likelihood:
             evaluation.uniform[:] = rng.random(layout.slots)
             evaluation.run(at, offsets)
             evaluation.uniform[:], odds = -1.0, evaluation.results.drawn_odds / np.exp(evaluation.offsets.T)
-        values, vectors = np.linalg.eigh(at.covariance)
-        effects = (
-            rng.standard_normal((layout.subjects + 1, layout.effects)) @ (vectors * np.sqrt(values.clip(0))).T
-        )
+        effects = rng.standard_normal((layout.subjects + 1, layout.effects)) @ matrix_root(at.covariance).T
         for group in layout.groups:  # the effects that she does not touch follow by regression on the others
             own, who = group.effects, layout.subject[group.slots]
             slopes = np.linalg.pinv(at.covariance[np.ix_(own, own)], hermitian=True) @ at.covariance[own]

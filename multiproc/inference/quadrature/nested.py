@@ -10,12 +10,12 @@ from scipy.special import logsumexp
 
 from multiproc.inference.quadrature import rules
 from multiproc.inference.quadrature.area_nodes import Placed, area_rule
-from multiproc.inference.quadrature.areas import AreaCentre, Areas, centre_areas, flat
-from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.quadrature.areas import AreaCentre, Areas, centre_areas
 from multiproc.inference.quadrature.kernel.integrate import GRADIENT, SCORES, VALUES
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.inference.quadrature.wrapper import Wrapper
 from multiproc.model.design import Design
+from multiproc.model.parameter_layout import Point
 
 _PROPOSALS = 16  # among which an area's effects are drawn after a fit
 _TIMID, _MEMORY = 0.25, 0.8  # this share of the sampler's proposals keep so much of the old node
@@ -79,7 +79,7 @@ class Nested(Wrapper):
         """Those of the rule, unless standard ones of equal weight are given."""
         areas, centre, n = self.areas, self.centre, len(self.areas.effects)
         placed = Placed.of(
-            areas.covariance(at), centre.curvature, centre.tilt + centre.anchors @ flat(areas.inner(at))
+            areas.covariance(at), centre.curvature, centre.tilt + centre.anchors @ areas.inner(at).flat()
         )
         x = self.latent[None] if x is None and self.latent is not None else x
         if x is None:
@@ -126,10 +126,10 @@ class Nested(Wrapper):
         else:
             hessian = np.einsum("ka,kaij->aij", mass, np.array([each.hessian for each in found]))
             d_area, d_linear = placed.score(mass, nodes.x, slope, hessian)
-        d_inner = sum(flat(each.gradient) for each in found) + np.tensordot(d_linear, self.centre.anchors)
-        d_coefficients, d_own = np.split(d_inner, [len(at.coefficients)])
+        d_inner = sum(each.gradient.flat() for each in found) + np.tensordot(d_linear, self.centre.anchors)
+        d_coefficients, d_own = Point.from_flat(d_inner, len(own.covariance))
         d_covariance = np.zeros(at.covariance.shape)
-        d_covariance[: areas.own, : areas.own] = d_own.reshape(own.covariance.shape)[: areas.own, : areas.own]
+        d_covariance[: areas.own, : areas.own] = d_own[: areas.own, : areas.own]
         d_covariance[np.ix_(areas.effects, areas.effects)] = d_area
         return self._total(at, nodes, by_area), Point(d_coefficients + self.inner.event_total, d_covariance)
 

@@ -12,11 +12,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from multiproc.inference.quadrature import rules
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.kernel.placement import JITTER, LEAST_VARIANCE
 from multiproc.inference.quadrature.likelihood import Likelihood
 from multiproc.model.design import BlockDesign, Design
-from multiproc.model.hazards import log_likelihood
+from multiproc.model.parameter_layout import Point
 from multiproc.model.specification.terms import linear_predictor
 
 
@@ -59,10 +58,13 @@ def given_effects(
         for name, each in fixed.items()
     ]
     events, exposure = [e.events[own, None] for e in block.equations], block.exposure[own]
-    value, x = log_likelihood(eta, events, exposure[:, None], block.link).sum(axis=0), np.exp(eta).sum(axis=0)
-    return value + (
-        exposure @ np.log1p(x) - series(exposure, x) if by_series and block.link == "logit" else 0
-    )
+    value = block.family.log_likelihood(eta, events, exposure[:, None]).sum(axis=0)
+    if by_series:
+        x = np.exp(eta).sum(axis=0)
+        for curve, times in block.family.curves(np.sum(events, axis=0)[:, 0], exposure):
+            if curve.series_degree > 1:
+                value += times @ np.log1p(x) - series(times, x)
+    return value
 
 
 def _slots(

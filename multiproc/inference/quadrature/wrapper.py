@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from multiproc.inference.quadrature import rules
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.inference.quadrature.layout import Layout
 from multiproc.inference.quadrature.likelihood import EXACT
+from multiproc.model.parameter_layout import Point
 
 
 @dataclass(frozen=True, eq=False)

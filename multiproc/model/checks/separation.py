@@ -23,6 +23,7 @@ import pandas as pd
 from scipy.linalg import block_diag, solve_triangular
 
 from multiproc.model.basis import formula_inputs, raw_columns
+from multiproc.model.checks.cautions import Caution
 from multiproc.model.design import BlockDesign, Design, EquationDesign
 from multiproc.words import count, listing
 
@@ -39,7 +40,7 @@ Term = tuple[int, int]  # an equation's place in its block, and a term's place i
 class Separation:
     """Terms whose estimates run to infinity. If `of_categories`, they are all categories or flags."""
 
-    description: str
+    finding: Caution
     of_categories: bool
 
 
@@ -258,5 +259,6 @@ def separations(design: Design) -> list[Separation]:
                     break
                 terms, cell = programme.fewest(candidates), candidates is categories
                 records = programme.remove_strict(terms)
-                found.append(Separation(_describe(design, block, terms, records, cell), cell))
+                names = tuple(equation.name for equation in block.equations)
+                found.append(Separation(Caution(_describe(design, block, terms, records, cell), names), cell))
     return found

@@ -1,12 +1,14 @@
 """Whether the records can support each coefficient, checked before any fitting."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
 from multiproc.errors import ModelError
+from multiproc.model.checks.cautions import Caution, merged
 from multiproc.model.checks.separation import one_sided_groups, separations
 from multiproc.model.checks.weak_effects import weak_effects
 from multiproc.model.design import Design, EquationDesign
@@ -29,7 +31,7 @@ def check_rank(equation: EquationDesign) -> None:
         )
 
 
-def unsupported_terms(design: Design) -> list[str]:
+def unsupported_terms(design: Design) -> list[Caution]:
     """Raise if an equation cannot be fitted at all; list the categories whose odds the data leave open."""
     found = []
     for equation in design.equations:
@@ -42,7 +44,7 @@ def unsupported_terms(design: Design) -> list[str]:
         if not equation.matrix.shape[1]:
             raise ModelError(f"{where} has no term that is ever other than 0. Give it a constant.")
         check_rank(equation)
-        found += [description for description, _ in one_sided_groups(equation)]
+        found += [Caution(description, (equation.name,)) for description, _ in one_sided_groups(equation)]
     return found
 
 
@@ -59,65 +61,85 @@ def unmatched_categories(spec: ModelSpec, equation: str, columns: Mapping[str, p
     return found + [complaint for factor in parsed.factors.values() for complaint in factor.unmatched(inputs)]
 
 
-def cautions(design: Design) -> list[str]:
-    """What the fit leaves out or cannot tell apart, though it can go ahead."""
-    spec, found = design.spec, []
-    for equation in design.equations:
-        unmatched = unmatched_categories(spec, equation.name, design.read)
-        found += [complaint for complaint in unmatched if complaint not in found]
-        found += [
-            f"Equation '{equation.name}', term '{column}': empty among the rows at risk, so it is left out."
-            for column in equation.basis.empty
-        ]
-        for name, levels in equation.basis.levels.items():
-            if name not in spec.variables:
-                absent = set(map(str, design.column(name).dropna().unique())) - set(levels)
-                found += [
-                    f"Equation '{equation.name}', term '{name}': the category '{level}' is empty among the "
-                    "rows at risk, so it is left out."
-                    for level in sorted(absent - {str(float(x)) for x in levels if x.isdigit()})
-                ]
-    for event in dict.fromkeys(equation.event for equation in spec.equations.values()):
-        outside = design.source.floats(design.source.column(event)) > 0
-        outside &= design.included
-        for block in design.blocks:
-            if any(spec.equations[member.name].event == event for member in block.equations):
-                outside[block.records] = False
-        if outside.any():
+def _left_out(design: Design, equation: EquationDesign) -> list[str]:
+    """A message for each category or column that an equation's rows lack."""
+    where = f"Equation '{equation.name}'"
+    found = unmatched_categories(design.spec, equation.name, design.read)
+    for column in equation.basis.empty:
+        found.append(f"{where}, term '{column}': empty among the rows at risk, so it is left out.")
+    for name, levels in equation.basis.levels.items():
+        if name in design.spec.variables:
+            continue
+        present = {*levels, *(str(float(level)) for level in levels if level.isdigit())}
+        for level in sorted(set(map(str, design.column(name).dropna().unique())) - present):
             found.append(
-                f"{count(outside.sum(), 'row')} with the event '{event}' lie outside the risk set of every "
-                "equation for it, so those events are not modelled. Check `at_risk` if that is not intended."
+                f"{where}, term '{name}': the category '{level}' is empty among the rows at risk, so it is "
+                "left out."
             )
-    return found + weak_effects(design)
+    return found
 
 
-def _without_maximum(designs: Sequence[Design]) -> tuple[list[str], list[str]]:
-    """The categories, and the other terms, that have no finite estimate in the first imputation with any."""
+def _unmodelled_events(design: Design) -> Iterator[Caution]:
+    """A caution for each column of events that has some outside every risk set."""
+    spec = design.spec
+    for event in dict.fromkeys(equation.event for equation in spec.equations.values()):
+        names = tuple(name for name, equation in spec.equations.items() if equation.event == event)
+        outside = design.included & (design.source.floats(design.source.column(event)) > 0)
+        for name in names:
+            outside[design.block(name).records] = False
+        if outside.any():
+            yield Caution(
+                f"{count(outside.sum(), 'row')} with the event '{event}' lie outside the risk set of every "
+                "equation for it, so those events are not modelled. Check `at_risk` if that is not intended.",
+                names,
+            )
+
+
+def cautions(design: Design) -> list[Caution]:
+    """What the fit leaves out or cannot tell apart, though it can go ahead."""
+    left_out = [
+        Caution(text, (equation.name,))
+        for equation in design.equations
+        for text in _left_out(design, equation)
+    ]
+    return merged([*left_out, *_unmodelled_events(design), *weak_effects(design)])
+
+
+class Unbounded(NamedTuple):
+    """The terms along which the likelihood rises for ever.
+
+    Attributes:
+        categories: Categories and flags, such as one with no events.
+        amounts: Terms with a number in them.
+    """
+
+    categories: list[Caution]
+    amounts: list[Caution]
+
+
+def find_unbounded(designs: Sequence[Design]) -> Unbounded:
+    """The unbounded terms of the first imputation that has any. Raises if an equation cannot be fitted."""
     for number, design in enumerate(designs, 1):
-        where = f"Imputation {number}: " * (len(designs) > 1)
+        where = f"Imputation {number}: " if len(designs) > 1 else ""
         try:
-            open_terms, separated = unsupported_terms(design), separations(design)
+            categories = unsupported_terms(design)
+            separated = separations(design)
         except ModelError as error:
             raise ModelError(f"{where}{error}") from None
-        open_terms += [each.description for each in separated if each.of_categories]
-        runaways = [each.description for each in separated if not each.of_categories]
-        if open_terms or runaways:
-            return [where + each for each in open_terms], [where + each for each in runaways]
-    return [], []
+        categories += [each.finding for each in separated if each.of_categories]
+        amounts = [each.finding for each in separated if not each.of_categories]
+        if categories or amounts:
+            return Unbounded(
+                [each.worded(where + "{}") for each in categories],
+                [each.worded(where + "{}") for each in amounts],
+            )
+    return Unbounded([], [])
 
 
-def examined(designs: Sequence[Design], bayesian: bool) -> tuple[list[str], list[str]]:
-    """Refuse what cannot be fitted. Returns the cautions, and the numeric terms that run to infinity."""
-    open_terms, runaways = _without_maximum(designs)
-    if open_terms and not bayesian:
-        raise ModelError(
-            "Maximum likelihood has no finite estimate here, as the likelihood has no maximum:\n  "
-            + "\n  ".join(open_terms)
-            + "\nMerge these categories with others, drop the term, or use the Bayesian fit."
-        )  # fmt: skip
-    rests = "so the estimate rests on the prior. Consider"
+def resting_on_priors(unbounded: Unbounded) -> list[Caution]:
+    """What a Bayesian fit says of its unbounded terms."""
+    rests = "{}, so the estimate rests on the prior."
     return [
-        *(f"{term}, {rests} merging categories." for term in open_terms),
-        *cautions(designs[0]),
-        *(f"{term}, {rests} removing or coarsening a term." for term in runaways if bayesian),
-    ], runaways
+        *(each.worded(f"{rests} Consider merging categories.") for each in unbounded.categories),
+        *(each.worded(f"{rests} Consider removing or coarsening a term.") for each in unbounded.amounts),
+    ]

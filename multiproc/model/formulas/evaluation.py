@@ -61,6 +61,23 @@ def column_of(node: ast.Name) -> str:
     return node.id.strip("`")
 
 
+def column_named(node: ast.expr) -> str | None:
+    """The column that a node is; None if it is anything more."""
+    return column_of(node) if isinstance(node, ast.Name) else None
+
+
+class TextAsNumberError(ValueError):
+    """An expression does arithmetic on text."""
+
+
+def as_numbers(value: Any) -> np.ndarray:
+    """A value as floats, for arithmetic."""
+    try:
+        return np.asarray(value, float)
+    except ValueError:
+        raise TextAsNumberError from None
+
+
 def function_of(node: ast.Call) -> str:
     return ast.unparse(node.func).removeprefix("np.")
 
@@ -99,7 +116,7 @@ class Evaluator:
         if isinstance(node, ast.Compare):
             return reduce(np.logical_and, map(self._compare, node.ops, values, values[1:]))
         assert isinstance(node, ast.BinOp | ast.UnaryOp | ast.BoolOp)
-        function, numbers = OPERATORS[type(node.op)], [np.asarray(each, float) for each in values]
+        function, numbers = OPERATORS[type(node.op)], [as_numbers(each) for each in values]
         return function(numbers[0]) if isinstance(node, ast.UnaryOp) else reduce(function, numbers)
 
     def values(self, nodes: Iterable[ast.expr]) -> list[Any]:
@@ -108,12 +125,12 @@ class Evaluator:
     def call(self, node: ast.Call) -> Any:
         name, values = function_of(node), self.values(node.args)
         if name == "where":  # its branches may be text
-            return np.where(np.asarray(values[0], float), *values[1:])
-        return FUNCTIONS[name](*(np.asarray(each, float) for each in values))
+            return np.where(as_numbers(values[0]), *values[1:])
+        return FUNCTIONS[name](*(as_numbers(each) for each in values))
 
     def _compare(self, op: ast.cmpop, left: Any, right: Any) -> Any:
         if type(op) in ORDER:
-            return ORDER[type(op)](np.asarray(left, float), np.asarray(right, float))
+            return ORDER[type(op)](as_numbers(left), as_numbers(right))
         if np.isscalar(left):
             left, right = right, left
         if isinstance(right, np.ndarray | pd.Series) or np.isscalar(left):

@@ -25,16 +25,21 @@ from multiproc.model.formulas.evaluation import (
     OPERATORS,
     ORDER,
     Evaluator,
+    TextAsNumberError,
     choices_of,
+    column_named,
     column_of,
+    function_of,
     is_literal,
     operands_of,
     spellings,
     texts_of,
 )
+from multiproc.model.formulas.possibility import possible_truth
 from multiproc.words import listing
 
-TRANSFORMS = ("bs", "cc", "cr", "cs", "poly", "center", "scale")  # these learn from the data
+BASES = ("bs", "cc", "cr", "cs", "poly")  # each makes several columns of one
+TRANSFORMS = (*BASES, "center", "scale")  # these learn from the data
 _CODINGS = {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly")}
 _CODINGS |= {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
 _MOST_DEGREES = 100
@@ -179,9 +184,51 @@ class Expression:
                 )
             self._check_texts(value)
             size = ast.literal_eval(value)
-            sized = name in TRANSFORMS[:5] and key in (None, "df", "degree")
+            sized = name in BASES and key in (None, "df", "degree")
             if sized and isinstance(size, int | float) and size > _MOST_DEGREES:
                 raise self._refusal(f"asks for more than the limit of {_MOST_DEGREES} degrees of freedom.")
+
+    @property
+    def calls(self) -> list[ast.Call]:
+        """Every call in it, from the outermost."""
+        return [node for node in ast.walk(self.tree) if isinstance(node, ast.Call)]
+
+    def _is_call_of(self, *names: str) -> bool:
+        return isinstance(self.tree, ast.Call) and function_of(self.tree) in names
+
+    @property
+    def plain_column(self) -> str | None:
+        """The column that it is, as it stands or as the categories C(column); None if it is anything more."""
+        return column_named(self.calls[0].args[0] if self._is_call_of("C") else self.tree)
+
+    @property
+    def is_basis(self) -> bool:
+        """Whether it is a spline or a polynomial."""
+        return self._is_call_of(*BASES)
+
+    @property
+    def is_power(self) -> bool:
+        """Whether it is a whole power, as I(t**2) is."""
+        inner = self.calls[0].args[0] if self._is_call_of("I") else None
+        if not isinstance(inner, ast.BinOp) or not isinstance(inner.op, ast.Pow):
+            return False
+        return isinstance(inner.right, ast.Constant) and isinstance(inner.right.value, int)
+
+    @property
+    def most_columns(self) -> int:
+        """The largest number of degrees that any transform in it is given; at least 1."""
+        sizes = [1]
+        for call in self.calls:
+            if function_of(call) in BASES:
+                named = [word.value for word in call.keywords if word.arg in ("df", "degree")]
+                constants = [each for each in (*call.args[1:], *named) if isinstance(each, ast.Constant)]
+                sizes += [each.value for each in constants if isinstance(each.value, int)]
+        return max(sizes)
+
+    def may_hold(self, known: Mapping[str, pd.Series], rows: int) -> np.ndarray:
+        """For each row of the known columns, whether the condition may be true, whatever the others hold."""
+        with self.computing():
+            return np.broadcast_to(possible_truth(self.tree, known).may_be_true, rows)
 
     @contextmanager
     def computing(self) -> Iterator[None]:
@@ -192,7 +239,7 @@ class Expression:
         except (TypeError, ValueError, ArithmeticError) as error:
             if isinstance(error, ModelError):
                 raise
-            if self._in_formula and "could not convert string" not in str(error):
+            if self._in_formula and not isinstance(error, TextAsNumberError):
                 raise self._refusal(f"cannot be evaluated: {error}") from None
             raise self._refusal("treats text as a number. Compare text with == or `in`.") from None
 

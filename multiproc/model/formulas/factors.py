@@ -21,6 +21,7 @@ from multiproc.model.formulas.evaluation import (
     FUNCTIONS,
     LOGIC,
     Evaluator,
+    as_numbers,
     column_of,
     function_of,
     is_literal,
@@ -97,9 +98,9 @@ class FactorEvaluator(Evaluator):
         state = self.state.setdefault(self.key(node), {})
         known = self.learning or bool(state)
         if name in _SPLINES and keywords.get("extrapolation", _SPLINES[name]) == "raise":
-            _check_range(node, np.asarray(data, float), state)
+            _check_range(node, as_numbers(data), state)
         value = TRANSFORMS[name](
-            data if isinstance(data, dict) else np.asarray(data, float), *options, **keywords, _state=state
+            data if isinstance(data, dict) else as_numbers(data), *options, **keywords, _state=state
         )
         if state and not known:
             raise ModelError(

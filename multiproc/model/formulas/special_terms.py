@@ -57,11 +57,21 @@ def _bars(term: str, where: str) -> list[Bar]:
     return [Bar(inner[: places[0]].strip(), level.strip("`")) for level in levels]
 
 
+def _signed_terms(text: str) -> list[str]:
+    """A formula cut before each + and - that stands outside all brackets."""
+    starts = [0, *_outside_brackets(text, "+-"), len(text)]
+    return [text[start:stop] for start, stop in pairwise(starts)]
+
+
+def written_terms(text: str) -> list[str]:
+    """The terms of a formula, as the user spelled and ordered them."""
+    return [piece.removeprefix("+").strip() for piece in _signed_terms(text)]
+
+
 def taken_apart(text: str, where: str) -> Pieces:
     """A formula that has no such terms comes back as it is."""
-    starts = [0, *_outside_brackets(text, "+-"), len(text)]
     kept, bars, hazards = [], [], []
-    for piece in (text[start:stop] for start, stop in pairwise(starts)):
+    for piece in _signed_terms(text):
         term = piece.removeprefix("+").strip()
         if own := _bars(term, where):
             bars += own

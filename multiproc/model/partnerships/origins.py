@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from multiproc.errors import ModelError
 from multiproc.files.source import Source
-from multiproc.histories.states import SINGLE
+from multiproc.histories.partnerships import SINGLE
 from multiproc.histories.wording import worded
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.records.provenance import origin_of

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.model.design import Design
+from multiproc.model.parameter_layout import CovarianceLayout
 from multiproc.model.priors.resolved import ResolvedPriors
 from multiproc.model.priors.widening import Widening
 from multiproc.model.specification.spec import ModelSpec
@@ -40,18 +41,17 @@ def _widening_rows(spec: ModelSpec, widening: Widening) -> list[Row]:
 
 
 def _covariance_rows(spec: ModelSpec, priors: ResolvedPriors) -> list[Row]:
-    effects = spec.effects()
-    groups = spec.correlated_groups()
-    loaded = groups.pop(0) if spec.factors else []
+    layout = CovarianceLayout.of(spec)
     rows = []
-    for place, (effect, scale) in enumerate(zip(effects, priors.effect_sd, strict=True)):
-        if place in loaded:
-            rows.append((effect, "each loading", f"Normal(0, {scale / np.sqrt(spec.factors or 1):.3g})"))
+    for place, (effect, scale) in enumerate(zip(layout.effects, priors.effect_sd, strict=True)):
+        if place in layout.loaded:
+            rows.append((effect, "each loading", f"Normal(0, {scale / np.sqrt(layout.factors):.3g})"))
         else:
             rows.append((effect, "sd of the effect", f"HalfNormal({scale:.3g})"))
-    for group in groups:
+    for group in layout.free_groups:
         if len(group) > 1:
-            rows.append((", ".join(effects[i] for i in group), "correlations", f"LKJ({priors.lkj:.3g})"))
+            names = ", ".join(layout.effects[place] for place in group)
+            rows.append((names, "correlations", f"LKJ({priors.lkj:.3g})"))
     return rows
 
 
@@ -87,12 +87,12 @@ def _widening_clause(design: Design, widening: Widening) -> str:
 
 def _covariance_clauses(spec: ModelSpec) -> list[str]:
     settings = spec.priors
-    groups = spec.correlated_groups()
+    layout = CovarianceLayout.of(spec)
+    groups = layout.free_groups
     clauses = []
-    if spec.factors:
-        groups.pop(0)
+    if layout.factors:
         clauses.append(
-            f"each loading is normal with mean 0 and sd {settings.effect_sd / spec.factors**0.5:.3g}"
+            f"each loading is normal with mean 0 and sd {settings.effect_sd / layout.factors**0.5:.3g}"
         )
     if groups:
         clauses.append(f"the sd of each random effect is half-normal with scale {settings.effect_sd:g}")

@@ -7,10 +7,9 @@ from typing import Any
 
 from multiproc.errors import ModelError
 from multiproc.files.settings import Kind, checked, one_of
+from multiproc.model.families import FAMILIES
 from multiproc.model.formulas.expressions import Expression
 from multiproc.model.formulas.parsing import ParsedFormula, parse_formula
-
-LINKS = ("logit", "cloglog")
 
 EQUATION_NEEDS: dict[str, Kind] = {"event": str, "formula": str}
 EQUATION_MAY: dict[str, Kind] = {
@@ -94,7 +93,7 @@ class Equation:
         checked(given_settings(self), where, ModelError, EQUATION_NEEDS, EQUATION_MAY)
         if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name):
             raise ModelError(f"{where}: a name may hold only letters, digits, _ and -. Use `label` for more.")
-        one_of(self.link, f"{name}.link", LINKS, ModelError)
+        one_of(self.link, f"{name}.link", tuple(FAMILIES), ModelError)
         self.parsed(name)
         self.condition(name)
         scales = [1.0 if self.effect_sd is None else self.effect_sd]

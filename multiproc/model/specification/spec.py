@@ -8,10 +8,13 @@ from typing import Any, Self
 
 import tomli_w
 
+from multiproc.capabilities import Feature, require
 from multiproc.errors import ModelError, warn
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.settings import Kind, checked, one_of, read_toml
 from multiproc.limits import MAX_EFFECTS
+from multiproc.model.families import family_named
+from multiproc.model.families.family import Family
 from multiproc.model.formulas.expressions import Expression
 from multiproc.model.formulas.special_terms import hazard_term
 from multiproc.model.specification.equation import EQUATION_MAY, EQUATION_NEEDS, Equation, given_settings
@@ -25,7 +28,7 @@ from multiproc.model.specification.prior_settings import (
 )
 from multiproc.model.specification.terms import RandomTerm, terms_of
 from multiproc.model.specification.variables import VARIABLE_KEYS, Variable
-from multiproc.records.spell_files import SpellSettings
+from multiproc.records.spell_settings import SpellSettings
 from multiproc.uncertainty.design import Survey
 from multiproc.words import suggestion
 
@@ -83,12 +86,13 @@ class ModelSpec:
                 member.check(name)  # type: ignore[attr-defined]
         if self.from_age is not None and (not self.life_course or self.from_age < 0):
             raise ModelError("`from_age` must be 0 or more, and needs life_course = true.")
+        object.__setattr__(self, "survey", Survey.of(self.survey, ModelError).columns())
         self._check_competing()
+        require(*features_of(self))
         self._check_levels()
         self._check_links()
         self._check_kappas()
         SpellSettings.of(self.spells or {}, ModelError)
-        object.__setattr__(self, "survey", Survey.of(self.survey, ModelError).columns())
         self.condition()
         if len(self.effects()) > MAX_EFFECTS:
             raise ModelError(
@@ -126,12 +130,6 @@ class ModelSpec:
                 f"The formulas have effects for both '{levels[0]}' and '{levels[1]}'. Beside the subject, "
                 f"'{self.id}', a model has at most one level, in which the subjects are nested."
             )
-        if levels and self.survey:
-            raise ModelError(
-                f"A model with effects for '{levels[0]}' takes no survey design, since it would need a "
-                "weight for each level. Drop those terms and give the areas as the clusters, or drop the "
-                "design and put what it depends on in the formulas."
-            )
         if self.factors is None:
             return
         own = sum(term.level == self.id for term in self.random_terms())
@@ -140,8 +138,6 @@ class ModelSpec:
                 f"`factors` must be at least 1 and fewer than the subject's {own} effects, not "
                 f"{self.factors}."
             )
-        if self.correlation != "free":
-            raise ModelError("Common factors correlate all the effects. Remove `factors` or `correlation`.")
 
     def _check_links(self) -> None:
         for name, source in self.links():
@@ -387,3 +383,26 @@ class ModelSpec:
         """
         with atomic_file(path) as scratch:
             scratch.write_text(self.to_toml(), encoding="utf-8")
+
+
+def family_of(spec: ModelSpec, equation: str) -> Family:
+    """The family of one of a model's equations, which its competitors share."""
+    return family_named(spec.equations[equation].link)
+
+
+def features_of(spec: ModelSpec) -> list[Feature]:
+    """What a model has, in the terms of the table of capabilities."""
+    has = {
+        Feature.EFFECTS: spec.effects(),
+        Feature.COMPETING: spec.competing,
+        Feature.OTHER_LINK: any(equation.link != Equation.link for equation in spec.equations.values()),
+        Feature.SLOPES: any(term.covariate is not None for term in spec.random_terms()),
+        Feature.AREAS: spec.area(),
+        Feature.FACTORS: spec.factors,
+        Feature.STRUCTURAL: spec.links(),
+        Feature.RESTRICTED_CORRELATION: spec.correlation != "free",
+        Feature.SUBSET: spec.subset,
+        Feature.DESIGN: spec.survey,
+        Feature.WEIGHTS: spec.survey.get("weight"),
+    }
+    return [feature for feature, present in has.items() if present]

@@ -8,9 +8,8 @@ import pandas as pd
 from multiproc.files.source import as_text, per_value
 from multiproc.model.basis import formula_inputs, raw_columns
 from multiproc.model.design import BlockDesign, Design, EquationDesign
-from multiproc.model.labels import is_variable
 from multiproc.model.specification.variables import Variable, natural_levels
-from multiproc.results.fitted.contents import LEAST_SUBJECTS
+from multiproc.results.fitted.typical import LEAST_SUBJECTS
 
 COLUMNS = ["equation", "variable", "level", "subjects", "exposure", "events", "rate", "mean", "sd"]
 RANGE = ["low", "high"]  # of a number: five subjects reach or pass each end
@@ -71,7 +70,11 @@ class _RiskSet:
 
 def _levels(design: Design, block: BlockDesign, name: str, values: pd.Series) -> list[str] | None:
     """Those that occur, in their declared order. None for a number that no formula takes as categories."""
-    coded = any(is_variable(factor, name) for each in block.equations for factor in each.basis.categories)
+    coded = any(
+        design.spec.equations[equation.name].parsed(equation.name).factors[factor].plain_column == name
+        for equation in block.equations
+        for factor in equation.basis.categories
+    )
     if pd.api.types.is_numeric_dtype(values) and not coded and not values.isin((0, 1)).all():
         return None
     found, declared = natural_levels(values), design.spec.variables.get(name, Variable()).categories()

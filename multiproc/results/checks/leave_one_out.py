@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 from xarray.core import indexing
 
-from multiproc.inference.estimate import Problem
+from multiproc.inference.inferred import Problem
 from multiproc.inference.mcmc.importance import reliable_k, smoothed_weights
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.machine import in_parallel, require_memory
+from multiproc.model.parameter_layout import Point
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.fitted.sorted_likelihoods import SortedLikelihoods
 
@@ -32,7 +32,7 @@ def _terms(log_likelihood: np.ndarray, efficiency: float) -> pd.DataFrame:
     return pd.DataFrame({"elpd": highest + left_out, "p": fitted - left_out, "pareto_k": pareto_k})
 
 
-def _log_likelihoods(problem: Problem, draws: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _log_likelihoods(problem: Problem, draws: Point) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's at the rule's centre, under a finer rule; and by draw and subject, the difference from
     that, which is small enough for single precision."""
     cheap, centre = problem.likelihood, problem.likelihood.centre.at
@@ -59,11 +59,11 @@ class _OnDemand(xr.backends.BackendArray):
 
 def log_likelihood_group(fit: Fitted, problem: Problem) -> xr.Dataset:
     """For ArviZ: each subject's log-likelihood at every draw. It is large, so it is computed only if read."""
-    shape = (*fit.coefficient_draws.shape[:2], len(problem.design.subjects))
+    shape = (*fit.draws.coefficients.shape[:2], len(problem.design.subjects))
 
     def compute() -> np.ndarray:
         require_memory(12 * math.prod(shape), "The log-likelihood at every draw", "Use `fit.loo()` instead.")
-        return np.add(*_log_likelihoods(problem, fit.thinned(shape[0] * shape[1]))).reshape(shape)
+        return np.add(*_log_likelihoods(problem, fit.thinned())).reshape(shape)
 
     coords = {
         "chain": np.arange(shape[0]),
@@ -87,7 +87,7 @@ def sorted_likelihood_group(likelihoods: SortedLikelihoods) -> xr.Dataset:
 
 
 def _draws_used(fit: Fitted) -> int:
-    return min(_DRAWS, math.prod(fit.coefficient_draws.shape[:2]))
+    return min(_DRAWS, fit.draw_count)
 
 
 def largest_reliable_k(fit: Fitted) -> float:

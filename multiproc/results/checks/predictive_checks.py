@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import as_text, per_value
-from multiproc.inference.estimate import Problem
+from multiproc.inference.inferred import Problem
 from multiproc.machine import in_parallel
 from multiproc.model.basis import formula_inputs, raw_columns
 from multiproc.model.design import BlockDesign, Design, EquationDesign
-from multiproc.model.hazards import event_chances
 from multiproc.model.specification.terms import linear_predictor
 from multiproc.model.specification.variables import natural_levels
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.fitted.typical import DURATION, LEAST_SUBJECTS
 from multiproc.results.questions.subject_effects import drawn_effects
+from multiproc.uncertainty.intervals import USUAL_LEVEL, limits_of_draws
 
 _DRAWS = 100
+_REPLICATES = 10  # of each draw
 _MOST_LEVELS = 12
 _RECORDS_AT_ONCE = 1000  # with all their draws, these stay in the cache
 
@@ -87,11 +88,6 @@ def _incidence(hazards: np.ndarray, periods: float) -> np.ndarray:
     ).cumsum(axis=-1)
 
 
-def _bands(draws: np.ndarray) -> dict[str, np.ndarray]:
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    return {"lower": lower, "upper": upper}
-
-
 def _expected_events(
     design: Design,
     block: BlockDesign,
@@ -120,7 +116,7 @@ def _expected_events(
                 for e in block.equations
             ]
             for total, chances, e in zip(
-                sums, event_chances(np.array(eta), block.link), block.equations, strict=True
+                sums, block.family.chances(np.array(eta)), block.equations, strict=True
             ):
                 exposure = np.zeros((len(total), len(chances)))
                 for start, grouping in zip(starts[e.name], groupings[e.name], strict=False):
@@ -133,7 +129,7 @@ def _expected_events(
     return {e.name: np.split(np.sum(own, axis=0), starts[e.name][1:-1]) for e, own in totals}
 
 
-def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
+def predictive_checks(fit: Fitted, problem: Problem, level: float = USUAL_LEVEL) -> dict[str, pd.DataFrame]:
     """The tables "expected" (events by covariate and duration) and "life_table" (cumulative incidence)."""
     design = problem.design
     groupings = {e.name: _groupings(design, block, e) for block in design.blocks for e in block.equations}
@@ -152,7 +148,7 @@ def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
                 means, periods = expected[equation.name][k].T, np.ceil(exposure / worth).clip(1)
                 chances = (means / worth / periods).clip(0, 1)
                 replicas = worth * np.concatenate(
-                    rng.binomial(periods.astype(np.int64), chances, (10, *means.shape))
+                    block.family.draw_counts(chances, periods, _REPLICATES, rng)
                 )
                 shown = grouping.subjects(block) >= LEAST_SUBJECTS
                 table = {
@@ -163,7 +159,12 @@ def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
                 }
                 counts.append(
                     pd.DataFrame(
-                        {**table, "observed": observed, "expected": means.mean(axis=0), **_bands(replicas)}
+                        {
+                            **table,
+                            "observed": observed,
+                            "expected": means.mean(axis=0),
+                            **limits_of_draws(replicas, level)._asdict(),
+                        }
                     )[shown]
                 )
                 if not grouping.by_row and shown.any():
@@ -181,7 +182,7 @@ def predictive_checks(fit: Fitted, problem: Problem) -> dict[str, pd.DataFrame]:
                         "t": t,
                         "observed": each[0],
                         "expected": each[1:].mean(axis=0),
-                        **_bands(each[1:]),
+                        **limits_of_draws(each[1:], level)._asdict(),
                     }
                 )
                 for e, each in zip(block.equations, incidence, strict=True)

@@ -8,8 +8,7 @@ import pandas as pd
 from multiproc.inference.parameter_map import square
 from multiproc.inference.vine import Vine
 from multiproc.model.design import Design
-from multiproc.model.hazards import event_chances
-from multiproc.model.parameters import covariance_entries, covariance_frame
+from multiproc.model.parameter_layout import CovarianceLayout
 from multiproc.model.priors.resolved import effect_scales, resolve_priors
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.model.specification.terms import linear_predictor
@@ -36,10 +35,12 @@ def _prior_factors(spec: ModelSpec, count: int, rng: np.random.Generator, sizes:
         -_LARGEST_PARTIAL, _LARGEST_PARTIAL
     )
     found = vine.factor(sd, partial)[0]
-    if spec.factors:
-        n, found[:, : len(vine.groups[0])] = len(vine.groups[0]), 0.0
-        found[:, :n, : spec.factors] = rng.normal(
-            0, scales[:n, None] / np.sqrt(spec.factors), (count, n, spec.factors)
+    layout = CovarianceLayout.of(spec)
+    if layout.factors:
+        shape = (count, len(layout.loaded), layout.factors)
+        found[:, layout.loaded] = 0.0
+        found[:, layout.loaded, : layout.factors] = rng.normal(
+            0, scales[layout.loaded, None] / np.sqrt(layout.factors), shape
         )
     return found
 
@@ -67,7 +68,7 @@ def prior_hazards(design: Design) -> pd.DataFrame:
             )
             for e in block.equations
         ]
-        for equation, hazards in zip(block.equations, event_chances(np.array(eta), block.link), strict=True):
+        for equation, hazards in zip(block.equations, block.family.chances(np.array(eta)), strict=True):
             rows[equation.name] = (
                 equation.events.sum() / block.exposure.sum(),
                 *np.quantile(hazards, QUANTILES),
@@ -78,15 +79,15 @@ def prior_hazards(design: Design) -> pd.DataFrame:
 
 def covariance_draws(fit: Fitted) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """The keys of the sds and correlations, with their prior and posterior draws in columns."""
-    keys = covariance_frame(fit.spec)
+    keys = fit.layout.covariance.keys()
     variance = (keys["row"] == keys["column"]).to_numpy()
     kept = variance | (keys["kind"] == "correlation").to_numpy()
     draws = []
     for matrices in (
         prior_covariances(fit.spec, _DRAWS, np.random.default_rng(0), fit.about.sizes),
-        fit.thinned(_DRAWS)[1],
+        fit.thinned(_DRAWS).covariance,
     ):
-        entries = covariance_entries(fit.spec, matrices)
+        entries = fit.layout.covariance.pack(matrices)
         draws.append(np.where(variance, np.sqrt(np.abs(entries)), entries)[:, kept])
     return (
         keys.assign(kind=keys["kind"].mask(variance, "sd"))[kept].reset_index(drop=True),

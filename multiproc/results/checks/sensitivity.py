@@ -12,9 +12,7 @@ import pandas as pd
 
 from multiproc.errors import FitError
 from multiproc.inference.compat import array_statistics
-from multiproc.inference.estimate import reported
 from multiproc.inference.mcmc.importance import smoothed_weights
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.priors.resolved import effect_scales
 from multiproc.results.fitted.contents import LOG_PRIOR, Fitted
 
@@ -27,27 +25,20 @@ def _covariance_prior(fit: Fitted, covariance: np.ndarray) -> np.ndarray:
     """The log density, less a constant, of the sds and correlation matrices, or of the loadings."""
     spec, variances = fit.spec, np.einsum("sii->si", covariance)
     precision = effect_scales(spec, np.array(fit.about.sizes or 1.0)) ** -2.0
-    groups = spec.correlated_groups()
-    if spec.factors:  # an effect's variance is the sum of its squared loadings
-        precision[groups.pop(0)] *= spec.factors
+    layout = fit.layout.covariance
+    precision[layout.loaded] *= layout.factors  # an effect's variance is the sum of its squared loadings
     found = -variances @ precision / 2
-    for group in groups:
+    for group in layout.free_groups:
         determinant = np.linalg.slogdet(covariance[:, group][:, :, group])[1]
         found += (spec.priors.lkj - 1) * (determinant - np.log(variances[:, group]).sum(axis=1))
     return found
 
 
 def log_prior(fit: Fitted, part: str) -> np.ndarray:
-    """By draw, less a constant."""
-    if not fit.plain:
-        reason = (
-            "Under a survey design the draws are rescaled to the design's variance, and so are no longer "
-            "those of a prior times a likelihood."
-            if fit.survey
-            else "After imputation the draws mix several posteriors, which would each need their own weights."
-        )
-        raise FitError(f"{reason} Fit again with other priors, and set the fits side by side with `compare`.")
-    found = _covariance_prior(fit, fit.thinned(10**9)[1]) * (part != "coefficients")
+    """The log density of one part of the prior at each draw, less a constant."""
+    found = np.zeros(fit.draw_count)
+    if part != "coefficients":
+        found = _covariance_prior(fit, fit.thinned().covariance)
     if part == "covariance":
         return found
     if LOG_PRIOR not in fit.statistics:
@@ -66,7 +57,7 @@ def _sensitivity(draws: np.ndarray, weaker: np.ndarray, stronger: np.ndarray) ->
 
 def prior_sensitivity(fit: Fitted, part: str, powers: Sequence[float]) -> pd.DataFrame:
     """A row for each quantity and power."""
-    draws = reported(fit.spec, Point(*fit.thinned(10**9)))
+    draws = fit.drawn.draws
     scaled = (np.array([*_NUDGES, *powers])[:, None] - 1) * log_prior(fit, part)
     weights, pareto_k = smoothed_weights(scaled)
     entries = fit.tables["covariance"].rename(columns={"row": "equation", "column": "term"})

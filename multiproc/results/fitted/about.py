@@ -1,6 +1,7 @@
 """What a fit says of itself: how it was made, from what, and whether it can be trusted."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from platform import python_version
@@ -8,15 +9,15 @@ from typing import Any
 
 import pandas as pd
 
-from multiproc.inference.checks import Checks, MaximumChecks, SamplerChecks
-from multiproc.inference.methods import BAYES, ML
+from multiproc.inference.checks import Checks
+from multiproc.inference.methods import method_named
+from multiproc.model.checks.cautions import Caution
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.records.provenance import origin_of
 from multiproc.version import __version__
 
 _LIBRARIES = ("pymc", "arviz", "arviz-stats", "formulaic", "llvmlite", "numpy", "pandas")
 _UNITS = ("day", "week", "month", "quarter", "year")
-_CHECKS: dict[str, type[Checks]] = {BAYES: SamplerChecks, ML: MaximumChecks}
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class About:
         columns: A digest of each coefficient's column.
         sizes: Of what each random term multiplies; empty if all are 1.
         priors: The priors in a few sentences; empty if there are none, and in formats 1 to 3.
+        caveat: What is wrong with functions of its draws, if an earlier release made them badly.
     """
 
     method: str
@@ -52,7 +54,7 @@ class About:
     seconds: float
     checks: Checks
     failures: list[str]
-    cautions: list[str]
+    cautions: list[Caution]
     data: DataUsed
     typical: dict[str, Any]
     longest: dict[str, float]
@@ -61,6 +63,7 @@ class About:
     sizes: list[float] = field(default_factory=list)
     profiles: dict[str, dict[str, Any]] = field(default_factory=dict)
     priors: str = ""
+    caveat: str = ""
 
     def to_json(self) -> str:
         plain = asdict(self)
@@ -68,10 +71,17 @@ class About:
         return json.dumps(plain)
 
     @classmethod
-    def from_json(cls, text: str) -> "About":
-        plain = json.loads(text)
-        typed = {"checks": _CHECKS[plain["method"]](**plain["checks"]), "data": DataUsed(**plain["data"])}
-        return cls(**plain | typed)
+    def from_dict(cls, plain: Mapping[str, Any]) -> "About":
+        """Undo `to_json`, once the text has been parsed."""
+        typed = {
+            "checks": method_named(plain["method"]).checks(**plain["checks"]),
+            "data": DataUsed(**plain["data"]),
+            "cautions": [
+                Caution(each["text"], tuple(each["equations"]), each["covariance"])
+                for each in plain["cautions"]
+            ],
+        }
+        return cls(**{**plain, **typed})
 
 
 def exposure_unit(spec: ModelSpec, records: pd.DataFrame) -> str | None:

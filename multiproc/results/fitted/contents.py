@@ -1,60 +1,62 @@
 """Everything that a fit consists of, apart from the records it was fitted to."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from multiproc.inference.estimate import Estimate, Uncertainty
-from multiproc.inference.methods import BAYES
+from multiproc.capabilities import Feature, refusal_of, require
+from multiproc.errors import FitError
+from multiproc.inference.methods import Method, method_named
 from multiproc.model.basis import Basis
-from multiproc.model.design import Design
-from multiproc.model.parameters import (
-    covariance_entries,
-    covariance_frame,
-    covariance_keys,
-    covariance_matrices,
-)
-from multiproc.model.priors.resolved import ResolvedPriors
-from multiproc.model.priors.wording import prior_sentences, prior_table
-from multiproc.model.specification.spec import ModelSpec
-from multiproc.records.provenance import origin_of
-from multiproc.results.fitted.about import About, DataUsed, versions
+from multiproc.model.parameter_layout import CovarianceLayout, ParameterLayout, Point
+from multiproc.model.specification.spec import ModelSpec, features_of
+from multiproc.results.fitted.about import About
 from multiproc.results.fitted.sorted_likelihoods import SortedLikelihoods
-from multiproc.results.fitted.typical import DURATION as DURATION
-from multiproc.results.fitted.typical import LEAST_SUBJECTS as LEAST_SUBJECTS
-from multiproc.results.fitted.typical import covariate_facts
-from multiproc.uncertainty.design import Survey, likely_weights
+from multiproc.uncertainty.design import Survey
+from multiproc.uncertainty.drawn import Drawn, evenly_spaced
+from multiproc.uncertainty.estimates import Estimates
+from multiproc.uncertainty.intervals import STRICT_LEVEL, USUAL_LEVEL, Limits, checked_level
+from multiproc.uncertainty.linearised import Linearised
 
 SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
 LOG_PRIOR = "coefficient_log_prior"  # among the sampler's statistics
+_DRAWS_UNDER_A_DESIGN = 2000
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fit.
+    """A fit. Its uncertainty is asked of `estimates`, or of `drawn` for what cannot be linearised.
 
     Attributes:
+        spec: The model.
+        bases: By equation, how its columns are made.
         tables: "coefficients", "covariance", "equations", "priors", and the checks once they are computed.
-        coefficient_draws, covariance_draws: By chain and draw; for "ml", from the normal approximation.
-        uncertainty: For "ml", unless the fit was saved in format 1 or 2.
+            Their limits are always at the usual level.
+        draws: By chain and draw; for maximum likelihood, from the normal approximation.
+        statistics: The sampler's own, by chain and draw.
+        about: How it was made, and whether it can be trusted.
+        stored_linearisation: That of maximum likelihood, unless the fit was saved in format 1 or 2.
         reduced: Of a model with structural effects, the same draws in its reduced form.
         likelihoods: What LOO needs, once it has been computed or loaded.
+        level: Of the intervals that are reported from it.
+        profiles: By level, the profile limits that have been found since the fit.
     """
 
     spec: ModelSpec
     bases: dict[str, Basis]
     tables: dict[str, pd.DataFrame]
-    coefficient_draws: np.ndarray
-    covariance_draws: np.ndarray
+    draws: Point
     statistics: dict[str, np.ndarray]
     about: About
-    uncertainty: Uncertainty | None = None
+    stored_linearisation: Linearised | None = None
     reduced: "Fitted | None" = None
     likelihoods: SortedLikelihoods | None = None
+    level: float = USUAL_LEVEL
+    profiles: dict[float, Limits] = field(default_factory=dict)
+
+    # What it is
 
     @property
     def predictive(self) -> "Fitted":
@@ -62,16 +64,13 @@ class Fitted:
         return self.reduced or self
 
     @property
-    def bayesian(self) -> bool:
-        return self.about.method == BAYES
-
-    @property
-    def has_known_priors(self) -> bool:
-        """Whether it was fitted under its model's priors. A user's own draws from PyMC may have had any."""
-        return "priors" in self.tables
+    def method(self) -> Method:
+        """How it was fitted."""
+        return method_named(self.about.method)
 
     @property
     def converged(self) -> bool:
+        """Whether it passed every check."""
         return not self.about.failures
 
     @property
@@ -81,156 +80,130 @@ class Fitted:
 
     @property
     def survey(self) -> Survey:
+        """The columns of its survey design."""
         return Survey.of(self.spec.survey)
+
+    @property
+    def imputed(self) -> bool:
+        """Whether it pools several imputations."""
+        return self.about.data.imputations > 1
 
     @property
     def plain(self) -> bool:
         """Whether its likelihood is a true one: with no design, and no imputation."""
-        return not self.survey and self.about.data.imputations == 1
+        return not self.survey and not self.imputed
 
-    def summary_columns(self) -> list[str]:
-        return SUMMARY_COLUMNS + ["missing_information"] * (self.about.data.imputations > 1)
+    @property
+    def features(self) -> list[Feature]:
+        """What its model and records have, and how it was fitted."""
+        imputation = [Feature.IMPUTATION] if self.imputed else []
+        return [*features_of(self.spec), *imputation, self.method.feature, *self.about.checks.features]
 
-    def places(self, equation: str) -> np.ndarray:
-        """Which of the coefficients are this equation's."""
-        return (self.tables["coefficients"]["equation"] == equation).to_numpy()
+    def allows(self, use: Feature) -> bool:
+        """Whether the table of capabilities lets this be done with it."""
+        return refusal_of(*self.features, use) is None
 
-    def thinned(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """Up to `most` evenly spaced draws of the coefficients and of the covariance matrix."""
-        chains, draws = self.coefficient_draws.shape[:2]
-        at = np.divmod(np.linspace(0, chains * draws - 1, min(most, chains * draws)).astype(int), draws)
-        return self.coefficient_draws[at], self.covariance_draws[at]
-
-    def estimated_covariance(self) -> np.ndarray:
-        """The point estimate of the covariance matrix."""
-        return covariance_matrices(self.spec, self.tables["covariance"]["estimate"].to_numpy())
-
-    def posterior(self) -> xr.Dataset:
-        """The draws with named dimensions, under the names that the PyMC model gives them."""
-        first, effects = ("chain", "draw"), self.spec.effects()
-        variables: dict[str, Any] = {}
-        coords: dict[str, Any] = {
-            name: np.arange(n) for name, n in zip(first, self.coefficient_draws.shape, strict=False)
-        }
-        for name in self.bases:
-            variables[f"beta_{name}"] = (
-                (*first, f"{name}_term"),
-                self.coefficient_draws[..., self.places(name)],
-            )
-            coords[f"{name}_term"] = list(self.tables["coefficients"]["term"][self.places(name)])
-        if effects:
-            variables["sd"] = ((*first, "effect"), np.sqrt(np.einsum("...ii->...i", self.covariance_draws)))
-            coords["effect"] = effects
-        entries, keys = covariance_entries(self.spec, self.covariance_draws), covariance_keys(self.spec)
-        for kind, dim in (("covariance", "entry"), ("correlation", "pair")):
-            chosen = [k for k, key in enumerate(keys) if key[2] == kind]
-            if chosen:
-                variables[kind] = ((*first, dim), entries[..., chosen])
-                coords[dim] = [f"{effects[keys[k][0]]}, {effects[keys[k][1]]}" for k in chosen]
-        return xr.Dataset(variables, coords)
-
-    def sample_stats(self) -> xr.Dataset:
-        names = {
-            "logp": "lp",
-            "depth": "tree_depth",
-            "mean_tree_accept": "acceptance_rate",
-        }  # as ArviZ calls them
-        variables = {
-            names.get(name, name): (("chain", "draw"), values) for name, values in self.statistics.items()
-        }
-        chains, draws = self.coefficient_draws.shape[:2]
-        return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws)})
+    def require(self, use: Feature) -> None:
+        """Raise an error with the reason, unless this can be done with it."""
+        require(*self.features, use)
 
     def verdict(self) -> str:
         """Whether the fit can be trusted, in one passage."""
         if not self.converged:
             return "Do not trust this fit. " + " ".join(self.about.failures)
-        passed = self.about.checks.passed()
-        if not self.plain:
-            passed = passed.replace("The log-likelihood", "The pseudo-log-likelihood")
-        return f"The fit converged. {passed}"
+        return f"The fit converged. {self.about.checks.passed(self.plain)}"
 
+    # Its parameters
 
-def with_priors(fit: Fitted, design: Design, priors: ResolvedPriors) -> Fitted:
-    """The fit with what it keeps of its priors. Their scales come from the records, which are not saved.
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        """Where each reported quantity stands in the vectors of `estimates` and `drawn`."""
+        table = self.tables["coefficients"]
+        terms = list(zip(table["equation"], table["term"], strict=True))
+        return ParameterLayout(terms, CovarianceLayout.of(self.spec))
 
-    The coefficients' log density leaves out its normalising constant, even where that varies with the
-    covariance. A power of it then changes the width of their priors, and leaves the covariance's as it is.
-    """
-    distances = priors.standardised(fit.coefficient_draws, fit.covariance_draws)
-    return replace(
-        fit,
-        tables={**fit.tables, "priors": prior_table(design, priors)},
-        statistics={**fit.statistics, LOG_PRIOR: -(distances**2).sum(axis=-1) / 2},
-        about=replace(fit.about, priors=prior_sentences(design, priors)),
-    )
+    def places(self, equation: str) -> np.ndarray:
+        """Which of the coefficients are this equation's."""
+        return (self.tables["coefficients"]["equation"] == equation).to_numpy()
 
+    def column(self, name: str) -> np.ndarray:
+        """One column of the stored tables, for every reported quantity."""
+        return np.concatenate([self.tables[table][name] for table in ("coefficients", "covariance")])
 
-def _data_used(designs: Sequence[Design]) -> DataUsed:
-    design, copies = designs[0], len(designs)
-    origin = origin_of(design.source.frame, sum(len(each.included) for each in designs))
-    unused = [] if design.weights is not None else likely_weights(design.source.others(list(design.read)))
-    return DataUsed(
-        subjects=len(design.subjects),
-        records=int(design.at_risk().sum()),
-        fingerprint=design.fingerprint(),
-        origin=origin,
-        degrees=design.sample.degrees if design.sample else None,
-        imputations=copies,
-        excluded=int((~design.included).sum()),
-        unused_weight=next(map(str, unused), None),
-    )
+    @property
+    def point(self) -> Point:
+        """The point estimates."""
+        return self.layout.unpack(self.column("estimate"))
 
+    @property
+    def draw_count(self) -> int:
+        """How many draws its chains hold in all."""
+        chains, length = self.draws.coefficients.shape[:2]
+        return int(chains * length)
 
-def make_fitted(
-    designs: Sequence[Design],
-    estimate: Estimate,
-    cautions: list[str],
-    *,
-    method: str,
-    seed: int,
-    seconds: float,
-) -> Fitted:
-    """Counts and typical values are those of the first imputation."""
-    design = designs[0]
-    spec, p = design.spec, len(design.reported)
-    sizes = {
-        equation.name: (
-            len(np.unique(block.subject)),
-            len(block.subject),
-            block.exposure.sum(),
-            int(equation.events.sum()),
-        )
-        for block in design.blocks
-        for equation in block.equations
-    }
-    tables = {
-        "coefficients": pd.DataFrame(design.reported, columns=["equation", "term"]).join(estimate.summary),
-        "covariance": covariance_frame(spec).join(estimate.summary.iloc[p:].reset_index(drop=True)),
-        "equations": pd.DataFrame(
-            [(name, *sizes[name]) for name in spec.equations],
-            columns=["equation", "subjects", "records", "exposure", "events"],
-        ),
-    }
-    about = About(
-        method=method,
-        seed=seed,
-        seconds=seconds,
-        checks=estimate.checks,
-        failures=estimate.failures,
-        cautions=[*cautions, *estimate.cautions],
-        data=_data_used(designs),
-        versions=versions(),
-        sizes=[] if (design.sizes == 1).all() else design.sizes.tolist(),
-        **covariate_facts(design),
-    )
-    return Fitted(
-        spec,
-        {equation.name: equation.basis for equation in design.equations},
-        tables,
-        estimate.coefficients,
-        estimate.covariance,
-        estimate.statistics,
-        about,
-        estimate.uncertainty,
-    )
+    def thinned(self, most: int | None = None) -> Point:
+        """Up to `most` evenly spaced draws, or all of them, along one axis."""
+        kept = evenly_spaced(self.draw_count, most or self.draw_count)
+        at = np.divmod(kept, self.draws.coefficients.shape[1])
+        return Point(self.draws.coefficients[at], self.draws.covariance[at])
+
+    def draws_for_band(self, usual: int) -> int:
+        """How many draws a band should rest on. Under a design it takes more, to be as wide as that says."""
+        return max(usual, _DRAWS_UNDER_A_DESIGN) if self.survey else usual
+
+    # Their uncertainty
+
+    @cached_property
+    def drawn(self) -> Drawn:
+        """The reported quantities as draws, whatever the method."""
+        return self.method.drawn(self.layout.pack(self.thinned()), self.layout.pack(self.point))
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        """The reported quantities with their covariance, whatever the method. Wald's tests need this form."""
+        if self.stored_linearisation is not None:
+            return self.stored_linearisation
+
+        degrees = self.about.data.degrees or np.inf
+        # Each chain runs through the imputations in turn.
+        shares = np.array_split(self.layout.pack(self.draws), self.about.data.imputations, axis=1)
+        found = Linearised.from_draws([share.reshape(-1, self.layout.size) for share in shares], degrees)
+        if self.imputed:
+            return found
+
+        # The tables are exact, where the draws may be no more than a sample of the normal approximation.
+        scale = np.nan_to_num(self.column("sd")) / self.drawn.sd.clip(1e-300)
+        within = scale[:, None] * found.within * scale
+        return Linearised(np.nan_to_num(self.column("estimate"))[None], within, degrees)
+
+    @property
+    def estimates(self) -> Estimates:
+        """The reported quantities, in the form in which their method gives intervals."""
+        table = self.tables["covariance"]
+        stored = {
+            USUAL_LEVEL: Limits(table["lower"].to_numpy(), table["upper"].to_numpy()),
+            STRICT_LEVEL: Limits(table["lower_99"].to_numpy(), table["upper_99"].to_numpy()),
+        }
+        return self.method.estimates(self.drawn, self.linearised, stored | self.profiles)
+
+    def at_level(self, level: float) -> "Fitted":
+        """The same fit, reporting its intervals at this level. The two share their tables and profiles."""
+        if checked_level(level, FitError) == self.level:
+            return self
+        return replace(self, level=float(level), reduced=self.reduced and self.reduced.at_level(level))
+
+    def table(self, name: str) -> pd.DataFrame:
+        """The table "coefficients" or "covariance", with `lower` and `upper` at the fit's level."""
+        if self.level == USUAL_LEVEL:
+            return self.tables[name]
+        return self.tables[name].assign(**self._limits[name]._asdict())
+
+    @cached_property
+    def _limits(self) -> dict[str, Limits]:
+        both = np.array(self.estimates.limits(self.level))
+        coefficients, covariance = np.split(both, [len(self.layout.terms)], axis=1)
+        return {"coefficients": Limits(*coefficients), "covariance": Limits(*covariance)}
+
+    def summary_columns(self) -> list[str]:
+        """The figures of those tables that users are given."""
+        return [*SUMMARY_COLUMNS, "missing_information"] if self.imputed else SUMMARY_COLUMNS

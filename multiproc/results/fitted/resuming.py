@@ -1,21 +1,19 @@
 """Rebuilding a saved fit's likelihood from its records."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from multiproc.errors import FitError
 from multiproc.files.source import Source
-from multiproc.inference.estimate import Problem
+from multiproc.inference.inferred import Problem
 from multiproc.inference.integrals import first_rule
-from multiproc.inference.maps import Reduction
-from multiproc.inference.quadrature.evaluation import Point
 from multiproc.model.design import Design, build_design
-from multiproc.model.imputations import each_design
+from multiproc.model.imputations import Prepared, each_design
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.model.structure import build_structure
 from multiproc.results.fitted.contents import Fitted
-from multiproc.results.wald import carried
+from multiproc.results.fitted.reducing import reducing_function
 from multiproc.uncertainty.design import Survey
+from multiproc.uncertainty.estimates import Estimates
 
 
 def _weighted_only(fit: Fitted) -> ModelSpec:
@@ -36,21 +34,37 @@ def designs_of(fit: Fitted, records: Source) -> list[Design]:
     return designs
 
 
-def linearised(fit: Fitted, records: Source) -> Fitted:
-    """The form that predicts, with what the delta method needs. The records must be the fit's own.
+def predictive_estimates(fit: Fitted, records: Source) -> Estimates:
+    """The estimates of the form that predicts. The records must be the fit's own.
 
-    A reduced form's draws would overstate its errors, and the more so the weaker the instruments.
+    They are carried over from the structural model's. Draws of a normal approximation would overstate the
+    reduced form's errors, and the more so the weaker the instruments.
     """
-    if fit.reduced is None or fit.uncertainty is None:
-        return fit.predictive
+    if fit.reduced is None:
+        return fit.estimates
     design = build_design(_weighted_only(fit), records)
-    return replace(fit.reduced, uncertainty=carried(fit, Reduction.of(design, build_structure(design))))
+    return fit.estimates.of(reducing_function(design, build_structure(design)))
+
+
+def prepared_again(fit: Fitted, records: Source) -> Prepared:
+    """What the fit's method was given, with the whole survey design. The records must be the fit's own."""
+    designs_of(fit, records)
+    stacked = build_design(fit.spec, records)
+    prepared = Prepared.of(stacked, each_design(stacked))
+    sample = prepared.design.sample
+    if sample is not None and sample.degrees != fit.about.data.degrees:
+        raise FitError(
+            f"The design of {records.name} has {sample.degrees} degrees of freedom, where the fit's had "
+            f"{fit.about.data.degrees}: clusters with no records are missing. Give the records as `expand` "
+            "made them."
+        )
+    return prepared
 
 
 def resume(fit: Fitted, records: Source) -> Iterator[Problem]:
     """That of each imputation in turn; for a structural model, that of its reduced form."""
     designs, fit = designs_of(fit, records), fit.predictive
-    at = Point(fit.tables["coefficients"]["estimate"].to_numpy(), fit.estimated_covariance())
+    at = fit.point
     for design in designs:
         likelihood = first_rule(design, at)
         yield Problem(design, likelihood.finer(max(0, fit.about.checks.integration_level - likelihood.level)))

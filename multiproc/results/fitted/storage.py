@@ -12,17 +12,19 @@ import xarray as xr
 from multiproc.errors import FitError, MultiprocError
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.source import per_value
-from multiproc.inference.estimate import Uncertainty
-from multiproc.inference.methods import BAYES
+from multiproc.inference.methods import method_named
 from multiproc.machine import require_memory
 from multiproc.model.basis import Basis
-from multiproc.model.parameters import covariance_keys, covariance_matrices
+from multiproc.model.parameter_layout import CovarianceLayout, ParameterLayout, Point
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.results.fitted.about import About
 from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.datasets import draws_dataset, statistics_dataset
+from multiproc.results.fitted.migration import current_about
 from multiproc.results.fitted.sorted_likelihoods import SortedLikelihoods
+from multiproc.uncertainty.linearised import Linearised
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FILE_NAME = "fit.nc"
 _VERSION_KEY = "multiproc_format"
 
@@ -77,14 +79,16 @@ def _groups(fitted: Fitted) -> dict[str, xr.Dataset]:
     }
     groups = {
         "": xr.Dataset(attrs=described),
-        "posterior" if fitted.bayesian else "approximation": fitted.posterior(),
+        fitted.method.draws_group: draws_dataset(fitted),
     }
-    if fitted.bayesian:
-        groups["sample_stats"] = fitted.sample_stats()
-    if fitted.uncertainty is not None:
-        estimates, within, degrees = fitted.uncertainty
-        arrays = {"estimates": (("imputation", "row"), estimates), "within": (("row", "column"), within)}
-        groups["uncertainty"] = xr.Dataset(arrays, attrs={"degrees": float(degrees)})
+    if fitted.statistics:
+        groups["sample_stats"] = statistics_dataset(fitted)
+    if (stored := fitted.stored_linearisation) is not None:
+        arrays = {
+            "estimates": (("imputation", "row"), stored.estimates),
+            "within": (("row", "column"), stored.within),
+        }
+        groups["uncertainty"] = xr.Dataset(arrays, attrs={"degrees": float(stored.degrees)})
     if fitted.likelihoods is not None:
         groups["sorted_likelihoods"] = fitted.likelihoods.to_dataset()
     groups |= {f"table_{name}": _as_dataset(table) for name, table in fitted.tables.items()}
@@ -103,44 +107,45 @@ def save_fitted(fitted: Fitted, path: PathLike, records: pd.DataFrame | None = N
         xr.DataTree.from_dict(groups).to_netcdf(scratch, engine="h5netcdf")
 
 
+def _read_draws(dataset: xr.Dataset, spec: ModelSpec, tables: dict[str, pd.DataFrame]) -> Point:
+    terms = list(tables["coefficients"][["equation", "term"]].itertuples(index=False, name=None))
+    layout = ParameterLayout(terms, CovarianceLayout.of(spec))
+    by_equation = {name: dataset[f"beta_{name}"].to_numpy() for name in spec.equations}
+    drawn = sum(values.shape[-1] for values in by_equation.values())
+    if drawn != len(terms) or layout.size != len(terms) + len(tables["covariance"]):
+        raise KeyError("its tables do not match its draws")
+    return layout.from_equations(by_equation, dataset["covariance"].to_numpy() if spec.effects() else None)
+
+
 def _read(tree: Any) -> tuple[Fitted, pd.DataFrame | None]:
-    spec, about = ModelSpec.from_dict(json.loads(tree.attrs["model"])), About.from_json(tree.attrs["about"])
-    bases = {each["equation"]: Basis(**each) for each in json.loads(tree.attrs["bases"])}
-    draws = tree["posterior" if about.method == BAYES else "approximation"]
-    coefficients = np.concatenate([draws[f"beta_{name}"].to_numpy() for name in spec.equations], axis=-1)
-    if spec.links():  # each stands with its equation there, and last here
-        ends = np.cumsum([draws.sizes[f"{name}_term"] for name in spec.equations])
-        counts = [len(each.parsed(name).hazards) for name, each in spec.equations.items()]
-        links = np.concatenate([np.arange(end - own, end) for end, own in zip(ends, counts, strict=True)])
-        coefficients = np.concatenate(
-            [np.delete(coefficients, links, axis=-1), coefficients[..., links]], axis=-1
-        )
-    entries = draws["covariance"].to_numpy() if spec.effects() else coefficients[..., :0]
-    covariance = covariance_matrices(spec, entries)
+    spec = ModelSpec.from_dict(json.loads(tree.attrs["model"]))
+    about = About.from_dict(current_about(json.loads(tree.attrs["about"]), tree.attrs[_VERSION_KEY], spec))
     groups = {name: node.to_dataset() for name, node in tree.children.items()}
     tables = {
         name.removeprefix("table_"): _as_frame(group)
         for name, group in groups.items()
         if name.startswith("table_")
     }
-    statistics = {str(name): values.to_numpy() for name, values in groups.get("sample_stats", {}).items()}
-    if len(tables["coefficients"]) != coefficients.shape[-1] or len(tables["covariance"]) != len(
-        covariance_keys(spec)
-    ):
-        raise KeyError("its tables do not match its draws")
-    records = _as_frame(groups["records"]) if "records" in groups else None
-    uncertainty = None
+    linearisation = None
     if (stored := groups.get("uncertainty")) is not None:
-        arrays = stored["estimates"].to_numpy(), stored["within"].to_numpy()
-        uncertainty = Uncertainty(*arrays, float(stored.attrs["degrees"]))
-    reduced = _read(tree["reduced"])[0] if spec.links() else None
+        degrees = float(stored.attrs["degrees"])
+        linearisation = Linearised(stored["estimates"].to_numpy(), stored["within"].to_numpy(), degrees)
     likelihoods = None
     if "sorted_likelihoods" in groups:
         likelihoods = SortedLikelihoods.from_dataset(groups["sorted_likelihoods"])
+
     fitted = Fitted(
-        spec, bases, tables, coefficients, covariance, statistics, about, uncertainty, reduced, likelihoods
+        spec=spec,
+        bases={each["equation"]: Basis(**each) for each in json.loads(tree.attrs["bases"])},
+        tables=tables,
+        draws=_read_draws(groups[method_named(about.method).draws_group], spec, tables),
+        statistics={str(name): values.to_numpy() for name, values in groups.get("sample_stats", {}).items()},
+        about=about,
+        stored_linearisation=linearisation,
+        reduced=_read(tree["reduced"])[0] if spec.links() else None,
+        likelihoods=likelihoods,
     )
-    return fitted, records
+    return fitted, _as_frame(groups["records"]) if "records" in groups else None
 
 
 def load_fitted(path: PathLike) -> tuple[Fitted, pd.DataFrame | None]:

@@ -8,14 +8,15 @@ import pandas as pd
 from multiproc.errors import FitError
 from multiproc.files.source import Source, as_text
 from multiproc.histories.definitions import CHILD_COUNTS, GESTATION
-from multiproc.histories.states import CONCEPTION, LIFE_COURSE, MARRIAGE, SINGLE
+from multiproc.histories.partnerships import CONCEPTION, LIFE_COURSE, MARRIAGE, SINGLE
 from multiproc.model.design import RecordColumns
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.records.partnerships import record_columns
 from multiproc.results.fitted.typical import LEAST_SUBJECTS
 from multiproc.simulator.partnerships.courses import from_age_of
 from multiproc.uncertainty.design import Survey, read_sample
-from multiproc.uncertainty.pooling import critical, pool
+from multiproc.uncertainty.intervals import USUAL_LEVEL, critical, percent
+from multiproc.uncertainty.pooling import pool
 
 ALL = "all"  # the group of everyone
 
@@ -108,7 +109,19 @@ def observed_table(copies: Sequence[Lives], by: Sequence[str]) -> pd.DataFrame:
         for name in ("mean", "variance", "women")
     )
     pooled = pool(means, variances, copies[0].sample.degrees)
-    sd = np.sqrt(pooled.variance)
-    columns = {"observed": pooled.estimate, "sd": sd, "margin": critical(pooled.degrees) * sd}
+    margin = pooled.limits(USUAL_LEVEL).upper - pooled.estimate
+    columns = {"observed": pooled.estimate, "sd": pooled.sd, "margin": margin, "degrees": pooled.degrees}
     table = pd.DataFrame(columns | {"women": women.min(axis=0)}, tables[0].index)
     return table[table["women"] >= LEAST_SUBJECTS].reset_index()
+
+
+def margins_at(observed: pd.DataFrame, level: float) -> pd.Series:
+    """Half the width of each interval of an `observed_table`, at any level."""
+    if level == USUAL_LEVEL:
+        return observed["margin"]
+    if "degrees" not in observed:
+        raise FitError(
+            f"This fit was saved with the observed shares' {percent(USUAL_LEVEL)} intervals alone. For "
+            "another level, give the records that it was fitted to."
+        )
+    return critical(observed["degrees"].to_numpy(), level) * observed["sd"]

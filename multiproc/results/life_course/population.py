@@ -11,14 +11,14 @@ import pandas as pd
 from multiproc.errors import FitError
 from multiproc.files.source import Source
 from multiproc.histories.definitions import NO_EARLIER_UNION, calendar_year
-from multiproc.histories.states import LIFE_COURSE, SINGLE
+from multiproc.histories.partnerships import LIFE_COURSE, SINGLE
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.results.fitted.typical import LEAST_SUBJECTS
 from multiproc.results.life_course.observed import Lives, observed_table
 from multiproc.simulator.calendar import DATED, TIME_COLUMNS
 from multiproc.simulator.partnerships.courses import model_columns, own_columns
 from multiproc.simulator.partnerships.lives import BORN, START_COLUMNS, UNTIL, WEIGHT, at_age
-from multiproc.uncertainty.pooling import each_imputation
+from multiproc.uncertainty.imputations import each_imputation
 
 MOST_GROUPS = 12
 

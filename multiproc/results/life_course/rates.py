@@ -1,7 +1,7 @@
 """A life-course fit's multistate table: ratios of simulated tallies, with draws.
 
 Simulating anew for each draw of the parameters would bury their uncertainty in noise. So lives are simulated
-once, at the estimates, and each draw is carried through the tallies' slopes (simulator/partnerships/scores.py): the delta
+once, at the estimates, and each draw is carried through the tallies' slopes, which `Scores` finds: the delta
 method, on the logit scale for a share and the log scale for the rest.
 """
 
@@ -13,30 +13,31 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from multiproc.histories.states import LIFE_COURSE, MARRIAGE, SINGLE
-from multiproc.model.parameters import Parameters, covariance_keys
+from multiproc.histories.partnerships import LIFE_COURSE, MARRIAGE, SINGLE
+from multiproc.model.parameters import Parameters
 from multiproc.progress import Reporter
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.life_course.observed import ALL
 from multiproc.simulator.partnerships.courses import from_age_of, has_fertility
 from multiproc.simulator.partnerships.lives import BATCHES, MOVES, ON_BIRTHDAYS, tally
 from multiproc.simulator.partnerships.scores import as_vector
-from multiproc.uncertainty.pooling import t_scales
+from multiproc.uncertainty.intervals import limits_of_draws
 
 BIRTH = "birth"  # among the rates' destinations
 _DRAWS, _AT_ONCE = 1000, 50_000
 _COUNTS = ("unions", "children")
 
 
-class Drawn(NamedTuple):
+class Simulated(NamedTuple):
     """A quantity, by age if it has one. The draws, along their first axis, include the Monte Carlo error."""
 
     estimate: np.ndarray
     draws: np.ndarray
     mc_error: np.ndarray
 
-    def frame(self, ages: Any) -> pd.DataFrame:
-        lower, upper = np.quantile(self.draws, [0.025, 0.975], axis=0)
+    def frame(self, ages: Any, level: float) -> pd.DataFrame:
+        """A row for each age. The limits always hold the estimate."""
+        lower, upper = limits_of_draws(self.draws, level)
         columns = {
             "age": ages,
             "estimate": self.estimate,
@@ -55,14 +56,16 @@ class Totals:
         stacks: By name, an array by birthday. Its rows are each batch's mean, and then each draw's shift as
             one half of the women has it, and as the other does. Sums of stacks are stacks.
         noise: Standard normals by draw and batch, which all quantities share.
+        level: Of the intervals.
     """
 
     stacks: Mapping[Any, np.ndarray]
     noise: np.ndarray
     ages: np.ndarray
     fertile: bool
+    level: float
 
-    def ratio(self, above: np.ndarray, below: np.ndarray, share: bool = False) -> Drawn:
+    def ratio(self, above: np.ndarray, below: np.ndarray, share: bool = False) -> Simulated:
         """It is missing where nobody is in the denominator."""
         with np.errstate(divide="ignore", invalid="ignore"):
             size = below[:BATCHES].mean(axis=0)
@@ -76,9 +79,9 @@ class Totals:
             scale = estimate * (1 - estimate * share)
             steps = np.where(scale > 1e-12, moved / scale, 0).clip(-10, 10)
             draws = expit(logit(estimate.clip(0, 1)) + steps) if share else estimate * np.exp(steps)
-        return Drawn(estimate, draws, np.sqrt((batches**2).sum(axis=0)))
+        return Simulated(estimate, draws, np.sqrt((batches**2).sum(axis=0)))
 
-    def on_birthdays(self, as_observed: bool = False) -> dict[str, Drawn]:
+    def on_birthdays(self, as_observed: bool = False) -> dict[str, Simulated]:
         """Of everyone, or of those whom the survey still saw at each age."""
         below = self.stacks["seen" if as_observed else "everyone"]
         return {
@@ -87,7 +90,7 @@ class Totals:
             if self.fertile or name != "children"
         }
 
-    def summary(self) -> dict[str, Drawn]:
+    def summary(self) -> dict[str, Simulated]:
         """By the last birthday."""
         last = {name: stack[:, -1] for name, stack in self.stacks.items()}
         summed = {name: stack.sum(axis=1) for name, stack in self.stacks.items()}
@@ -111,7 +114,7 @@ class Totals:
         stack = self.stacks[name][:, 1:]
         return stack + np.hstack([stack[:, 1:], stack[:, -1:]]) if cohortwise else stack
 
-    def transitions(self, cohortwise: bool = False) -> dict[tuple[str, str], Drawn]:
+    def transitions(self, cohortwise: bool = False) -> dict[tuple[str, str], Simulated]:
         """Events in a person-year, by origin and destination."""
         return {
             (state.label, LIFE_COURSE.state(str(way.destination)).label): self.ratio(
@@ -121,7 +124,7 @@ class Totals:
             for state, way in MOVES
         }
 
-    def fertility(self) -> dict[tuple[str, str], Drawn]:
+    def fertility(self) -> dict[tuple[str, str], Simulated]:
         """Births in a person-year, in each state and in all."""
         origins = {state.label: [state.name] for state in LIFE_COURSE.states} | {ALL: list(LIFE_COURSE.names)}
         return {
@@ -142,30 +145,14 @@ class Totals:
 
 
 def _deviations(fit: Fitted, rng: np.random.Generator) -> np.ndarray:
-    """Draws of the parameters, less their mean.
+    """Draws of the parameters less their mean, in the order of the tallies' slopes.
 
-    A maximum-likelihood fit's own draws are moved to valid covariance matrices. Slopes need no such
-    move, so these are drawn afresh.
+    Slopes need no valid covariance matrix, so a normal approximation is drawn as it is.
     """
-    known, keys = fit.uncertainty, covariance_keys(fit.spec)
-    coefficients, covariance = fit.thinned(_DRAWS)
-    if known is not None:
-        size = coefficients.shape[1]
-        entries = [k for k, key in enumerate(keys) if key[2] == "covariance"]
-        own = np.array([*range(size), *(size + k for k in entries)])
-        within, estimates = known.within[np.ix_(own, own)], known.estimates[:, own]
-        if np.isfinite(within).all():
-            sd, copies = np.sqrt(within.diagonal()).clip(1e-150), len(estimates)
-            values, vectors = np.linalg.eigh(within / np.outer(sd, sd))
-            steps = rng.standard_normal((_DRAWS, len(own))) @ (vectors * np.sqrt(values.clip(0))).T * sd
-            steps *= t_scales(known.degrees, _DRAWS, rng)[:, None]
-            between = (estimates - estimates.mean(axis=0)) * np.sqrt((1 + 1 / copies) / max(copies - 1, 1))
-            steps += rng.standard_normal((_DRAWS, copies)) @ between
-            coefficients, covariance = steps[:, :size], np.zeros((_DRAWS, *covariance.shape[1:]))
-            for k, drawn in zip(entries, steps[:, size:].T, strict=True):
-                covariance[:, keys[k][1], keys[k][0]] = covariance[:, keys[k][0], keys[k][1]] = drawn
-    draws = as_vector(coefficients, covariance)
-    return draws - draws.mean(axis=0)
+    layout = fit.layout
+    without_correlations = np.eye(layout.size)[: layout.blocks["correlations"].start]
+    deviations = fit.estimates.combined(without_correlations).deviations(_DRAWS, rng)
+    return as_vector(*layout.unpack(deviations))
 
 
 def simulated_totals(
@@ -199,7 +186,11 @@ def simulated_totals(
     noise = rng.standard_normal((len(draws), BATCHES))
     return {
         name: Totals(
-            dict(zip(found[0].names, stack.swapaxes(0, 1), strict=True)), noise, ages, has_fertility(fit.spec)
+            dict(zip(found[0].names, stack.swapaxes(0, 1), strict=True)),
+            noise,
+            ages,
+            has_fertility(fit.spec),
+            fit.level,
         )
         for name, stack in ({ALL: everyone} | stacks).items()
     }

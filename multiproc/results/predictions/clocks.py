@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import ModelError
-from multiproc.histories.definitions import age_in, calendar_year
-from multiproc.histories.states import SINGLE
+from multiproc.histories.definitions import calendar_year
+from multiproc.records.partnerships import age_column
 from multiproc.records.periods import PERIOD, YEAR, Periods
 
 AGE, AGE_IN_MONTHS, AGE_AT_START, MONTH = "age", "age_in_months", "age_at_start", "first_month"
@@ -77,8 +77,7 @@ class Clocks:
         else:
             start = 12 * entry[AGE].to_numpy() if name == AGE else _january(entry[YEAR].to_numpy())
         if name == AGE:
-            single = (entry["state"] == SINGLE.name).to_numpy() if "state" in entry else np.array(True)
-            return pd.Series(age_in(elapsed, -start, np.array(0), self.width, single))
+            return pd.Series(age_column(start, elapsed, entry.get("state"), self.width))
         if name == PERIOD and self.calendar:
             return pd.Series(self.calendar.column(start + elapsed))
         return pd.Series(calendar_year(start + elapsed) if name == YEAR else start + elapsed)

@@ -8,9 +8,10 @@ import pandas as pd
 from scipy.special import ndtri, roots_hermitenorm
 
 from multiproc.model.basis import distinct_rows
-from multiproc.model.hazards import event_chances
+from multiproc.model.specification.spec import family_of
 from multiproc.model.specification.terms import entering, linear_predictor
 from multiproc.results.predictions.profiles import Horizon, Profile, followed
+from multiproc.uncertainty.matrices import matrix_root
 
 _NODES = {0: 1, 1: 60, 2: 30, 3: 13}  # Gauss-Hermite points on each axis, by the number of effects
 _SOBOL_POINTS = 4096
@@ -40,12 +41,6 @@ def _sobol(dimensions: int) -> np.ndarray:
     from scipy.stats import qmc
 
     return qmc.Sobol(dimensions, rng=0).random(_SOBOL_POINTS)
-
-
-def root_of(covariance: np.ndarray) -> np.ndarray:
-    """A factor of each matrix, even of a singular one."""
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.sqrt(values.clip(0))[..., None, :]
 
 
 def _units(effects: int, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -92,7 +87,7 @@ def predict(
         )
     if random:
         averaged = np.array(places)[random]
-        effects[..., random] = (root_of(covariance[:, averaged][:, :, averaged]) @ z.T).swapaxes(1, 2)
+        effects[..., random] = (matrix_root(covariance[:, averaged][:, :, averaged]) @ z.T).swapaxes(1, 2)
 
     remaining = np.tile(weight, (len(coefficients), 1))
     events = np.zeros((len(block), len(coefficients), horizon.periods))
@@ -109,7 +104,7 @@ def predict(
                 )
                 for name, matrix, own in zip(block, matrices, slopes, strict=True)
             ]
-            chances = event_chances(np.array(eta), spec.equations[block[0]].link)
+            chances = family_of(spec, block[0]).chances(np.array(eta))
             staying = (1 - chances.sum(axis=0)).clip(0)
         before[:, period], events[..., period] = (
             remaining.sum(axis=1),

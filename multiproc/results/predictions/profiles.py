@@ -58,7 +58,7 @@ def _start_of(horizon: Horizon, name: str, value: Any) -> tuple[str, float]:
     covariates = horizon.covariates
     variable, columns = covariates.fit.spec.variables[name], covariates.behind(name)
     levels = variable.categories() or []
-    if variable.breaks is None or variable.source(name).text.strip("` ") != columns[0] or np.ndim(value):
+    if variable.breaks is None or variable.source(name).plain_column != columns[0] or np.ndim(value):
         raise ModelError(f"'{name}' moves with time. Set {' and '.join(columns)} instead.")
     if (level := match_level(value, levels)) is None:
         raise ModelError(f"'{name}' has no category '{value}'. {suggestion(value, levels)}")

@@ -1,6 +1,5 @@
 """How a hazard runs along one variable, with the other covariates at typical values and the effects at 0."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,16 +8,19 @@ import pandas as pd
 
 from multiproc.errors import ModelError
 from multiproc.model.basis import raw_columns
-from multiproc.model.hazards import event_chances
-from multiproc.model.specification.spec import ModelSpec
+from multiproc.model.formulas.evaluation import column_named
+from multiproc.model.specification.spec import ModelSpec, family_of
 from multiproc.model.specification.variables import Variable
-from multiproc.results.fitted.contents import DURATION, Fitted
+from multiproc.results.fitted.contents import Fitted
+from multiproc.results.fitted.typical import DURATION
 from multiproc.results.predictions.block_inputs import Covariates
 from multiproc.results.predictions.clocks import AGE
 from multiproc.results.predictions.profiles import Horizon
+from multiproc.uncertainty.drawn import Drawn
 
 SHOWN = 0.95  # of the time at risk
 _POINTS = 61
+_DRAWS = 1000
 _GRID = "points_of_the_curve"  # a working column
 
 
@@ -31,21 +33,24 @@ def typical(fit: Fitted, equation: str) -> Mapping[str, Any]:
     return fit.about.typical | fit.about.profiles.get(equation, {})
 
 
+def _drawn(fit: Fitted) -> Drawn:
+    return fit.drawn.thinned(fit.draws_for_band(_DRAWS))
+
+
 def _predictors(fit: Fitted, spec: ModelSpec, equation: str, paths: pd.DataFrame) -> np.ndarray:
-    """The fixed part as some columns follow their paths: at the estimates, and then in each draw."""
+    """The fixed part as some columns follow their paths, at each of the `arguments` of `_drawn`."""
     columns = {
         name: paths[name] if name in paths else pd.Series([typical(fit, equation)[name]] * len(paths))
         for name in columns_of(spec, equation)
     }
     matrix = fit.bases[equation].matrix(spec, columns, len(paths))
-    values = np.vstack([fit.tables["coefficients"]["estimate"], fit.thinned(1000)[0]])
+    values = fit.layout.unpack(_drawn(fit).arguments).coefficients
     return values[:, fit.places(equation)][:, : matrix.shape[1]] @ matrix.T  # `hazard(...)` has no column
 
 
 def _summary(fit: Fitted, grid: np.ndarray, values: np.ndarray) -> pd.DataFrame:
-    lower, upper = np.quantile(values[1:], [0.025, 0.975], axis=0)
-    estimate = values[1:].mean(axis=0) if fit.bayesian else values[0]
-    return pd.DataFrame({"at": grid, "estimate": estimate, "lower": lower, "upper": upper})
+    curve = _drawn(fit).with_results(values)
+    return pd.DataFrame({"at": grid, "estimate": curve.estimate, **curve.limits(fit.level)._asdict()})
 
 
 def _durations(fit: Fitted, equation: str) -> np.ndarray:
@@ -77,7 +82,7 @@ def _block_curves(fit: Fitted, block: tuple[str, ...], paths: pd.DataFrame) -> d
         except ModelError:  # her age or the calendar has passed the end of a spline, or the last category
             paths = paths[: int(0.9 * len(paths))]
             continue
-        chances = dict(zip(block, event_chances(eta, fit.spec.equations[block[0]].link), strict=True))
+        chances = dict(zip(block, family_of(fit.spec, block[0]).chances(eta), strict=True))
         ages = {AGE: paths[AGE]} if AGE in paths else {}
         return {
             name: _summary(fit, paths[DURATION].to_numpy(), chances[name]).assign(**ages) for name in timed
@@ -103,9 +108,8 @@ def _range(fit: Fitted, equation: str, name: str) -> tuple[float, float, float] 
         table = fit.tables["covariates"]
         own = table[(table["equation"] == equation) & (table["variable"] == name)].iloc[0]
         return (own["low"], own["high"], own["mean"]) if own["low"] < own["high"] else None
-    for call, state in fit.bases[equation].state["__items__"]:
-        bounds = dict(state["__items__"]) if re.match(rf"\w+\({re.escape(name)}[,)]", call) else {}
-        if "lower_bound" in bounds:
+    for call, bounds in fit.bases[equation].transforms(fit.spec):
+        if column_named(call.args[0]) == name and "lower_bound" in bounds:
             low, high = bounds["lower_bound"], bounds["upper_bound"]
             return low, high, (low + high) / 2
     return None

@@ -4,16 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc
 
 from multiproc.inference.checks import MaximumChecks
 from multiproc.model.labels import term_labels
-from multiproc.model.parameters import covariance_entries, covariance_keys, covariance_parameters
 from multiproc.results.checks.leave_one_out import largest_reliable_k
 from multiproc.results.fitted.contents import Fitted
-from multiproc.results.questions.hypotheses import learned
-from multiproc.results.wald import uncertainty_of
-from multiproc.uncertainty.wald import WaldTest, wald_test
+from multiproc.uncertainty.wald import WaldTest
 from multiproc.words import count
 
 Fits = Mapping[str, Fitted]
@@ -29,7 +26,7 @@ def obstacle(first: Fitted, second: Fitted) -> str:
         )
         seeds = "; imputations are the same only under the same seed" * (first.about.data.imputations > 1)
         return f"were fitted to different records, events or risk sets ({sizes}{seeds})"
-    if (first.bayesian, first.survey) != (second.bayesian, second.survey):
+    if (first.method, first.survey) != (second.method, second.survey):
         return "were fitted by different methods, or under different designs"
     return "were fitted to different imputations" * (first.plain != second.plain)
 
@@ -65,7 +62,7 @@ def unlike(first: Fitted, second: Fitted) -> list[tuple[str, str]]:
     return [
         (name, term)
         for name, term in shared.to_numpy()
-        if learned(first.bases[name], term) != learned(second.bases[name], term)
+        if first.bases[name].learned(first.spec, term) != second.bases[name].learned(second.spec, term)
     ]
 
 
@@ -87,41 +84,20 @@ def shifts(fits: Fits) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _chance_of_positive(entry: pd.Series) -> float:
-    """One less the one-sided p of a covariance of 0, read off the limits of its intervals."""
-    sign = 1 if entry["estimate"] > 0 else -1
-    names = ["estimate", "lower", "lower_99"] if sign > 0 else ["estimate", "upper", "upper_99"]
-    limits, z = sign * entry[names].to_numpy(float), ndtri([0.5, 0.975, 0.995])
-    k = 1 if limits[1] <= 0 else 2
-    with np.errstate(all="ignore"):
-        return float(
-            ndtr(sign * (z[k - 1] + (z[k] - z[k - 1]) * limits[k - 1] / (limits[k - 1] - limits[k])))
-        )
-
-
 def correlations(fit: Fitted) -> pd.DataFrame:
-    """Each correlation, with the probability that it has its estimate's sign (for ML, by the profile
-    likelihood)."""
-    table, spec = fit.tables["covariance"], fit.spec
-    if fit.bayesian:
-        positive = (covariance_entries(spec, fit.covariance_draws) > 0).mean(axis=(0, 1))
-    else:
-        covariances = table[table["kind"] == "covariance"].set_index(["row", "column"])
-        positive = np.array(
-            [
-                _chance_of_positive(covariances.loc[key])
-                for key in zip(table["row"], table["column"], strict=True)
-            ]
-        )
-    within = [
-        spec.process_of(a) == spec.process_of(b) for a, b in zip(table["row"], table["column"], strict=True)
-    ]
+    """Each correlation, with the probability that it has its estimate's sign, which is its covariance's."""
+    layout = fit.layout.covariance
+    of_covariances = fit.estimates.chance_of_positive()[fit.layout.blocks["covariances"]]
+    positive = of_covariances[[layout.covariances.index(pair) for pair in layout.correlations]]
+    processes = [fit.spec.process_of(effect) for effect in layout.effects]
+    within = [processes[i] == processes[j] for i, j in layout.correlations]
+
+    table = fit.table("covariance").query("kind == 'correlation'").reset_index(drop=True)
     table = table.assign(
         processes=np.where(within, "within", "across"),
         probability_of_sign=np.where(table["estimate"] > 0, positive, 1 - positive),
     )
-    columns = ["row", "column", "processes", "estimate", "sd", "lower", "upper", "probability_of_sign"]
-    return table.loc[table["kind"] == "correlation", columns].reset_index(drop=True)
+    return table[["row", "column", "processes", "estimate", "sd", "lower", "upper", "probability_of_sign"]]
 
 
 def loo(fits: Fits) -> pd.DataFrame:
@@ -155,9 +131,7 @@ def _ingredients(fit: Fitted) -> tuple[object, dict[object, int]]:
     shared = {frozenset((name, spec.equations[name].link) for name in block) for block in spec.blocks()}
     shared |= {frozenset([("factors", str(spec.factors))])}  # no test holds between numbers of factors
     parts: list[object] = list(zip(table["equation"], table["term"], fit.about.columns, strict=True))
-    parts += [
-        frozenset((effects[i], effects[j])) for i, j, kind in covariance_keys(spec) if kind == "covariance"
-    ]
+    parts += [frozenset((effects[i], effects[j])) for i, j in fit.layout.covariance.covariances]
     return shared, {part: place for place, part in enumerate(parts)}
 
 
@@ -175,16 +149,13 @@ def _containing(fit: Fitted, fits: Fits, sizes: Mapping[str, int]) -> str | None
 
 def wald_tests(fits: Fits) -> pd.DataFrame:
     """For each fit that is nested in others, the test that what the largest of them adds is 0."""
-    sizes = {
-        name: len(fit.tables["coefficients"]) + covariance_parameters(fit.spec) for name, fit in fits.items()
-    }
+    sizes = {name: fit.layout.free_parameters for name, fit in fits.items()}
     rows = []
     for name, fit in fits.items():
         row: dict[str, object] = {"fit": name, "parameters": sizes[name]}
         if (larger := _containing(fit, fits, sizes)) is not None:
-            uncertainty = uncertainty_of(fits[larger])
-            added = np.eye(len(uncertainty.within))[_added(fit, fits[larger])]
-            row |= wald_test(*uncertainty.of(added))._asdict() | {"against": larger}
+            added = np.eye(fits[larger].layout.size)[_added(fit, fits[larger])]
+            row |= fits[larger].linearised.combined(added).test()._asdict() | {"against": larger}
         rows.append(row)
     return pd.DataFrame(rows, columns=["fit", "parameters", *WaldTest._fields, "against"])
 
@@ -198,7 +169,7 @@ def likelihood_tests(fits: Fits) -> pd.DataFrame:
             "fit": name,
             "log_likelihood": value,
             "parameters": sizes[name],
-            "aic": 2 * (sizes[name] - value),
+            "aic": _maximum(fit).aic,
         }
         if (larger := _containing(fit, fits, sizes)) is not None:
             ratio = max(0.0, 2 * (_maximum(fits[larger]).log_likelihood - value))

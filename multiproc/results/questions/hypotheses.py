@@ -5,18 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
 
+from multiproc.capabilities import Feature
 from multiproc.errors import FitError, ModelError
 from multiproc.files.settings import is_kind
-from multiproc.inference.estimate import Uncertainty
-from multiproc.model.basis import Basis, raw_columns
+from multiproc.model.basis import raw_columns
 from multiproc.model.labels import term_labels
-from multiproc.model.parameters import covariance_keys
 from multiproc.results.fitted.contents import Fitted
-from multiproc.results.wald import uncertainty_of
-from multiproc.uncertainty.pooling import critical
-from multiproc.uncertainty.wald import wald_test
 from multiproc.words import listing, suggestion
 
 Names = str | Sequence[str]
@@ -92,24 +87,14 @@ def find_terms(fit: Fitted, terms: Names, equations: Names | None, everywhere: b
 
 def _picking(fit: Fitted, keys: Sequence[Key]) -> np.ndarray:
     """Rows that pick these coefficients out of the reported quantities."""
-    table = fit.tables["coefficients"]
-    known = list(zip(table["equation"], table["term"], strict=True))
-    return np.eye(len(known) + len(fit.tables["covariance"]))[[known.index(key) for key in keys]]
-
-
-def learned(basis: Basis, term: str) -> list[Any]:
-    """What a coefficient's transforms took from the records, such as knots. A centre changes no slope."""
-    states = basis.state.get("__items__", [])
-    return [
-        own for call, own in states if _squeezed(call) in _squeezed(term) and not call.startswith("center(")
-    ]
+    return np.eye(fit.layout.size)[[fit.layout.terms.index(key) for key in keys]]
 
 
 def _meaning(fit: Fitted, equation: str, term: str) -> tuple[object, ...]:
     """What a coefficient is measured on: its link, its reference, and what its transforms learned."""
     basis = fit.bases[equation]
     reference = next(each.reference for each in term_labels(fit.spec, basis) if each.term == term)
-    return fit.spec.equations[equation].link, reference, learned(basis, term)
+    return fit.spec.equations[equation].link, reference, basis.learned(fit.spec, term)
 
 
 def differences(fit: Fitted, keys: Sequence[Key]) -> np.ndarray:
@@ -135,17 +120,10 @@ def differences(fit: Fitted, keys: Sequence[Key]) -> np.ndarray:
 
 def cross_process(fit: Fitted) -> list[int]:
     """The places in the covariance table of the covariances between processes."""
-    spec, effects = fit.spec, fit.spec.effects()
-    if spec.factors:
-        raise FitError(
-            "Common factors tie the correlations together, so they cannot be tested apart. Fit the model "
-            "without `factors`."
-        )
-    found = [
-        place
-        for place, (i, j, kind) in enumerate(covariance_keys(spec))
-        if kind == "covariance" and spec.process_of(effects[i]) != spec.process_of(effects[j])
-    ]
+    fit.require(Feature.CORRELATION_TEST)
+    layout = fit.layout.covariance
+    processes = [fit.spec.process_of(effect) for effect in layout.effects]
+    found = [place for place, (i, j) in enumerate(layout.covariances) if processes[i] != processes[j]]
     if not found:
         raise FitError("The model has no correlation between processes to test.")
     return found
@@ -153,7 +131,7 @@ def cross_process(fit: Fitted) -> list[int]:
 
 def joint_test(fit: Fitted, rows: np.ndarray) -> pd.DataFrame:
     """As Stata's `test`: a chi-square, or under a design or imputation an F."""
-    found = wald_test(*uncertainty_of(fit).of(rows))
+    found = fit.linearised.combined(rows).test()
     return pd.DataFrame(
         {
             "statistic": [found.statistic * found.df if fit.plain else found.statistic],
@@ -166,39 +144,14 @@ def joint_test(fit: Fitted, rows: np.ndarray) -> pd.DataFrame:
 
 
 def coefficient_test(fit: Fitted, keys: Sequence[Key], equal: bool) -> pd.DataFrame:
+    """The test that these coefficients are 0, or that they are equal across their equations."""
     return joint_test(fit, differences(fit, keys) if equal else _picking(fit, keys))
 
 
 def covariance_test(fit: Fitted, places: Sequence[int]) -> pd.DataFrame:
-    p = len(fit.tables["coefficients"])
-    return joint_test(fit, np.eye(p + len(fit.tables["covariance"]))[p + np.array(places)])
-
-
-def by_delta_method(uncertainty: Uncertainty) -> pd.DataFrame:
-    """Each quantity's estimate, with its 95% interval and its two-sided p by Student's t."""
-    pooled = uncertainty.pooled()
-    estimate, sd = pooled.estimate, np.sqrt(pooled.variance.clip(0))
-    half = critical(pooled.degrees) * sd
-    with np.errstate(all="ignore"):
-        p = 2 * stdtr(np.minimum(pooled.degrees, 1e15), -np.abs(estimate / sd))
-    return pd.DataFrame(
-        {"estimate": estimate, "sd": sd, "lower": estimate - half, "upper": estimate + half, "p": p}
-    )
-
-
-def by_draws(draws: np.ndarray) -> pd.DataFrame:
-    """The same from the posterior, where p is twice the probability of the less likely sign."""
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    p = (2 * np.minimum((draws >= 0).mean(axis=0), (draws <= 0).mean(axis=0))).clip(max=1)
-    return pd.DataFrame(
-        {
-            "estimate": draws.mean(axis=0),
-            "sd": draws.std(axis=0, ddof=1),
-            "lower": lower,
-            "upper": upper,
-            "p": p,
-        }
-    )
+    """The test that the covariances at these places in their table are 0."""
+    covariances = np.eye(fit.layout.size)[fit.layout.blocks["covariances"]]
+    return joint_test(fit, covariances[list(places)])
 
 
 def _weighted(fit: Fitted, equation: str, weights: Mapping[str, Any]) -> dict[Key, float]:
@@ -232,10 +185,8 @@ def read_combinations(fit: Fitted, weights: Any, equations: Names | None) -> lis
 
 
 def combine(fit: Fitted, combinations: Sequence[Mapping[Key, float]], ratios: bool) -> pd.DataFrame:
+    """A row for each weighted sum of coefficients, with its `p`; with `ratios`, exp of each."""
     rows = np.array([list(each.values()) @ _picking(fit, list(each)) for each in combinations])
-    draws = fit.thinned(10**9)[0] @ rows[:, : len(fit.tables["coefficients"])].T
-    found = by_draws(draws) if fit.bayesian else by_delta_method(uncertainty_of(fit).of(rows))
-    if ratios:
-        found[["estimate", "lower", "upper"]] = np.exp(found[["estimate", "lower", "upper"]])
-        found["sd"] = np.exp(draws).std(axis=0, ddof=1) if fit.bayesian else found["sd"] * found["estimate"]
-    return found
+    sums = fit.estimates.combined(rows)
+    table = sums.ratio_summary(fit.level) if ratios else sums.summary(fit.level)
+    return table.assign(p=sums.p())

@@ -3,27 +3,35 @@
 import numpy as np
 import pandas as pd
 
+from multiproc.model.parameter_layout import CovarianceLayout
 from multiproc.results.fitted.contents import Fitted
+from multiproc.uncertainty.matrices import matrix_root
 
 
-def principal_axes(covariance: np.ndarray, factors: int) -> np.ndarray:
-    """The factor that explains most comes first, and each one's largest loading is positive."""
-    values, vectors = np.linalg.eigh(covariance)
-    found = (vectors * np.sqrt(values.clip(0))[..., None, :])[..., : -factors - 1 : -1]
-    return found * np.sign(np.take_along_axis(found, np.abs(found).argmax(axis=-2, keepdims=True), axis=-2))
+def principal_axes(covariance: np.ndarray, layout: CovarianceLayout) -> np.ndarray:
+    """The loadings by effect and factor, of one covariance matrix or of many.
+
+    The factor that explains most comes first, and each one's largest loading is positive.
+    """
+    loaded = slice(len(layout.loaded))
+    axes = matrix_root(covariance[..., loaded, loaded])[..., ::-1][..., : layout.factors]
+    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=-2, keepdims=True), axis=-2)
+    return axes * np.sign(largest)
 
 
 def loadings(fit: Fitted) -> pd.DataFrame:
-    """Each draw is turned to lie closest to the estimate's principal axes (an orthogonal Procrustes step)."""
-    factors, n = fit.spec.factors or 0, len(fit.spec.correlated_groups()[0])
-    axes = principal_axes(fit.estimated_covariance()[:n, :n], factors)
-    draws = principal_axes(fit.thinned(10**9)[1][:, :n, :n], factors)
-    left, _, right = np.linalg.svd(draws.mT @ axes)
-    draws = (draws @ left @ right).reshape(len(draws), -1)
-    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
-    keys = pd.MultiIndex.from_product(
-        [fit.spec.effects()[:n], range(1, factors + 1)], names=["effect", "factor"]
-    )
-    estimate = draws.mean(axis=0) if fit.bayesian else axes.ravel()
-    columns = {"estimate": estimate, "sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, keys).reset_index()
+    """A row for each effect and factor.
+
+    Each draw is turned to lie closest to the estimate's principal axes (an orthogonal Procrustes step).
+    """
+    layout = fit.layout.covariance
+    target = principal_axes(fit.point.covariance, layout)
+
+    def turned(vectors: np.ndarray) -> np.ndarray:
+        axes = principal_axes(fit.layout.unpack(vectors).covariance, layout)
+        left, _, right = np.linalg.svd(axes.mT @ target)
+        return (axes @ left @ right).reshape(len(vectors), -1)
+
+    effects = [layout.effects[place] for place in layout.loaded]
+    keys = pd.MultiIndex.from_product([effects, range(1, layout.factors + 1)], names=["effect", "factor"])
+    return fit.drawn.of(turned).summary(fit.level).set_axis(keys).reset_index()

@@ -1,7 +1,7 @@
 """The chances of competing events, averaged over normal effects, with their derivatives.
 
 With e = exp(eta + u) and S its sum over the events, the chance of event k is f_k = e_k r(S), where r is
-1 / (1 + S) under the logit and (1 - exp(-S)) / S under the cloglog. With D the identity matrix,
+the family's `chance_per_odds`. With D the identity matrix,
 
     df_k / d eta_a = D_ka f_k + e_k e_a r'
     d2f_k / d eta_a d eta_b = D_ka D_kb f_k + (D_ka e_k e_b + (D_kb + D_ab) e_k e_a) r' + e_k e_a e_b r''
@@ -9,13 +9,14 @@ With e = exp(eta + u) and S its sum over the events, the chance of event k is f_
 By Price's (1958) theorem, the mean's derivative by the covariance of u is half the mean of the last.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.results.predictions.prediction import normal_nodes, root_of
+from multiproc.model.families.family import Family
+from multiproc.results.predictions.prediction import normal_nodes
+from multiproc.uncertainty.matrices import matrix_root
 
 _CHUNK = 2**16  # rows times nodes, so that the work stays in the cache
 _NEGLIGIBLE = 1e-13  # a node's weight
@@ -29,37 +30,25 @@ class Marginal(NamedTuple):
     by_covariance: np.ndarray
 
 
-def _remainders(total: np.ndarray, link: str) -> Iterator[np.ndarray]:
-    """r, r' and r''."""
-    if link == "logit":
-        yield (r := 1 / (1 + total))
-        yield (slope := -r * r)
-        yield -2 * slope * r
-    else:
-        yield (r := -np.expm1(-total) / total)
-        yield (slope := ((left := np.exp(-total)) - r) / total)
-        yield -(left + 2 * slope) / total
-
-
 @dataclass(frozen=True)
 class Averager:
-    link: str
+    family: Family
     nodes: np.ndarray
     weights: np.ndarray
 
     @classmethod
-    def of(cls, link: str, covariance: np.ndarray) -> "Averager":
+    def of(cls, family: Family, covariance: np.ndarray) -> "Averager":
         """With enough nodes for the largest of these covariances of u."""
         variance = np.einsum("...ii->...i", covariance).max()
-        points = int(6 + (8 if link == "logit" else 16) * variance) if variance else 1
+        points = int(6 + family.nodes_per_variance * variance) if variance else 1
         nodes, weights = normal_nodes(covariance.shape[-1], points)
-        return cls(link, nodes[weights > _NEGLIGIBLE], weights[weights > _NEGLIGIBLE])
+        return cls(family, nodes[weights > _NEGLIGIBLE], weights[weights > _NEGLIGIBLE])
 
     def _moments(self, eta: np.ndarray, root: np.ndarray, orders: int) -> list[np.ndarray]:
         """The means of e_k r, e_k e_a r' and so on, with those axes flattened."""
         odds, frailty = np.exp(eta.clip(-60, 60)), np.exp((self.nodes @ root.mT).clip(-60, 60))
         own, theirs, found = np.ones_like(odds[..., :1]), self.weights[None, :, None], []
-        for _, r in zip(range(orders), _remainders(odds @ frailty.mT, self.link), strict=False):
+        for _, r in zip(range(orders), self.family.chance_per_odds(odds @ frailty.mT), strict=False):
             own, theirs = (
                 (so_far[..., None] * each[..., None, :]).reshape(*each.shape[:2], -1)
                 for so_far, each in ((own, odds), (theirs, frailty))
@@ -68,7 +57,7 @@ class Averager:
         return found
 
     def _in_chunks(self, eta: np.ndarray, covariance: np.ndarray, orders: int) -> list[np.ndarray]:
-        (batches, rows, events), root = eta.shape, root_of(covariance)
+        (batches, rows, events), root = eta.shape, matrix_root(covariance)
         across = max(1, _CHUNK // len(self.weights))
         down = max(1, across // rows)
         found = [np.empty((batches, rows, events ** (order + 1))) for order in range(orders)]

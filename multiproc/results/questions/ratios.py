@@ -3,16 +3,21 @@
 import numpy as np
 import pandas as pd
 
+from multiproc.model.families.family import Ratio
+from multiproc.model.specification.spec import family_of
 from multiproc.results.fitted.contents import Fitted
+from multiproc.uncertainty.estimates import Estimates
 
-_ON_THE_SCALE = ["estimate", "lower", "upper", "lower_99", "upper_99"]
+
+def ratio_of(fit: Fitted, equation: str) -> Ratio:
+    """What the exponential of one of an equation's coefficients is."""
+    competing = any(equation in group for group in fit.spec.competing)
+    return family_of(fit.spec, equation).ratio(competing)
 
 
-def ratio_kind(fit: Fitted, equation: str) -> str:
-    """What the exponential of one of its coefficients is."""
-    if fit.spec.equations[equation].link == "cloglog":
-        return "hazard ratio"
-    return "relative-risk ratio" if any(equation in group for group in fit.spec.competing) else "odds ratio"
+def coefficient_estimates(fit: Fitted) -> Estimates:
+    """The estimates of the coefficients alone."""
+    return fit.estimates.combined(np.eye(fit.layout.size)[fit.layout.blocks["coefficients"]])
 
 
 def ratio_frame(fit: Fitted) -> pd.DataFrame:
@@ -21,11 +26,4 @@ def ratio_frame(fit: Fitted) -> pd.DataFrame:
     By maximum likelihood the standard error is the delta method's, exp(b) se(b). In a Bayesian fit the
     estimate is thus the ratio's geometric mean, and `sd` is the posterior sd of the ratio itself.
     """
-    table = fit.tables["coefficients"]
-    with np.errstate(over="ignore", invalid="ignore"):
-        ratios = {name: np.exp(table[name]) for name in _ON_THE_SCALE}
-        if fit.bayesian:
-            sd = np.exp(fit.coefficient_draws).std(axis=(0, 1), ddof=1)
-        else:
-            sd = ratios["estimate"] * table["sd"]
-    return table.assign(**ratios, sd=sd)
+    return fit.table("coefficients").assign(**coefficient_estimates(fit).ratio_summary(fit.level))

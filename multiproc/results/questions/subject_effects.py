@@ -8,10 +8,11 @@ import pandas as pd
 
 from multiproc.errors import ModelError
 from multiproc.files.source import as_text
-from multiproc.inference.estimate import Problem
-from multiproc.inference.quadrature.evaluation import Point
+from multiproc.inference.inferred import Problem
 from multiproc.machine import in_parallel
+from multiproc.model.parameter_layout import Point
 from multiproc.results.fitted.contents import Fitted
+from multiproc.uncertainty.intervals import limits_of_draws
 from multiproc.words import suggestion
 
 
@@ -36,17 +37,17 @@ def drawn_effects(fit: Fitted, problem: Problem, draws: int, level: int, copy: i
 
 
 def mixed_effects(
-    fit: Fitted, problems: Iterable[Problem], draws: int, level: str
+    fit: Fitted, problems: Iterable[Problem], draws: int, unit: str
 ) -> tuple[pd.Index, list[str], np.ndarray]:
     """The subjects or the areas, their effects' names, and an array by imputation, draw and those two. It is
     NaN where an imputation has one of them in no equation."""
-    own = [k for k, term in enumerate(fit.spec.random_terms()) if term.level == level]
+    own = [k for k, term in enumerate(fit.spec.random_terms()) if term.level == unit]
     drawn = []
     for copy, problem in enumerate(problems):
         design, effects = problem.design, drawn_effects(fit, problem, draws, 4, copy)[..., own]
         areas, members = np.unique(design.area, return_index=True)
         drawn.append(
-            (design.subjects, effects) if level == fit.spec.id else (design.areas[areas], effects[members])
+            (design.subjects, effects) if unit == fit.spec.id else (design.areas[areas], effects[members])
         )
     units = reduce(pd.Index.union, (each for each, _ in drawn))
     values = np.full((len(drawn), drawn[0][1].shape[1], len(units), len(own)), np.nan)
@@ -57,23 +58,21 @@ def mixed_effects(
 
 def area_draws(fit: Fitted, problem: Problem, area: object, draws: int) -> dict[str, np.ndarray]:
     """One area's effects, for the draws of `Fitted.thinned`."""
-    level = str(fit.spec.area())
-    areas, names, values = mixed_effects(fit, [problem], draws, level)
+    unit = str(fit.spec.area())
+    areas, names, values = mixed_effects(fit, [problem], draws, unit)
     known = list(map(as_text, areas))
     if as_text(area) not in known:
-        raise ModelError(f"No subject at risk has the {level} '{area}'. {suggestion(area, known)}")
+        raise ModelError(f"No subject at risk has the {unit} '{area}'. {suggestion(area, known)}")
     return dict(zip(names, values[0, :, known.index(as_text(area))].T, strict=True))
 
 
-def effects_table(fit: Fitted, problems: Iterable[Problem], draws: int, level: str) -> pd.DataFrame:
-    units, names, values = mixed_effects(fit, problems, -(-draws // fit.about.data.imputations), level)
+def effects_table(fit: Fitted, problems: Iterable[Problem], draws: int, unit: str) -> pd.DataFrame:
+    units, names, values = mixed_effects(fit, problems, -(-draws // fit.about.data.imputations), unit)
     values = values.reshape(values.shape[0] * values.shape[1], -1)
-    lower, upper = (np.nanquantile if np.isnan(values).any() else np.quantile)(values, [0.025, 0.975], axis=0)
     columns = {
         "estimate": np.nanmean(values, axis=0),
         "sd": np.nanstd(values, axis=0, ddof=1),
-        "lower": lower,
-        "upper": upper,
+        **limits_of_draws(values, fit.level)._asdict(),
     }
-    index = pd.MultiIndex.from_product([units, names], names=[level, "equation"])
+    index = pd.MultiIndex.from_product([units, names], names=[unit, "equation"])
     return pd.DataFrame(columns, index).reset_index()

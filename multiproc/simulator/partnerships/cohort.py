@@ -8,8 +8,8 @@ from multiproc.files.settings import whole_number
 from multiproc.files.source import Source
 from multiproc.histories.definitions import GESTATION, NO_UNION
 from multiproc.histories.parsing import WOMEN_COLUMNS
+from multiproc.histories.partnerships import COHABITATION, CONCEPTION, MARRIAGE, SEPARATION, SINGLE, WEDDING
 from multiproc.histories.reading import Histories, read_histories
-from multiproc.histories.states import COHABITATION, CONCEPTION, MARRIAGE, SEPARATION, SINGLE, WEDDING
 from multiproc.machine import require_memory
 from multiproc.model.parameters import Parameters
 from multiproc.model.specification.spec import ModelSpec

@@ -22,7 +22,7 @@ from multiproc.histories.definitions import (
     first_observed,
     is_pregnant,
 )
-from multiproc.histories.states import (
+from multiproc.histories.partnerships import (
     CONCEPTION,
     LIFE_COURSE,
     MARRIAGE,
@@ -30,9 +30,8 @@ from multiproc.histories.states import (
     SEPARATION,
     SINGLE,
     WEDDING,
-    StateSpace,
-    Transition,
 )
+from multiproc.histories.states import StateSpace, Transition
 from multiproc.model.basis import raw_columns
 from multiproc.model.parameters import Parameters
 from multiproc.model.specification.spec import ModelSpec
@@ -57,7 +56,7 @@ def space_of(spec: ModelSpec) -> StateSpace:
 
 def own_columns(space: StateSpace) -> tuple[str, ...]:
     """The columns that follow from a life course."""
-    return (*_UNION_COLUMNS, *(LIFE_COURSE_COVARIATES if SINGLE in space.states else ()))
+    return (*_UNION_COLUMNS, *(LIFE_COURSE_COVARIATES if space.covers_whole_life else ()))
 
 
 def model_columns(spec: ModelSpec) -> list[str]:
@@ -74,18 +73,13 @@ def from_age_of(spec: ModelSpec) -> int:
 
 
 def states_at_risk(spec: ModelSpec, space: StateSpace, event: str) -> list[bool]:
-    """For each state, whether an equation for the event may hold there, to judge by `at_risk`."""
-    states, found = pd.Series(space.names), np.zeros(len(space.states), bool)
+    """For each state, whether someone in it who is not pregnant may be at risk of the event."""
+    known = {"state": pd.Series(space.names), "pregnant": pd.Series([0] * len(space.states))}
+    found = np.zeros(len(space.states), bool)
     for name, equation in spec.equations.items():
-        condition = equation.condition(name)
-        if equation.event != event:
-            continue
-        if condition is None or set(condition.columns) - {"state", "pregnant"}:
-            named = np.array([condition is not None and each in condition.text for each in space.names])
-            found |= named if named.any() and condition and "!=" not in condition.text else True
-        else:
-            columns = {"state": states, "pregnant": pd.Series(0, states.index)}
-            found |= condition.evaluate(columns, len(states)) == 1
+        if equation.event == event:
+            condition = equation.condition(name)
+            found |= True if condition is None else condition.may_hold(known, len(found))
     return list(found & space.allows(event))
 
 
@@ -156,7 +150,7 @@ class Courses:
             space,
             parameters.width,
             born,
-            SINGLE in space.states,
+            space.covers_whole_life,
         )
         self.shift = np.broadcast_to(shift, n)
         self.calendar = Calendar(parameters, [name for name in model_columns(spec) if name not in covariates])

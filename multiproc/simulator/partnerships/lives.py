@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.histories.definitions import CHILD_COUNTS, GESTATION
-from multiproc.histories.states import CONCEPTION, LIFE_COURSE, MARRIAGE, SINGLE
+from multiproc.histories.partnerships import CONCEPTION, LIFE_COURSE, MARRIAGE, SINGLE
 from multiproc.model.parameters import Parameters
 from multiproc.simulator.partnerships.courses import Courses, coded, from_age_of
 from multiproc.simulator.partnerships.scores import Scores

@@ -12,7 +12,8 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from multiproc.model.hazards import log_likelihood
+from multiproc.model.families.family import Family
+from multiproc.model.specification.spec import family_of
 from multiproc.model.specification.terms import entering
 from multiproc.simulator.partnerships.courses import Courses
 
@@ -20,14 +21,14 @@ _STEP = 1e-3
 
 
 def _derivatives(
-    eta: np.ndarray, events: np.ndarray, months: np.ndarray, link: str
+    eta: np.ndarray, events: np.ndarray, months: np.ndarray, family: Family
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of records' log-likelihood along a block's linear predictors, by central differences."""
     size = len(eta)
     steps, first, second = _STEP * np.eye(size)[..., None], np.zeros_like(eta), np.zeros((size, *eta.shape))
     for j, k in combinations_with_replacement(range(size), 2):
         up, across, back, down = (
-            log_likelihood(list(eta + a * steps[j] + b * steps[k]), list(events), months, link)
+            family.log_likelihood(list(eta + a * steps[j] + b * steps[k]), list(events), months)
             for a, b in product((1, -1), repeat=2)
         )
         second[j, k] = second[k, j] = (up - across - back + down) / (4 * _STEP**2)
@@ -75,9 +76,9 @@ class Scores:
         for block in hazards.blocks:
             who = women[hazards.at_risk[block][women]]
             events = np.array([self.events[name][who] for name in block])
-            link = hazards.spec.equations[block[0]].link
+            family = family_of(hazards.spec, block[0])
             eta = hazards.eta[block][:, who].clip(-50, 50)
-            first, second = _derivatives(eta, events, month - self.opened[who], link)
+            first, second = _derivatives(eta, events, month - self.opened[who], family)
             loadings = [
                 (j, *each) for j, name in enumerate(block) for each in self._loadings(name, who).items()
             ]

@@ -9,7 +9,7 @@ import numpy as np
 from multiproc.errors import ModelError
 from multiproc.files.settings import Kind, checked, is_kind, one_of, whole_number
 from multiproc.histories.definitions import GESTATION, NO_UNION
-from multiproc.histories.states import MARRIAGE, SINGLE
+from multiproc.histories.partnerships import MARRIAGE, SINGLE
 from multiproc.simulator.partnerships.courses import ENDINGS, MOST_CHILDREN, Courses
 
 FLAGS = ("previously_married", "previously_cohabited", "premarital_cohabitation")

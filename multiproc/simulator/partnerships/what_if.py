@@ -10,10 +10,12 @@ import pandas as pd
 from multiproc.errors import ModelError
 from multiproc.files.settings import checked
 from multiproc.histories.definitions import GESTATION, NO_UNION
-from multiproc.histories.states import CONCEPTION, SINGLE, StateSpace
+from multiproc.histories.partnerships import CONCEPTION
+from multiproc.histories.states import StateSpace
 from multiproc.model.parameters import Parameters
 from multiproc.simulator.partnerships.courses import Courses, coded, space_of
 from multiproc.simulator.partnerships.starts import Start
+from multiproc.uncertainty.matrices import matrix_root
 
 ASSUMPTIONS = (
     "These are the model's life courses, not observed ones. Imposing or withholding a conception is read as "
@@ -39,7 +41,7 @@ class Question:
 def outcomes(space: StateSpace) -> list[tuple[str, str]]:
     """The shares in each state, and then gone from each; or, over a whole life, her children and unions."""
     shares = [("share", state.label) for state in space.states]
-    if SINGLE in space.states:
+    if space.covers_whole_life:
         return [*shares, ("number", "children"), ("number", "unions")]
     return shares + [("share", state.label_after) for state in space.states]
 
@@ -63,9 +65,8 @@ def _begin(
 ) -> Courses:
     (coefficients, covariance), start = draws, question.start
     draw = np.repeat(np.arange(len(coefficients)), question.women)
-    values, vectors = np.linalg.eigh(covariance)
     normals = rng.standard_normal((len(coefficients), question.women, covariance.shape[-1]))
-    effects = normals @ (vectors * np.sqrt(values.clip(0))[:, None, :]).swapaxes(1, 2)
+    effects = normals @ matrix_root(covariance).mT
     covariates = {
         name: (np.zeros(len(draw), np.int64), coded(pd.Series([value], name=name))[1])
         for name, value in question.covariates.items()

@@ -10,17 +10,11 @@ from itertools import count, product
 from typing import Any, NamedTuple
 
 from multiproc.inference.quadrature.kernel.compiler import Count, IndexOutput, Indices, Output, Reals, Routine
-from multiproc.inference.quadrature.kernel.curves import (
-    LOGIT,
-    curve,
-    damping,
-    excess,
-    monomials,
-    slope_and_bend,
-)
 from multiproc.inference.quadrature.kernel.elementary import exp, log
 from multiproc.inference.quadrature.kernel.power_sums import power_table
+from multiproc.inference.quadrature.kernel.series import TRACED, damping, excess, monomials
 from multiproc.inference.quadrature.kernel.tracing import Index, Real, Variable, loop, total, when
+from multiproc.model.families.curves import Curve
 
 
 class Rows(NamedTuple):
@@ -70,8 +64,8 @@ SPACES = Nodes._fields[Nodes._fields.index("odds") :]
 class _Series:
     """A subject's sums of n X^k as polynomials in the exp(u) of the part's equations."""
 
-    def __init__(self, kind: str, equations: int, sums: Any, slot: Index) -> None:
-        self.powers, self.width = monomials(kind, equations), power_table(kind, equations).shape[1]
+    def __init__(self, curve: Curve, equations: int, sums: Any, slot: Index) -> None:
+        self.powers, self.width = monomials(curve, equations), power_table(curve, equations).shape[1]
         self.counts = [math.factorial(sum(p)) / math.prod(map(math.factorial, p)) for p in self.powers]
         own = sums.after(slot, self.width)
         self.coefficients = [(own[k] * count).spread() for k, count in enumerate(self.counts)]
@@ -90,9 +84,9 @@ class _Series:
         return sum(c * value * math.prod(p[k] for k in by) for p, c, value in terms if sum(p) == degree)
 
 
-def has_series(kind: str, members: Members) -> bool:
+def has_series(curve: Curve, members: Members) -> bool:
     """A slope on a number changes an effect's odds from record to record."""
-    return bool(monomials(kind, len(members))) and not any(map(any, members))
+    return bool(monomials(curve, len(members))) and not any(map(any, members))
 
 
 class _Effects:
@@ -145,7 +139,7 @@ def _record_odds(rows: Rows, r: Index, eta: Any, equations: int) -> list[Any]:
 
 @Routine
 def subtract_part(
-    kind: str,
+    curve: Curve,
     members: Members,
     *,
     item: Index,
@@ -160,9 +154,9 @@ def subtract_part(
     equations = len(members)
     for k, own in nodes.each():
         slot, vectors, effects = item + k, nodes.vectors[0], _Effects(members, rows, own)
-        if has_series(kind, members):
+        if has_series(curve, members):
             with when(summed_exactly[slot].equals(0)):
-                series, doubt = _Series(kind, equations, sums, slot), own.doubt.after(number * nodes.stride)
+                series, doubt = _Series(curve, equations, sums, slot), own.doubt.after(number * nodes.stride)
                 for j in loop(vectors):
                     values = series.at(effects.odds(j, effects.plain))
                     m1, m2, m3, m4 = (series.moment(degree, values) for degree in (1, 2, 3, 4))
@@ -176,7 +170,7 @@ def subtract_part(
                 covariates = effects.covariates(r)
                 for j in loop(vectors):
                     x = sum(a * b for a, b in zip(record, effects.odds(j, covariates), strict=True))
-                    own.log_mass.add(j, -periods * curve(kind, x))
+                    own.log_mass.add(j, -periods * curve.value(x, TRACED))
 
 
 class Gradients(NamedTuple):
@@ -190,7 +184,7 @@ class Gradients(NamedTuple):
 
 
 def _differentiate_series(
-    kind: str,
+    curve: Curve,
     series: _Series,
     pairs: list[tuple[int, int]],
     slot: Index,
@@ -218,7 +212,7 @@ def _differentiate_series(
                 (1.0 - 2.0 * q) * series.moment(2, values, k) - (4 / 3) * q * series.moment(3, values, k)
                 for k in range(equations)
             ]
-            scale = mass / (m2 + (2 / 3) * m3 + 1e-300) if kind == LOGIT else 0.0
+            scale = mass / (m2 + (2 / 3) * m3 + 1e-300) if curve.series_degree > 1 else 0.0
             for k, other in pairs:
                 direct = sum(each * series.moment(d, values, k, other) for d, each in weighted.items())
                 curvature[k, other].add(direct - scale * v[k] * v[other])
@@ -229,7 +223,7 @@ def _differentiate_series(
 
 
 def _differentiate_record(
-    kind: str, own: list[Any], pairs: list[tuple[int, int]], r: Index, effects: _Effects, to: Gradients
+    curve: Curve, own: list[Any], pairs: list[tuple[int, int]], r: Index, effects: _Effects, to: Gradients
 ) -> list[Any]:
     """With d_k the curve's derivative by u_k, its second is d_k (if k = l) + bend * d_k d_l. Returns the
     record's score for each equation."""
@@ -246,7 +240,7 @@ def _differentiate_record(
             [a * b for a, b in zip(own, effects.odds(j, covariates), strict=True)],
             nodes.mass.vector(j),
         )
-        slope, bend = slope_and_bend(kind, sum(shares))
+        slope, bend = curve.slope_and_bend(sum(shares), TRACED)
         d = [share * slope for share in shares]
         for k in range(equations):
             effects.add_slope(k, j, negative * d[k], covariates)
@@ -263,7 +257,7 @@ def _differentiate_record(
 
 @Routine
 def differentiate_part(
-    kind: str,
+    curve: Curve,
     members: Members,
     twice: bool,
     *,
@@ -283,12 +277,12 @@ def differentiate_part(
     pairs = [(k, other) for k in range(equations) for other in range(k + 1)] if twice else []
     for number, own in nodes.each():
         slot, effects = item + number, _Effects(members, rows, own)
-        if has_series(kind, members):
+        if has_series(curve, members):
             with when(summed_exactly[slot].equals(0)):
-                _differentiate_series(kind, _Series(kind, equations, sums, slot), pairs, slot, effects, to)
+                _differentiate_series(curve, _Series(curve, equations, sums, slot), pairs, slot, effects, to)
         with when(summed_exactly[slot].equals(1)):
             for r in loop(rows.first[slot], rows.first[slot + 1]):
                 record = _record_odds(rows, r, eta, equations)
-                for k, score in enumerate(_differentiate_record(kind, record, pairs, r, effects, to)):
+                for k, score in enumerate(_differentiate_record(curve, record, pairs, r, effects, to)):
                     to.d_eta.add(rows.slow[r] + k, score * to.weight[slot], 1)
                     to.d_eta.add(rows.fast[r] + k, score * to.weight[slot], 1)

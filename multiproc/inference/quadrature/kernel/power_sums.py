@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from multiproc.inference.quadrature.kernel.compiler import Count, Indices, Output, Reals, Routine
-from multiproc.inference.quadrature.kernel.curves import monomials
 from multiproc.inference.quadrature.kernel.elementary import exp
+from multiproc.inference.quadrature.kernel.series import monomials
 from multiproc.inference.quadrature.kernel.tracing import Index, Variable, loop, total, when, where_below
+from multiproc.model.families.curves import Curve
 
 PATHS = 3
 _LARGEST_POWER = 320.0  # a larger factor is NaN, which sends its subjects to the exact sum
@@ -35,9 +36,9 @@ class Runs(NamedTuple):
     run_steps: Indices  # (runs, PATHS): where each of its paths ends
 
 
-def power_table(kind: str, equations: int) -> np.ndarray:
+def power_table(curve: Curve, equations: int) -> np.ndarray:
     """The monomials' powers, padded to a whole number of short vectors."""
-    powers = np.array(monomials(kind, equations), float).reshape(-1, equations)
+    powers = np.array(monomials(curve, equations), float).reshape(-1, equations)
     return np.ascontiguousarray(np.pad(powers, ((0, -len(powers) % 4), (0, 0))).T)
 
 

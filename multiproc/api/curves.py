@@ -1,4 +1,4 @@
-"""The questions that a fit answers about other subjects than its own."""
+"""Reading a request for predicted curves, and saying whom they are for."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,10 +8,10 @@ import numpy as np
 from multiproc.errors import ModelError
 from multiproc.files.settings import checked, one_of, whole_number
 from multiproc.files.source import Source, as_text
-from multiproc.inference.estimate import Problem
+from multiproc.inference.inferred import Problem
 from multiproc.limits import MAX_SPELL_MONTHS
 from multiproc.render.curves import CurveDraws, Curves
-from multiproc.report.estimates import distrust, footing
+from multiproc.report.estimates import doubts, footing
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.predictions import prediction
 from multiproc.results.predictions.block_inputs import Covariates
@@ -24,7 +24,8 @@ from multiproc.results.predictions.profiles import (
     typical_entrant,
 )
 from multiproc.results.questions.subject_effects import area_draws
-from multiproc.uncertainty.pooling import each_imputation
+from multiproc.uncertainty.imputations import each_imputation
+from multiproc.uncertainty.intervals import percent
 from multiproc.words import count, listing
 
 _CURVE_DRAWS = 400
@@ -108,13 +109,13 @@ def predicted_curves(
     sampled = None if sample is None else entrants(horizon, each_imputation(sample)[0], list(named.values()))
     theirs = {} if area is None else area_draws(fit, area[1], area[0], _CURVE_DRAWS)
     question = prediction.Question(horizon, effects, theirs)
-    coefficients, covariance = fit.thinned(_CURVE_DRAWS)
-    if not fit.bayesian:
-        coefficients[0], covariance[0] = fit.tables["coefficients"]["estimate"], fit.estimated_covariance()
+    drawn = fit.drawn.thinned(fit.draws_for_band(_CURVE_DRAWS))
+    coefficients, covariance = fit.layout.unpack(drawn.arguments)
+    if drawn.centre is not None:  # it took the place of the first draw, and the area's mean does likewise
         for each in theirs.values():
             each[0] = each.mean()
     draws = {
-        (name, *key): values
+        (name, *key): drawn.with_results(values)
         for name, profile in named.items()
         for key, values in prediction.predict(
             question,
@@ -126,8 +127,8 @@ def predicted_curves(
     }
 
     notes = [
-        *distrust({"": fit}),
-        "Estimates with 95% bands, "
+        *doubts(fit),
+        f"Estimates with {percent(fit.level)} bands, "
         + ("averaged over the random effects." if effects is None else "for a subject with given effects."),
         footing({"": fit}),
     ]
@@ -145,4 +146,4 @@ def predicted_curves(
             "extrapolated."
         )
     labels = {name: fit.spec.label_of(name) for name in block} | {"no event": "No event"}
-    return Curves(CurveDraws(np.arange(1, months + 1), draws, plug_in=not fit.bayesian), labels, notes)
+    return Curves(CurveDraws(np.arange(1, months + 1), draws, fit.level), labels, notes)

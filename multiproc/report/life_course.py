@@ -4,14 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from multiproc.histories.states import LIFE_COURSE
+from multiproc.histories.partnerships import LIFE_COURSE
 from multiproc.render import style
 from multiproc.render.panels import ABSENT, Cell, Panel, Row, number
 from multiproc.render.table import Table
-from multiproc.results.life_course.observed import ALL
-from multiproc.results.life_course.rates import BIRTH, Drawn, Totals
+from multiproc.results.life_course.observed import ALL, margins_at
+from multiproc.results.life_course.rates import BIRTH, Simulated, Totals
+from multiproc.uncertainty.intervals import critical, percent
 
 Groups = Mapping[str, Totals]
 _LABELS = {
@@ -28,14 +30,14 @@ def _label(name: str) -> str:
 
 
 def _frame(
-    groups: Groups, keys: list[str], of: Callable[[Totals], tuple[Mapping[Any, Drawn], Any]]
+    groups: Groups, keys: list[str], of: Callable[[Totals], tuple[Mapping[Any, Simulated], Any]]
 ) -> pd.DataFrame:
     """`of` gives a group's quantities, and their ages."""
     tables = {}
     for group, totals in groups.items():
         quantities, ages = of(totals)
         for key, drawn in quantities.items():
-            tables[group, *(key if isinstance(key, tuple) else [key])] = drawn.frame(ages)
+            tables[group, *(key if isinstance(key, tuple) else [key])] = drawn.frame(ages, totals.level)
     return pd.concat(tables, names=["group", *keys, None]).droplevel(-1).reset_index()
 
 
@@ -98,13 +100,15 @@ def check_table(groups: Groups, observed: pd.DataFrame, notes: Sequence[str]) ->
     """`observed` holds these groups only."""
     model = _frame(groups, ["quantity"], lambda totals: (totals.on_birthdays(as_observed=True), totals.ages))
     frame = model.merge(observed.drop(columns="by"), on=["group", "quantity", "age"])
-    margin = frame.pop("margin")
+    level = groups[ALL].level
+    margin = margins_at(frame, level)
+    frame = frame.drop(columns=["margin", "degrees"], errors="ignore")
     most = frame["quantity"].map({"unions": float("inf"), "children": float("inf")}).fillna(1)
     frame["observed_lower"] = (frame["observed"] - margin).clip(lower=0)
     frame["observed_upper"] = (frame["observed"] + margin).clip(upper=most)
-    # Where all or none are in a state the variance is 0, but the 95% limit is 3 / n away.
-    allowed = (margin**2 + (1.96 * frame["mc_error"]) ** 2) ** 0.5
-    allowed = allowed.mask(frame["sd"] < 1e-12, allowed + 3 / frame["women"])
+    allowed = (margin**2 + (critical(np.inf, level) * frame["mc_error"]) ** 2) ** 0.5
+    # Where all or none are in a state the variance is 0, but the limit is about 3 / n away at 95%.
+    allowed = allowed.mask(frame["sd"] < 1e-12, allowed - np.log1p(-level) / frame["women"])
     frame["outside"] = (frame["estimate"] - frame["observed"]).abs() > allowed
     frame = frame.rename(columns={"sd": "observed_sd"})
 
@@ -112,14 +116,15 @@ def check_table(groups: Groups, observed: pd.DataFrame, notes: Sequence[str]) ->
         return Cell(f"{number(row.estimate)} / {number(row.observed)}", "*" * bool(row.outside))
 
     own = (
-        f"* The model lies outside the observed 95% interval, as it does in {frame['outside'].sum():,} of "
-        f"{len(frame):,} cells at all ages. Both are for those still observed on that birthday."
+        f"* The model lies outside the observed {percent(level)} interval, as it does in "
+        f"{frame['outside'].sum():,} of {len(frame):,} cells at all ages. Both are for those still observed "
+        "on that birthday."
     )
     panels = _by_age(frame, "Model / observed", frame["quantity"].map(_label), cell)
     return _table(frame, panels, [own, *notes])
 
 
-def draw_check(frame: pd.DataFrame, on_screen: bool) -> Any:
+def draw_check(frame: pd.DataFrame, level: float, on_screen: bool) -> Any:
     """A row for each group: the shares, and beside them children and unions."""
     groups = list(frame.groupby("group", sort=False))
     axes = style.grid(len(groups), 2, (9, 3.3 * len(groups) + 0.3), on_screen, sharex=True, sharey="col")
@@ -143,5 +148,7 @@ def draw_check(frame: pd.DataFrame, on_screen: bool) -> Any:
         ax.set_ylim(bottom=0)
         last.set_xlabel("Age")
     figure = axes[0, 0].figure
-    figure.suptitle("The model (lines) and the observed (points), with 95% intervals", fontsize=10)
+    figure.suptitle(
+        f"The model (lines) and the observed (points), with {percent(level)} intervals", fontsize=10
+    )
     return figure

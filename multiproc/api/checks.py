@@ -1,0 +1,95 @@
+"""How well a fit describes its records, and what its priors did."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from multiproc.api.held import HeldFit, Records
+from multiproc.capabilities import Feature
+from multiproc.errors import FitError
+from multiproc.inference.compat import inference_data
+from multiproc.render.table import Table
+from multiproc.report import diagnostics
+from multiproc.results.checks import leave_one_out
+from multiproc.results.checks.predictive_checks import predictive_checks
+from multiproc.results.checks.prior_checks import prior_against_posterior
+from multiproc.results.fitted.datasets import draws_dataset, statistics_dataset
+from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level
+
+
+class FitChecks(HeldFit):
+    """A part of `Fit`."""
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under ArviZ 1.
+
+        It holds each subject's log-likelihood too, as `az.loo` needs; but not under a survey design or
+        imputation. For a fit that was loaded without its records, those are anonymous and serve LOO alone.
+        """
+        fitted = self._fitted
+        fitted.require(Feature.POSTERIOR)
+        groups = {"posterior": draws_dataset(fitted), "sample_stats": statistics_dataset(fitted)}
+        if self._source is not None and fitted.allows(Feature.LOO):
+            groups["log_likelihood"] = leave_one_out.log_likelihood_group(
+                fitted.predictive, self._engine(None)
+            )
+        elif fitted.likelihoods is not None:
+            groups["log_likelihood"] = leave_one_out.sorted_likelihood_group(fitted.likelihoods)
+        return inference_data(groups)
+
+    def expected_events(self, *, level: float = USUAL_LEVEL, records: Records | None = None) -> Table:
+        """Observed against expected events, by each covariate and by duration.
+
+        Args:
+            level: The share of the replicates that each range holds.
+            records: For a loaded fit, at a level other than 0.95.
+
+        Returns:
+            A table of both counts in each group.
+        """
+        if "expected" not in self._checked().tables:
+            raise FitError(
+                "The model has no covariates and the records no duration `t`, so there are no groups."
+            )
+        fitted = self._fitted
+        tables = fitted.tables
+        if checked_level(level, FitError) != USUAL_LEVEL:
+            with threadpool_limits(1):
+                tables = predictive_checks(fitted.predictive, self._engine(records), level)
+        return diagnostics.expected_table(fitted, tables["expected"], level)
+
+    def prior_hazards(self) -> Table:
+        """The hazards that the priors imply by themselves.
+
+        Returns:
+            A table of those hazards. Only a Bayesian fit has one.
+        """
+        self._fitted.require(Feature.PRIOR_HAZARDS)
+        return diagnostics.prior_hazard_table(self._checked())
+
+    def prior_against_posterior(self) -> Table:
+        """How far the data narrowed each sd and correlation; one that they do not identify is marked.
+
+        Returns:
+            A table of each prior beside its posterior. Only a Bayesian fit has one.
+        """
+        self._fitted.require(Feature.PRIOR_AGAINST_POSTERIOR)
+        return diagnostics.prior_posterior_table(self._fitted, prior_against_posterior(self._fitted))
+
+    def loo(self, records: Records | None = None) -> pd.DataFrame:
+        """Each subject's term of PSIS-LOO: `elpd`, `p` and `pareto_k`. A loaded fit needs its records.
+
+        Args:
+            records: The records that it was fitted to, if the fit does not hold them.
+
+        Returns:
+            A row for each subject. Only a Bayesian fit has them.
+        """
+        self._fitted.require(Feature.LOO)
+        problem = self._engine(records)
+        likelihoods = leave_one_out.sorted_likelihoods(self._fitted.predictive, problem, slice(None))
+        terms = leave_one_out.loo_terms(self._fitted, likelihoods)
+        return terms.set_axis(problem.design.subjects.rename(self._fitted.spec.id)).reset_index()

@@ -1,0 +1,1 @@
+"""Reading data as the commands do: `Data`, and what it checks and writes."""

@@ -1,0 +1,62 @@
+"""The problems and ties in histories, as `multiproc check` reports them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from multiproc.api.data.expanding import reported_histories
+from multiproc.api.data.options import DataOptions
+from multiproc.histories.checking.checked import Histories
+from multiproc.histories.checking.policies import apply_policy, impute
+from multiproc.histories.checking.report import WAYS_ON, CheckReport, describe_prospect
+from multiproc.histories.reported import Reported
+from multiproc.histories.wording import worded
+from multiproc.report.timelines import timelines
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HistoryCheck:
+    """The result of `Data.check`. Print it for the report and the ways on.
+
+    Attributes:
+        report: The problems and ties. Its `full_list()` has a row for each.
+    """
+
+    report: CheckReport
+    _reported: Reported
+    _censored: Histories
+
+    def __repr__(self) -> str:
+        return "\n\n".join(filter(None, [str(self.report), self.ways_on()]))
+
+    def ways_on(self) -> str:
+        """What imputation would mend, and what each policy does.
+
+        Returns:
+            A few paragraphs; nothing if there is no problem.
+        """
+        if not len(self.report.problems):
+            return ""
+        prospect = describe_prospect(impute(self._reported, 1, 0, []).report.summary())
+        return worded(f"{prospect}\n\n{WAYS_ON}", self.report.sex)
+
+    def timelines(self, ids: Sequence[object]) -> Any:
+        """Draw some histories as they were reported, with where censoring would cut them.
+
+        Args:
+            ids: Whose histories to draw.
+
+        Returns:
+            The matplotlib figure.
+        """
+        return timelines(self._reported, self._censored, list(map(str, ids)))
+
+
+def check_histories(data: DataOptions) -> HistoryCheck:
+    """Check the histories; as life courses, if the options ask for those."""
+    reported = reported_histories(data)
+    censored = apply_policy(reported, "censor")
+    report = censored.report
+    if data.life_course or data.from_age is not None:
+        report = censored.life_course_report(**data._given("from_age"))
+    return HistoryCheck(report, reported, censored)

@@ -1,0 +1,116 @@
+"""Data in a file or folder, with how to read them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from multiproc.api.data.checking import HistoryCheck, check_histories
+from multiproc.api.data.expanding import checked_histories, expanded
+from multiproc.api.data.options import DataOptions
+from multiproc.api.data.starting_model import starting_model
+from multiproc.files.source import Source
+from multiproc.files.tables import open_table
+from multiproc.histories.checking.checked import Histories
+from multiproc.model.specification.spec import ModelSpec
+
+
+@dataclass(frozen=True)
+class Data(DataOptions):
+    """A file or folder with the settings for reading it: what DATA and its flags are to a command.
+
+    Give it to `Model.fit` in place of records, and it is expanded as the model says. Give it as `records` to
+    a method of a loaded fit, and it is expanded as it was for that fit.
+
+    Attributes:
+        path: A folder of histories; a table or folder of spells; or a table of records or of durations.
+        mapping: Your own columns and codes for histories, as for `read_histories`.
+        sex: Whose histories they are: "female" or "male".
+        encoding: Of files that are not UTF-8, such as "cp1250".
+        decimal: The decimal mark, where a file leaves it open.
+        sheet: Of an Excel workbook.
+        dictionary: Of a fixed-width file, if it has another name.
+        missing: Codes for missing, such as [-9, "age=99"].
+        on_problem: For a history with a missing or impossible date: "stop", "censor", "drop" or "impute".
+        imputations: With "impute", how many; by default 10.
+        seed: For the imputations. `Model.fit` gives its own if there is none.
+        width: The months in each interval of `t`; by default 6.
+        scheme: "exact" or "coarse", as for `expand`.
+        calendar: Calendar periods at which to cut the records, as for `expand`.
+        life_course: Whether histories are expanded with the months outside unions too.
+        from_age: The age at which a life course begins; by default 16.
+        id: The column of subjects in spells or records, where no model names it.
+        outcome: For spells. This and the next five take the place of the same keys under [spells].
+        start: The column of each spell's start.
+        end: The column of its end.
+        duration: The column of its length, in place of those two.
+        intervals: "inclusive", or "start_stop" for (start, stop] rows.
+        censored: The outcomes that mean no event.
+
+    Example:
+        >>> import multiproc as mp
+        >>> mp.simulate(50, seed=1).save("histories")
+        >>> data = mp.Data("histories", width=12)
+        >>> len(data.check().report.problems), int(data.expand()["months"].max())
+        (0, 12)
+    """
+
+    def check(self) -> HistoryCheck:
+        """Find the problems and ties in histories, as `multiproc check` does.
+
+        Returns:
+            The report, which can also draw chosen histories.
+        """
+        return check_histories(self)
+
+    def histories(
+        self,
+        covariates: Sequence[str] | None = None,
+        *,
+        by: str | None = None,
+        weight: str | None = None,
+        strata: str | None = None,
+    ) -> Histories:
+        """Read histories. The arguments name what the analysis uses, so that imputations depend on it.
+
+        Args:
+            covariates: Its covariates, from whichever table; by default the columns of `women`.
+            by: Its column of groups.
+            weight: Its weights.
+            strata: Its strata, which count only if they are few.
+
+        Returns:
+            The checked histories.
+        """
+        return checked_histories(self, covariates, {"by": by, "weight": weight, "strata": strata})
+
+    def table(self) -> Source:
+        """Read one table, such as the durations for `incidence`, `life_table` or `fit_phasetype`.
+
+        Returns:
+            The table, which knows its file and rows. It can stand wherever a DataFrame is asked for.
+        """
+        return open_table(self.path, "the table", self._reading)
+
+    def expand(self, model: ModelSpec | None = None) -> pd.DataFrame:
+        """Turn histories or spells into records, as `multiproc expand` does.
+
+        Args:
+            model: A model whose [spells], `life_course` and `from_age` hold where the settings are silent.
+
+        Returns:
+            The records.
+        """
+        return expanded(self, model)
+
+    def starting_model(self, event: str | Sequence[str] = (), exposure: str | None = None) -> str:
+        """A commented model file that runs on these data, as `multiproc init` writes it.
+
+        Args:
+            event: For a table of records: the column of events, or several.
+            exposure: For a table of records: the column with each row's periods.
+
+        Returns:
+            The text of the file. Write it to one, edit it, and read it with `Model.load`.
+        """
+        return starting_model(self, [event] if isinstance(event, str) else event, exposure)

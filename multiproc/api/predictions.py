@@ -1,0 +1,99 @@
+"""A fit's curves for chosen covariates, and each subject's own effects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from multiproc.api.curves import predicted_curves
+from multiproc.api.held import HeldFit, Records
+from multiproc.capabilities import Feature
+from multiproc.errors import FitError
+from multiproc.files.settings import whole_number
+from multiproc.files.tables import open_table
+from multiproc.render.curves import Curves
+from multiproc.results.fitted.resuming import resume
+from multiproc.results.questions.subject_effects import effects_table
+from multiproc.uncertainty.intervals import USUAL_LEVEL
+
+
+class Predictions(HeldFit):
+    """A part of `Fit`."""
+
+    def predict(
+        self,
+        equation: str,
+        profiles: Mapping[str, Any] | None = None,
+        *,
+        months: int = 120,
+        sample: pd.DataFrame | None = None,
+        effects: Mapping[str, float] | None = None,
+        width: int | None = None,
+        duration: str = "t",
+        area: object = None,
+        records: Records | None = None,
+        level: float = USUAL_LEVEL,
+    ) -> Curves:
+        """Hazards, cumulative incidence and survival for an equation and its competitors.
+
+        Args:
+            equation: The name of the equation.
+            profiles: Values of columns or of the model's variables, as {"pregnant": 1}, or several such by
+                name. A value may be a list with one entry a month. The rest take their typical values, which
+                the result lists. Age and calendar time advance from their values on entry.
+            months: How far to follow the curves.
+            sample: Records to average the other covariates over instead; weighted, if the fit is.
+            effects: One subject's effects by equation; {} for a subject with none. By default the curves are
+                averaged over the effects, so the frailest leave first.
+            width: The months in each interval of `t`; needed only if the records did not come from `expand`.
+            duration: The column that counts the intervals.
+            area: One area to predict for. By default the curves are averaged over the areas' effects too.
+            records: For `area`, the records that it was fitted to, if the fit does not hold them.
+            level: Of the bands, such as 0.9.
+
+        Returns:
+            The curves of each profile, with their bands.
+        """
+        self._fitted.require(Feature.PREDICTION)
+        source = None if sample is None else open_table(sample, "the sample")
+        one_area = None
+        if area is not None:
+            self._area_column()
+            self._fitted.require(Feature.AREA_PREDICTION)
+            one_area = area, self._engine(records)
+        fitted = self._fitted.at_level(level).predictive
+        return predicted_curves(
+            fitted, equation, profiles, source, effects, months, self._width(width), duration, one_area
+        )
+
+    def effects(
+        self,
+        records: Records | None = None,
+        *,
+        draws: int = 400,
+        areas: bool = False,
+        level: float = USUAL_LEVEL,
+    ) -> pd.DataFrame:
+        """Each subject's own effects, with sds and intervals. A loaded fit needs its records again.
+
+        Args:
+            records: The records that it was fitted to, if the fit does not hold them.
+            draws: How many draws of the effects to summarise; at least 10.
+            areas: Whether to give each area's effects instead.
+            level: Of the intervals, such as 0.9.
+
+        Returns:
+            A row for each subject and `equation`, with `estimate`, `sd`, `lower` and `upper`.
+        """
+        fitted = self._fitted.at_level(level)
+        fitted.require(Feature.SUBJECT_EFFECTS)
+        draws = whole_number(draws, "draws", 10, FitError)
+        unit = self._area_column() if areas else fitted.spec.id
+        problems = resume(fitted, self._records(records)) if fitted.imputed else [self._engine(records)]
+        return effects_table(fitted.predictive, problems, draws, unit)
+
+    def _area_column(self) -> str:
+        area = self._fitted.spec.area()
+        if area is None:
+            raise FitError("The model has no effects for areas. Add a term such as (1 | area).")
+        return area

@@ -1,0 +1,118 @@
+"""A fit's tables of estimates."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from multiproc.api.held import HeldFit, Records
+from multiproc.capabilities import Feature
+from multiproc.errors import FitError, warn
+from multiproc.render.table import Table
+from multiproc.report import diagnostics
+from multiproc.report.covariance import covariance_table
+from multiproc.report.covariates import NOT_DESCRIBED, description_table
+from multiproc.report.estimates import coefficient_table
+from multiproc.report.richer import instrument_strength, loading_table
+from multiproc.results.questions.ratios import coefficient_estimates
+from multiproc.uncertainty.intervals import USUAL_LEVEL
+
+
+class EstimateTables(HeldFit):
+    """A part of `Fit`."""
+
+    def coefficients(
+        self,
+        equations: str | Sequence[str] | None = None,
+        *,
+        ratios: bool = False,
+        level: float = USUAL_LEVEL,
+    ) -> Table:
+        """The coefficients of some equations or of all, as in the paper's Tables 6 to 9.
+
+        Args:
+            equations: The name of an equation, or several; by default all.
+            ratios: Whether to give odds, relative-risk or hazard ratios: exp of each estimate and limit.
+                `sd` is then the delta method's, or the posterior sd of the ratio.
+            level: Of the intervals, such as 0.9.
+
+        Returns:
+            A table with a row for each equation and term.
+        """
+        return coefficient_table({"": self._fitted.at_level(level)}, equations, ratios=ratios)
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of the coefficients, whose diagonal is the square of their `sd`.
+
+        It allows for any survey design and imputations. For a Bayesian fit it is the posterior's.
+
+        Returns:
+            A DataFrame whose rows and columns are labelled `EQUATION: TERM`.
+        """
+        self._fitted.require(Feature.COMBINATIONS)
+        if self._fitted.about.caveat:
+            warn(self._fitted.about.caveat)
+        labels = self._fitted.layout.labels()
+        return pd.DataFrame(coefficient_estimates(self._fitted).covariance(), labels, labels)
+
+    def describe(self) -> Table:
+        """A paper's Table 1: every covariate in each risk set, weighted where the fit is.
+
+        Returns:
+            A table by `equation`, `variable` and `level`. A category has `subjects`, `exposure`, `events`
+            and their `rate`; a number has `mean` and `sd`. The row with no variable holds the totals.
+        """
+        if "covariates" not in self._described().tables:
+            raise FitError(NOT_DESCRIBED)
+        return description_table(self._fitted)
+
+    def covariance(self, *, level: float = USUAL_LEVEL, records: Records | None = None) -> Table:
+        """The random effects' covariance matrix, as in the paper's Table 5.
+
+        Args:
+            level: Of the intervals, such as 0.9.
+            records: For a loaded fit by maximum likelihood, at a level other than 0.95 and 0.99.
+
+        Returns:
+            A table of the variances, covariances and correlations.
+        """
+        return covariance_table({"": self._with_covariance(level, records)})
+
+    def correlations(self, *, level: float = USUAL_LEVEL, records: Records | None = None) -> Table:
+        """Every correlation, marked within or across processes, with the probability of its sign.
+
+        Args:
+            level: Of the intervals, such as 0.9.
+            records: For a loaded fit by maximum likelihood, at a level other than 0.95 and 0.99.
+
+        Returns:
+            A table with a row for each pair of correlated effects.
+        """
+        return diagnostics.correlation_table({"": self._with_covariance(level, records)})
+
+    def loadings(self, *, level: float = USUAL_LEVEL) -> Table:
+        """The loadings of a model with common factors, rotated to principal axes.
+
+        Args:
+            level: Of the intervals, such as 0.9.
+
+        Returns:
+            A table with a row for each effect and factor.
+        """
+        if not self._fitted.layout.covariance.loaded:
+            raise FitError("The model has no common factors. Give it some with `factors`.")
+        return loading_table(self._fitted.at_level(level))
+
+    def instruments(self, *, level: float = USUAL_LEVEL, records: Records | None = None) -> Table:
+        """The strength of each structural effect's instruments, and a set that holds if they are weak.
+
+        Args:
+            level: Of the set.
+            records: For a loaded fit, at a level other than 0.95.
+
+        Returns:
+            A table with `f`, and the set's `lower`, `upper` and `shape`. That is "between" for an interval,
+            "outside" for all but the values between the limits, "unbounded" or "empty".
+        """
+        if self._fitted.reduced is None:
+            raise FitError("The model has no term `hazard(...)`, and so no instruments.")
+        return instrument_strength(self._with_instruments(level, records))

@@ -1,0 +1,178 @@
+"""What works with what. This one table gives the refusals, docs/capabilities.md and tests/test_pairs.py.
+
+Features work together unless `REFUSALS` says otherwise. To add one, give it a member of `Feature`, and a case
+in that test, which then runs it with every other.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from enum import Enum
+
+from multiproc.errors import FitError, ModelError, MultiprocError
+
+
+class Feature(Enum):
+    """Something that a model has, or a way of fitting it, or a use of it. Values are the manual's words."""
+
+    # What a model or its records have
+    EFFECTS = "random effects"
+    COMPETING = "competing risks"
+    OTHER_LINK = "a link other than the logit"
+    SLOPES = "random slopes"
+    AREAS = "effects for areas"
+    FACTORS = "common factors"
+    STRUCTURAL = "structural effects, `hazard(...)`"
+    RESTRICTED_CORRELATION = "single-process or independent effects"
+    SUBSET = "a subset"
+    DESIGN = "a survey design"
+    WEIGHTS = "weights"
+    IMPUTATION = "imputation"
+
+    # How it is fitted
+    BAYES = "the Bayesian fit"
+    ML = "maximum likelihood"
+    PYMC_SAMPLER = '`sampler="pymc"`'
+    OWN_DRAWS = "`from_pymc`"
+
+    # What is done with it
+    TO_PYMC = "`to_pymc`"
+    TEXTBOOK_MODEL = '`to_pymc(effects="sampled")`'
+    SAVING = "saving and loading"
+    COMBINATIONS = "`test`, `combination` and `vcov`"
+    CORRELATION_TEST = "`test_correlations`"
+    MARGINS = "`margins`"
+    PREDICTION = "`predict`"
+    AREA_PREDICTION = "`predict(area=...)`"
+    SUBJECT_EFFECTS = "`effects`"
+    SIMULATION = "`parameters`, for simulating"
+    POSTERIOR = "`idata` and the plots of the posterior"
+    LOO = "`loo`"
+    PRIOR_AGAINST_POSTERIOR = "`prior_against_posterior`"
+    PRIOR_HAZARDS = "`prior_hazards`"
+    PRIOR_SENSITIVITY = "`prior_sensitivity`"
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """Features that do not work together.
+
+    Attributes:
+        given: All of these rule out each of the others.
+        rules_out: Those others.
+        reason: Why, and what to do instead.
+        error: What is raised.
+    """
+
+    given: tuple[Feature, ...]
+    rules_out: tuple[Feature, ...]
+    reason: str
+    error: type[MultiprocError] = FitError
+
+    def applies(self, features: Collection[Feature]) -> bool:
+        """Whether these features run into it."""
+        has_given = all(feature in features for feature in self.given)
+        return has_given and any(feature in features for feature in self.rules_out)
+
+
+NO_CRITERION = (
+    "Under a survey design or imputation the log-likelihood is not a true one, so AIC, likelihood-ratio "
+    "tests and leave-one-out comparison are not valid."
+)
+_USE_WALD = f"{NO_CRITERION} Use `compare`, which tests nested fits."
+_FIT_AGAIN = "Fit again with other priors, and set the fits side by side with `compare`."
+_PRIOR_CHECKS = (Feature.PRIOR_AGAINST_POSTERIOR, Feature.PRIOR_HAZARDS, Feature.PRIOR_SENSITIVITY)
+
+REFUSALS = (
+    Refusal(
+        (Feature.AREAS,),
+        (Feature.DESIGN,),
+        "A model with effects for areas takes no survey design, since it would need a weight for each level. "
+        "Drop those terms and give the areas as the clusters, or drop the design and put what it depends on "
+        "in the formulas.",
+        ModelError,
+    ),
+    Refusal(
+        (Feature.FACTORS,),
+        (Feature.RESTRICTED_CORRELATION,),
+        "Common factors correlate all the effects. Remove `factors` or `correlation`.",
+        ModelError,
+    ),
+    Refusal(
+        (Feature.FACTORS,),
+        (Feature.CORRELATION_TEST,),
+        "Common factors tie the correlations together, so they cannot be tested apart. Fit the model without "
+        "`factors`.",
+    ),
+    Refusal(
+        (Feature.ML,),
+        (Feature.PYMC_SAMPLER,),
+        "Maximum likelihood uses no sampler. Leave `sampler` out, or use the Bayesian fit.",
+    ),
+    Refusal(
+        (Feature.ML,),
+        (Feature.POSTERIOR, Feature.LOO, *_PRIOR_CHECKS),
+        "A maximum-likelihood fit has no prior or posterior. Fit with method='bayes'.",
+    ),
+    Refusal(
+        (Feature.OWN_DRAWS,),
+        _PRIOR_CHECKS,
+        "This fit's draws came from your own PyMC model, so its priors are not known here. Examine them in "
+        "PyMC, as with `pm.sample_prior_predictive`.",
+    ),
+    Refusal(
+        (Feature.STRUCTURAL,),
+        (Feature.PRIOR_HAZARDS,),
+        "With one hazard in another, the priors' hazards are not computed. Look at the model without it.",
+    ),
+    Refusal(
+        (Feature.DESIGN,),
+        (Feature.OWN_DRAWS,),
+        "Draws under a survey design must be widened to it, which takes priors that we know. Put your priors "
+        'in the model, and use `fit` with sampler="pymc".',
+    ),
+    Refusal(
+        (Feature.WEIGHTS, Feature.EFFECTS),
+        (Feature.TEXTBOOK_MODEL,),
+        "A weight multiplies a subject's log-likelihood once her effects are integrated out. With the "
+        'effects sampled, it would give another model. Use effects="integrated".',
+        ModelError,
+    ),
+    Refusal((Feature.DESIGN,), (Feature.LOO,), _USE_WALD),
+    Refusal(
+        (Feature.DESIGN,),
+        (Feature.PRIOR_SENSITIVITY,),
+        "Under a survey design the draws are rescaled to the design's variance, and so are no longer those "
+        f"of a prior times a likelihood. {_FIT_AGAIN}",
+    ),
+    Refusal(
+        (Feature.IMPUTATION,),
+        (Feature.TO_PYMC, Feature.TEXTBOOK_MODEL, Feature.OWN_DRAWS),
+        "A PyMC model holds one set of records, and these are several imputations. Use `fit` with "
+        'sampler="pymc", or give the rows of each `_imputation` in turn and mix the draws.',
+        ModelError,
+    ),
+    Refusal((Feature.IMPUTATION,), (Feature.LOO,), _USE_WALD),
+    Refusal(
+        (Feature.IMPUTATION,),
+        (Feature.PRIOR_SENSITIVITY,),
+        "After imputation the draws mix several posteriors, which would each need their own weights. "
+        f"{_FIT_AGAIN}",
+    ),
+    Refusal(
+        (Feature.IMPUTATION,),
+        (Feature.AREA_PREDICTION,),
+        "After imputation, take an area's effects from `effects(areas=True)` and give them as `effects`.",
+    ),
+)
+
+
+def refusal_of(*features: Feature) -> Refusal | None:
+    """The first reason why these features do not work together; None if they do."""
+    return next((refusal for refusal in REFUSALS if refusal.applies(features)), None)
+
+
+def require(*features: Feature) -> None:
+    """Raise an error with the reason, unless these features work together."""
+    refusal = refusal_of(*features)
+    if refusal is not None:
+        raise refusal.error(refusal.reason)

@@ -1,0 +1,69 @@
+"""What either method of fitting hands on to the results."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from multiproc.inference.checks import Checks
+from multiproc.inference.integrals import Integral
+from multiproc.model.checks.cautions import Caution
+from multiproc.model.design import Design
+from multiproc.model.parameter_layout import Point
+from multiproc.model.priors.resolved import ResolvedPriors
+from multiproc.uncertainty.drawn import Drawn
+from multiproc.uncertainty.estimates import Estimates
+from multiproc.uncertainty.intervals import STRICT_LEVEL, USUAL_LEVEL, Limits
+from multiproc.uncertainty.linearised import Linearised
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model on its records, with a likelihood that is accurate around the estimates."""
+
+    design: Design
+    likelihood: Integral
+
+
+@dataclass(frozen=True)
+class Inferred:
+    """What a method found of the quantities in the design's `parameter_layout`.
+
+    Attributes:
+        summary: A row for each quantity, as `estimate_table` gives it; and after imputation, its
+            missing_information.
+        draws: By chain and draw. For maximum likelihood they come from the normal approximation.
+        checks: The figures behind the verdict.
+        failures: Why the fit cannot be trusted, each with what to do; empty if it can.
+        likelihood: That of the reduced form, accurate around the estimates.
+        cautions: What to bear in mind even so.
+        statistics: The sampler's own, by chain and draw.
+        linearised: The estimates with their covariance, from maximum likelihood.
+        profiles: By level, the limits that it found for the covariance's quantities.
+        priors: Those of a Bayesian fit, unless the draws are the user's own.
+    """
+
+    summary: pd.DataFrame
+    draws: Point
+    checks: Checks
+    failures: list[str]
+    likelihood: Integral
+    cautions: list[Caution] = field(default_factory=list)
+    statistics: dict[str, np.ndarray] = field(default_factory=dict)
+    linearised: Linearised | None = None
+    profiles: dict[float, Limits] = field(default_factory=dict)
+    priors: ResolvedPriors | None = None
+
+
+def estimate_table(
+    estimates: Estimates, ess: np.ndarray | float = np.nan, r_hat: np.ndarray | float = np.nan
+) -> pd.DataFrame:
+    """The columns that a fit stores: estimate, sd, lower, upper, ess, r_hat, lower_99 and upper_99."""
+    strict = estimates.limits(STRICT_LEVEL)
+    table = estimates.summary(USUAL_LEVEL)
+    return table.assign(ess=ess, r_hat=r_hat, lower_99=strict.lower, upper_99=strict.upper)
+
+
+def posterior_table(quantities: np.ndarray, ess: np.ndarray, r_hat: np.ndarray) -> pd.DataFrame:
+    """The `estimate_table` of draws by chain, draw and quantity."""
+    return estimate_table(Drawn(quantities.reshape(-1, quantities.shape[-1])), ess, r_hat)

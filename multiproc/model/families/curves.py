@@ -1,0 +1,50 @@
+"""Curves, the pieces that a family's log-likelihood is made of.
+
+A curve is a function of X, the sum of exp(linear predictor) over the equations that compete. It is written
+once, with the functions that it is handed, and then serves NumPy, PyMC and the compiled kernel alike.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+
+class Functions(NamedTuple):
+    """What a curve may use beside arithmetic.
+
+    `where_below(x, limit, a, b)` is a where x is below the limit, and b elsewhere. Both are computed.
+    """
+
+    exp: Callable[[Any], Any]
+    expm1: Callable[[Any], Any]
+    log: Callable[[Any], Any]
+    log1p: Callable[[Any], Any]
+    where_below: Callable[[Any, float, Any, Any], Any]
+
+    @classmethod
+    def of(cls, library: Any) -> "Functions":
+        """The functions of NumPy, or of PyTensor's tensors."""
+
+        def where_below(x: Any, limit: float, below: Any, above: Any) -> Any:
+            return library.where(x < limit, below, above)
+
+        return cls(library.exp, library.expm1, library.log, library.log1p, where_below)
+
+
+class Curve(ABC):
+    """A function of the summed odds X. Make each a frozen dataclass: the kernel is compiled once for each.
+
+    Attributes:
+        series_degree: The kernel has a quick series for two curves: X itself (1), and log(1 + X) (4). Any
+            other leaves this at 0, and its records are summed one by one.
+    """
+
+    series_degree: ClassVar[int] = 0
+
+    @abstractmethod
+    def value(self, x: Any, functions: Functions) -> Any:
+        """The curve at X."""
+
+    @abstractmethod
+    def slope_and_bend(self, x: Any, functions: Functions) -> tuple[Any, Any]:
+        """The first derivative by X; and the second derivative divided by the square of the first."""

@@ -1,0 +1,216 @@
+"""Where each parameter stands in a vector. Parameters are packed and unpacked here, and nowhere else."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from multiproc.model.specification.spec import ModelSpec
+
+Pair = tuple[int, int]  # a row and a column of the covariance matrix
+
+
+class Point(NamedTuple):
+    """Values of the parameters, or a gradient for them. There may be leading axes, as for draws.
+
+    The covariance's gradient is the symmetric G of trace(G dS).
+    """
+
+    coefficients: np.ndarray
+    covariance: np.ndarray
+
+    def mean(self) -> "Point":
+        """The mean of many points that lie along a first axis."""
+        return Point(self.coefficients.mean(axis=0), self.covariance.mean(axis=0))
+
+    def flat(self) -> np.ndarray:
+        """The coefficients, and then the whole covariance matrix row by row, along the last axis."""
+        rows = self.covariance.reshape(*self.coefficients.shape[:-1], self.covariance.shape[-1] ** 2)
+        return np.concatenate([self.coefficients, rows], axis=-1)
+
+    @classmethod
+    def from_flat(cls, vector: np.ndarray, effects: int) -> "Point":
+        """Undo `flat`, for one point with so many effects."""
+        coefficients, rows = np.split(vector, [len(vector) - effects**2])
+        return cls(coefficients, rows.reshape(effects, effects))
+
+
+class Blocks:
+    """Named stretches of a vector, in order. A new kind of parameter is one more name here.
+
+    Example:
+        >>> blocks = Blocks(terms=2, sigma=1)
+        >>> blocks.unpack(np.array([0.5, -1.0, 2.0]))["sigma"].tolist()
+        [2.0]
+    """
+
+    def __init__(self, **sizes: int) -> None:
+        self.size = 0
+        self._places: dict[str, slice] = {}
+        for name, size in sizes.items():
+            self._places[name] = slice(self.size, self.size + size)
+            self.size += size
+
+    def __getitem__(self, name: str) -> slice:
+        """Where one block lies."""
+        return self._places[name]
+
+    def pack(self, **values: np.ndarray) -> np.ndarray:
+        """Join the values of every block along the last axis."""
+        return np.concatenate([values[name] for name in self._places], axis=-1)
+
+    def unpack(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        """Split the last axis into its blocks. It serves PyTensor's vectors too."""
+        return {name: vector[..., place] for name, place in self._places.items()}
+
+
+@dataclass(frozen=True)
+class CovarianceLayout:
+    """Which entries of the effects' covariance matrix a model estimates, and how it makes them.
+
+    Attributes:
+        effects: The names of its rows.
+        factors: The number of common factors; 0 if there are none.
+        loaded: The rows that those factors make. They come first.
+        free_groups: The other rows. The effects within a group are freely correlated, and groups are
+            independent.
+    """
+
+    effects: list[str]
+    factors: int
+    loaded: list[int]
+    free_groups: list[list[int]]
+
+    @classmethod
+    def of(cls, spec: ModelSpec) -> "CovarianceLayout":
+        """The layout of a model's covariance."""
+        groups = spec.correlated_groups()
+        if spec.factors:
+            return cls(spec.effects(), spec.factors, groups[0], groups[1:])
+        return cls(spec.effects(), 0, [], groups)
+
+    @cached_property
+    def covariances(self) -> list[Pair]:
+        """The variances and covariances that are not fixed at 0, on and below the diagonal."""
+        groups = [self.loaded, *self.free_groups]
+        return sorted((i, j) for group in groups for i in group for j in group if j <= i)
+
+    @cached_property
+    def correlations(self) -> list[Pair]:
+        """The correlations that are not fixed at 0."""
+        return [(i, j) for i, j in self.covariances if i != j]
+
+    @property
+    def free_parameters(self) -> int:
+        """How many numbers it takes. A rotation of the factors can set some loadings to 0."""
+        loadings = len(self.loaded) * self.factors - self.factors * (self.factors - 1) // 2
+        return loadings + sum(len(group) * (len(group) + 1) // 2 for group in self.free_groups)
+
+    def names(self, pairs: list[Pair]) -> list[str]:
+        """The labels that ArviZ and PyMC give these entries."""
+        return [f"{self.effects[i]}, {self.effects[j]}" for i, j in pairs]
+
+    def keys(self) -> pd.DataFrame:
+        """The `row`, `column` and `kind` of each quantity that `pack` gives."""
+        kinds = {"covariance": self.covariances, "correlation": self.correlations}
+        rows = [(self.effects[i], self.effects[j], kind) for kind, pairs in kinds.items() for i, j in pairs]
+        return pd.DataFrame(rows, columns=["row", "column", "kind"], dtype=str)
+
+    def covariances_of(self, matrix: np.ndarray) -> np.ndarray:
+        """The variances and covariances of one matrix or of many, along the last axis."""
+        return _picked(matrix, self.covariances)
+
+    def correlations_of(self, matrix: np.ndarray) -> np.ndarray:
+        """The correlations of one matrix or of many, along the last axis. With no variance, they are 0."""
+        sd = np.sqrt(np.einsum("...ii->...i", matrix))
+        scale = sd[..., :, None] * sd[..., None, :]
+        correlation = np.divide(matrix, scale, out=np.zeros_like(matrix), where=scale > 0)
+        if self.factors == 1:  # its correlations are exactly 1 or -1
+            loaded = slice(len(self.loaded))
+            correlation[..., loaded, loaded] = correlation[..., loaded, loaded].round(9)
+        return _picked(correlation, self.correlations)
+
+    def pack(self, matrix: np.ndarray) -> np.ndarray:
+        """The variances and covariances, and then the correlations, along the last axis."""
+        return np.concatenate([self.covariances_of(matrix), self.correlations_of(matrix)], axis=-1)
+
+    def unpack(self, values: np.ndarray) -> np.ndarray:
+        """The matrices whose variances and covariances lead the last axis of `values`."""
+        size = len(self.effects)
+        matrix = np.zeros((*values.shape[:-1], size, size))
+        for place, (i, j) in enumerate(self.covariances):
+            matrix[..., i, j] = matrix[..., j, i] = values[..., place]
+        return matrix
+
+
+def _picked(matrix: np.ndarray, pairs: list[Pair]) -> np.ndarray:
+    rows, columns = np.array(pairs, int).reshape(-1, 2).T
+    return np.ascontiguousarray(matrix[..., rows, columns])
+
+
+@dataclass(frozen=True)
+class ParameterLayout:
+    """The quantities that a fit reports, as one vector: coefficients, covariances and correlations.
+
+    Attributes:
+        terms: The equation and term of each coefficient, with any structural effects last.
+        covariance: The layout of the effects' covariance.
+    """
+
+    terms: list[tuple[str, str]]
+    covariance: CovarianceLayout
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """Where each kind of quantity lies in the vector."""
+        return Blocks(
+            coefficients=len(self.terms),
+            covariances=len(self.covariance.covariances),
+            correlations=len(self.covariance.correlations),
+        )
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return self.blocks.size
+
+    @property
+    def free_parameters(self) -> int:
+        """How many numbers the model takes, as AIC counts them."""
+        return len(self.terms) + self.covariance.free_parameters
+
+    def labels(self) -> list[str]:
+        """Each coefficient as `EQUATION: TERM`."""
+        return [f"{equation}: {term}" for equation, term in self.terms]
+
+    def places(self, equation: str) -> list[int]:
+        """The positions of one equation's coefficients."""
+        return [place for place, (own, _) in enumerate(self.terms) if own == equation]
+
+    def pack(self, at: Point) -> np.ndarray:
+        """The vector of one point, or of many along the last axis."""
+        return self.blocks.pack(
+            coefficients=at.coefficients,
+            covariances=self.covariance.covariances_of(at.covariance),
+            correlations=self.covariance.correlations_of(at.covariance),
+        )
+
+    def unpack(self, vector: np.ndarray) -> Point:
+        """Undo `pack`. The correlations are not read, so they may be left off."""
+        parts = self.blocks.unpack(vector)
+        return Point(parts["coefficients"], self.covariance.unpack(parts["covariances"]))
+
+    def from_equations(self, by_equation: dict[str, np.ndarray], covariances: np.ndarray | None) -> Point:
+        """The point whose coefficients come equation by equation, as ArviZ and PyMC hold them.
+
+        `covariances` is None for a model with no effects.
+        """
+        leading = next(iter(by_equation.values())).shape[:-1]
+        coefficients = np.empty((*leading, len(self.terms)))
+        for equation, values in by_equation.items():
+            coefficients[..., self.places(equation)] = values
+        if covariances is None:
+            covariances = np.zeros((*leading, 0))
+        return Point(coefficients, self.covariance.unpack(covariances))

@@ -1,0 +1,94 @@
+"""Putting a fit together from what its method found."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from multiproc.inference.inferred import Inferred
+from multiproc.inference.methods import Method
+from multiproc.model.checks.cautions import Caution
+from multiproc.model.design import Design
+from multiproc.model.priors.resolved import ResolvedPriors
+from multiproc.model.priors.wording import prior_sentences, prior_table
+from multiproc.records.provenance import origin_of
+from multiproc.results.fitted.about import About, DataUsed, versions
+from multiproc.results.fitted.contents import LOG_PRIOR, Fitted
+from multiproc.results.fitted.typical import covariate_facts
+from multiproc.uncertainty.design import likely_weights
+
+
+def _data_used(designs: Sequence[Design]) -> DataUsed:
+    design = designs[0]
+    unused = [] if design.weights is not None else likely_weights(design.source.others(list(design.read)))
+    return DataUsed(
+        subjects=len(design.subjects),
+        records=int(design.at_risk().sum()),
+        fingerprint=design.fingerprint(),
+        origin=origin_of(design.source.frame, sum(len(each.included) for each in designs)),
+        degrees=design.sample.degrees if design.sample else None,
+        imputations=len(designs),
+        excluded=int((~design.included).sum()),
+        unused_weight=next(map(str, unused), None),
+    )
+
+
+def _equation_sizes(design: Design) -> pd.DataFrame:
+    """Each equation's subjects, records, exposure and events."""
+    rows = []
+    for equation in design.equations:
+        block = design.block(equation.name)
+        subjects = len(np.unique(block.subject))
+        events = int(equation.events.sum())
+        rows.append((equation.name, subjects, len(block.subject), block.exposure.sum(), events))
+    return pd.DataFrame(rows, columns=["equation", "subjects", "records", "exposure", "events"])
+
+
+def make_fitted(
+    designs: Sequence[Design],
+    inferred: Inferred,
+    cautions: list[Caution],
+    *,
+    method: Method,
+    seed: int,
+    seconds: float,
+) -> Fitted:
+    """The fit to these imputations. Its counts and typical values are those of the first."""
+    design = designs[0]
+    layout = design.parameter_layout
+    of_covariance = inferred.summary.iloc[len(layout.terms) :].reset_index(drop=True)
+    tables = {
+        "coefficients": pd.DataFrame(layout.terms, columns=["equation", "term"]).join(inferred.summary),
+        "covariance": layout.covariance.keys().join(of_covariance),
+        "equations": _equation_sizes(design),
+    }
+    about = About(
+        method=method.name,
+        seed=seed,
+        seconds=seconds,
+        checks=inferred.checks,
+        failures=inferred.failures,
+        cautions=[*cautions, *inferred.cautions],
+        data=_data_used(designs),
+        versions=versions(),
+        sizes=[] if (design.sizes == 1).all() else design.sizes.tolist(),
+        **covariate_facts(design),
+    )
+    bases = {equation.name: equation.basis for equation in design.equations}
+    return Fitted(design.spec, bases, tables, inferred.draws, inferred.statistics, about, inferred.linearised)
+
+
+def with_priors(fit: Fitted, design: Design, priors: ResolvedPriors) -> Fitted:
+    """The fit with what it keeps of its priors. Their scales come from the records, which are not saved.
+
+    The coefficients' log density leaves out its normalising constant, even where that varies with the
+    covariance. A power of it then changes the width of their priors, and leaves the covariance's as it is.
+    """
+    distances = priors.standardised(*fit.draws)
+    return replace(
+        fit,
+        tables={**fit.tables, "priors": prior_table(design, priors)},
+        statistics={**fit.statistics, LOG_PRIOR: -(distances**2).sum(axis=-1) / 2},
+        about=replace(fit.about, priors=prior_sentences(design, priors)),
+    )

@@ -1,0 +1,79 @@
+"""Estimates that are known through draws: a posterior's, a bootstrap's, or a normal approximation's."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from multiproc.uncertainty.delta import Function
+from multiproc.uncertainty.estimates import CostlyFunction, Estimates
+from multiproc.uncertainty.intervals import Limits, Scale, limits_of_draws, plain_scale
+
+
+def evenly_spaced(total: int, most: int) -> np.ndarray:
+    """The positions of up to `most` among so many draws."""
+    return np.linspace(0, total - 1, min(most, total)).astype(int)
+
+
+@dataclass(frozen=True)
+class Drawn(Estimates):
+    """Draws of some quantities.
+
+    Attributes:
+        draws: They lie along the first axis.
+        centre: The point estimates, unless those are the draws' means.
+        by_rank: Whether each limit is one of the draws, as it must be if some are infinite.
+    """
+
+    draws: np.ndarray
+    centre: np.ndarray | None = None
+    by_rank: bool = False
+
+    @property
+    def estimate(self) -> np.ndarray:
+        return self.draws.mean(axis=0) if self.centre is None else self.centre
+
+    @property
+    def sd(self) -> np.ndarray:
+        return self.draws.std(axis=0, ddof=1)
+
+    def covariance(self) -> np.ndarray:
+        return np.atleast_2d(np.cov(self.draws.T))
+
+    def limits(self, level: float, scale: Scale = plain_scale) -> Limits:
+        return limits_of_draws(self.draws, level, self.by_rank)
+
+    def p(self) -> np.ndarray:
+        less_likely = np.minimum((self.draws >= 0).mean(axis=0), (self.draws <= 0).mean(axis=0))
+        return (2 * less_likely).clip(max=1)
+
+    def chance_of_positive(self) -> np.ndarray:
+        return (self.draws > 0).mean(axis=0)
+
+    @property
+    def arguments(self) -> np.ndarray:
+        """Everywhere that a function must be computed: at the centre if there is one, and at each draw."""
+        return self.draws if self.centre is None else np.concatenate([self.centre[None], self.draws])
+
+    def with_results(self, results: np.ndarray) -> "Drawn":
+        """The estimates of a function that gave these results at `arguments`."""
+        if self.centre is None:
+            return replace(self, draws=results)
+        return replace(self, draws=results[1:], centre=results[0])
+
+    def of(self, function: Function) -> "Drawn":
+        return self.with_results(function(self.arguments))
+
+    def of_costly(self, function: CostlyFunction, most_draws: int) -> "Drawn":
+        return self.thinned(most_draws).of(function.at_draws)
+
+    def combined(self, weights: np.ndarray) -> "Drawn":
+        return self.of(lambda values: values @ weights.T)
+
+    def thinned(self, most: int) -> "Drawn":
+        """With up to `most` evenly spaced `arguments`. A centre takes the place of the first draw."""
+        kept = evenly_spaced(len(self.draws), most)
+        return replace(self, draws=self.draws[kept if self.centre is None else kept[1:]])
+
+    def deviations(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        draws = self.thinned(count).draws
+        return draws - draws.mean(axis=0)

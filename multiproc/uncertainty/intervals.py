@@ -1,0 +1,88 @@
+"""The limits of an interval at any level: from draws, or from a standard error."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit, stdtrit
+
+from multiproc.errors import DataError, MultiprocError
+
+USUAL_LEVEL = 0.95
+STRICT_LEVEL = 0.99  # a coefficient gets a star at the usual level, and two at this one
+MANY_DEGREES = 1e15  # SciPy's t needs a finite number
+_ALMOST_ONE = 1 - 1e-12
+
+
+class Limits(NamedTuple):
+    """The two ends of some intervals."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def checked_level(level: Any, error: type[MultiprocError] = DataError) -> float:
+    """The level that a user gave, if it is a share."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise error(f"`level` must lie between 0 and 1, such as 0.9 for 90% intervals, not {level!r}.")
+    return float(level)
+
+
+def percent(level: float) -> str:
+    """A level as tables give it, such as "95%" or "83.4%"."""
+    return f"{100 * level:g}%"
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The shares of a distribution that lie below each limit."""
+    outside = round((1 - level) / 2, 14)  # so that 0.95 gives 0.025 exactly
+    return outside, 1 - outside
+
+
+def critical(degrees: np.ndarray | float, level: float) -> np.ndarray:
+    """Half the width of an interval in standard errors, by Student's t. The degrees may be infinite."""
+    distinct, place = np.unique(np.minimum(degrees, MANY_DEGREES), return_inverse=True)  # each is dear
+    return stdtrit(distinct, tails(level)[1])[place.reshape(np.shape(degrees))]
+
+
+def limits_of_draws(draws: np.ndarray, level: float, by_rank: bool = False) -> Limits:
+    """Equal-tailed limits of draws that lie along the first axis. NaN stands for a draw that was not made.
+
+    With `by_rank`, each limit is one of the draws, as it must be if some are infinite.
+    """
+    partly_missing = np.isnan(draws).any(axis=0) & ~np.isnan(draws).all(axis=0)
+    quantile = np.nanquantile if partly_missing.any() else np.quantile
+    return Limits(*quantile(draws, tails(level), axis=0, method="inverted_cdf" if by_rank else "linear"))
+
+
+# A scale turns estimates and half the widths of their plain intervals into limits that keep within bounds.
+Scale = Callable[[np.ndarray, np.ndarray], Limits]
+
+
+def plain_scale(estimate: np.ndarray, half: np.ndarray) -> Limits:
+    """For a quantity with no bounds."""
+    return Limits(estimate - half, estimate + half)
+
+
+def log_scale(estimate: np.ndarray, half: np.ndarray) -> Limits:
+    """For a quantity that cannot be negative."""
+    with np.errstate(all="ignore"):
+        factor = np.exp(half / np.where(estimate == 0, 1, estimate))
+        return Limits(estimate / factor, estimate * factor)
+
+
+def logit_scale(share: np.ndarray, half: np.ndarray) -> Limits:
+    """For a share. Those who left and those who did not then get the same interval."""
+    inside = (share > 0) & (share < _ALMOST_ONE)
+    with np.errstate(all="ignore"):
+        step = half / (share * (1 - share))
+        return Limits(*np.where(inside, expit([logit(share) - step, logit(share) + step]), share))
+
+
+def log_log_scale(share: np.ndarray, half: np.ndarray) -> Limits:
+    """For a cumulative incidence, on the scale of log(-log)."""
+    inside = (share > 0) & (share < _ALMOST_ONE)
+    with np.errstate(all="ignore"):
+        power = np.where(inside, np.exp(-half / (share * np.log(share))), 1)
+        return Limits(share**power, share ** (1 / power))
