@@ -104,6 +104,11 @@ REFUSALS = (
         "`factors`.",
     ),
     Refusal(
+        (Feature.RESTRICTED_CORRELATION,),
+        (Feature.CORRELATION_TEST,),
+        "The model has no correlation between processes to test. Fit it with free correlations.",
+    ),
+    Refusal(
         (Feature.ML,),
         (Feature.PYMC_SAMPLER,),
         "Maximum likelihood uses no sampler. Leave `sampler` out, or use the Bayesian fit.",

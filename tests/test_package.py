@@ -15,7 +15,7 @@ import multiproc as mp
 ROOT = Path(mp.__file__).parent
 LAYERS = [  # each may import only from those before it
     "version errors limits words",
-    "machine progress",
+    "machine progress capabilities",
     "files",
     "uncertainty",
     "render",
@@ -96,3 +96,38 @@ def test_a_type_checker_sees_every_public_name(tmp_path):
     assert "Any" not in revealed
     assert revealed[-1].endswith("Model")
     assert "no_such_name" in printed
+
+
+def test_only_code_about_partnerships_imports_their_states():
+    about_them = ("histories.", "cli.", "records.description")
+    for module, needed in imports().items():
+        if "histories.partnerships" in needed:
+            assert module.startswith(about_them) or re.search("partnerships|life_course", module), module
+
+
+def nodes_outside(*folders):
+    """Every node of the source that is in none of these folders, with its file."""
+    for path in ROOT.rglob("*.py"):
+        if path.relative_to(ROOT).parts[0] not in folders:
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                yield path.relative_to(ROOT).as_posix(), node
+
+
+def test_few_places_ask_which_method_made_a_fit():
+    telling = re.compile(r"\b(BAYES|ML|SamplerChecks|MaximumChecks)\b|'(ml|nuts|bayes)'")
+    places = {
+        file
+        for file, node in nodes_outside("inference")
+        if isinstance(node, ast.Compare)
+        or (isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance")
+        if telling.search(ast.unparse(node))
+    }
+    assert places == {"phasetype/fitting.py", "results/fitted/migration.py", "results/questions/contrasts.py"}
+
+
+def test_no_limit_of_an_interval_is_worked_out_elsewhere():
+    for file, node in nodes_outside("uncertainty"):
+        if isinstance(node, ast.Call):
+            call = ast.unparse(node)
+            assert not re.search(r"\bstdtr|quantile\(.*\b0\.(025|975|005|995)\b", call), file
+        assert not (isinstance(node, ast.Constant) and node.value == 1.96), file

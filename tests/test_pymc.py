@@ -98,7 +98,7 @@ def test_a_hierarchical_prior_pools_and_its_draws_have_log_likelihoods(model, re
     covariance[np.tril_indices(3)] = covariance.T[np.tril_indices(3)] = draws["covariance"][0, -1]
     coefficients = np.concatenate([draws[f"beta_{name}"][0, -1] for name in ("quit", "fired", "move")])
     expected = brute_force.by_subject(
-        design_of(small_model(), records), coefficients, covariance, brute_force.normal_grid(3, 30), range(20)
+        design_of(small_model(), records), coefficients, covariance, brute_force.even_grid(3, 61), range(20)
     )
     np.testing.assert_allclose(trace.log_likelihood["events"][0, -1, :20], expected, atol=0.01)
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import multiproc as mp
-from multiproc.histories.partnerships import COHABITATION, MARRIAGE, PARTNERSHIPS, WEDDING
-from multiproc.simulator.partnerships.courses import Courses, coded
+from multiproc.histories.partnerships import COHABITATION, LIFE_COURSE, MARRIAGE, PARTNERSHIPS, WEDDING
+from multiproc.simulator.partnerships.courses import Courses, coded, states_at_risk
 
 
 def test_records_have_just_the_events_that_their_state_allows(cohort):
@@ -52,3 +52,20 @@ def test_a_simulated_clock_restarts_only_in_a_state_with_another(clock, expected
     for month, t in zip((18, 19), expected, strict=True):
         courses.open_month(month)
         assert courses.codes["t"][0] == t
+
+
+@pytest.mark.parametrize(
+    ("condition", "expected"),
+    [
+        ("state not in ['single'] and age < 45", ["cohabitation", "marriage"]),
+        ("state != 'single' and age < 45 and pregnant == 0", ["cohabitation", "marriage"]),
+        ("not (state == 'marriage' or age > 44)", ["cohabitation", "single"]),
+        ("state == 'marriage' or age < 20", ["cohabitation", "marriage", "single"]),
+        ("years_since_marriage > 2 & state == 'Single'", ["single"]),
+        ("pregnant == 1 and age < 45", []),
+    ],
+)
+def test_the_states_at_risk_come_from_what_a_condition_means(condition, expected):
+    model = mp.Model(id="woman_id", equations={"birth": mp.Equation("conceived", "1", at_risk=condition)})
+    found = states_at_risk(model, LIFE_COURSE, "conceived")
+    assert [name for name, at_risk in zip(LIFE_COURSE.names, found, strict=True) if at_risk] == expected

@@ -59,6 +59,21 @@ def test_a_stored_fit_keeps_its_design_imputations_reduced_form_and_records():
     assert "29 degrees of freedom. Pooled over 2 imputations." in fit.instruments().to_markdown()
 
 
+def test_an_old_fits_cautions_keep_their_tables_and_its_draws_under_a_design_are_flagged(tmp_path):
+    fit = mp.load_fit(STORED / "format3_bayesian_clustered.nc")
+    fit.save(tmp_path / "fit.nc")
+    for each in (fit, mp.load_fit(tmp_path)):
+        assert "rests on the prior" in each.summary()["cautions"][0]
+        assert "rests on the prior" in each.coefficients("move").to_markdown()
+        assert "rests on the prior" not in each.coefficients("quit").to_markdown()
+        assert "rests on the prior" not in each.covariance().to_markdown()
+        assert "Fit the model again" not in each.coefficients().to_markdown()
+        assert "Fit the model again" in each.combination({"Intercept": 1, "x": 1}).to_markdown()
+        assert "Fit the model again" in each.predict("quit", months=3, width=1).to_markdown()
+        with pytest.warns(mp.MultiprocWarning, match="Fit the model again"):
+            each.vcov()
+
+
 def test_no_records_are_saved_unless_asked(multi, records, tmp_path):
     def holds_ids(path):
         found = []

@@ -173,16 +173,14 @@ def test_a_faulty_design_is_refused(drawn, column, rows, value, message):
         moves(survey=DESIGN).fit(faulty, **ML)
 
 
-def test_the_bayesian_draws_have_the_designs_spread_and_full_rank(drawn, weighted):
+def test_the_bayesian_draws_have_the_designs_covariance(drawn, weighted):
     """The design has 12 degrees of freedom, for 14 parameters."""
     fit = small_model(survey=DESIGN).fit(drawn, seed=1, progress=False)
     mine, sandwich = (each.coefficients().to_frame() for each in (fit, weighted))
     assert fit.converged
     assert (mine["sd"] / sandwich["sd"]).to_numpy() == pytest.approx(np.sqrt(12 / 10), rel=0.15)
-    posterior = fit.idata.posterior
-    names = [name for name in posterior if name.startswith("beta") or name == "covariance"]
-    draws = np.concatenate([posterior[name].to_numpy() for name in names], axis=-1).reshape(-1, 14)
-    assert np.linalg.eigvalsh(np.corrcoef(draws.T)).min() > 0.02
+    correlations = [each.vcov() / np.outer(*[np.sqrt(np.diag(each.vcov()))] * 2) for each in (fit, weighted)]
+    assert correlations[0].to_numpy() == pytest.approx(correlations[1].to_numpy(), abs=0.15)
     with pytest.raises(mp.FitError, match="not valid"):
         fit.loo()
 

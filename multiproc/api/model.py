@@ -18,8 +18,7 @@ from multiproc.errors import FitError, ModelError, warn
 from multiproc.files.settings import is_kind, one_of, whole_number
 from multiproc.files.tables import open_table
 from multiproc.histories.reading import Histories
-from multiproc.inference.bayes.engines import ENGINES
-from multiproc.inference.bayes.fitting import Sampling, prepared
+from multiproc.inference.bayes.fitting import ENGINES, Sampling, prepared
 from multiproc.inference.bayes.outside_draws import estimate_from
 from multiproc.inference.bayes.pymc_traces import read_trace
 from multiproc.inference.methods import BAYES, method_named

@@ -41,6 +41,7 @@ class Wording:
         sign: How the probability of a correlation's sign is found, as the end of a sentence.
         test: Of Wald's test.
         adjusted_test: Of that test under a survey design or imputation.
+        few_imputations: Of intervals that mixing leaves too narrow, with {} for by how much.
     """
 
     point: str
@@ -51,6 +52,7 @@ class Wording:
     sign: str = ""
     test: str = ""
     adjusted_test: str = ""
+    few_imputations: str = ""
 
 
 class Method(ABC):
@@ -105,6 +107,8 @@ class Bayes(Method):
         test="It treats the posterior as normal: p is its share that lies further from its mean than the "
         "hypothesis does. That is not the probability of the hypothesis.",
         adjusted_test="It takes the posterior's mean and covariance for an estimate and its covariance.",
+        few_imputations="With so few imputations, some intervals are up to {:.0%} narrower than Rubin's "
+        "rules would make them. Use more.",
     )
 
     def cautions(self, design: Design, unbounded: Unbounded) -> list[Caution]:

@@ -19,7 +19,10 @@ from multiproc.report.richer import richer_panels
 from multiproc.results.checks.prior_checks import prior_against_posterior
 from multiproc.results.fitted.contents import Fitted
 from multiproc.uncertainty.intervals import USUAL_LEVEL, percent
+from multiproc.uncertainty.pooling import narrowing_by_mixing
 from multiproc.words import count
+
+_NOTICEABLE = 0.05  # of an interval's width
 
 
 def data_notes(fit: Fitted) -> list[str]:
@@ -48,6 +51,9 @@ def data_notes(fit: Fitted) -> list[str]:
             f"Imputation accounts for at most {worst:.0%} of an estimate's variance. Counts, descriptive "
             "tables and checks are those of the first imputation."
         )
+        narrowing = narrowing_by_mixing(worst, data.imputations)
+        if narrowing > _NOTICEABLE and fit.method.wording.few_imputations:
+            notes.append(fit.method.wording.few_imputations.format(narrowing))
     if "width" in origin:
         notes.append(
             f"Each interval of t is {count(origin['width'], time_unit(fit))}; the scheme is "

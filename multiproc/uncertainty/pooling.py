@@ -66,6 +66,12 @@ def pool(
     return Pooled(np.mean(estimates, axis=0), total, pooled, share)
 
 
+def narrowing_by_mixing(missing_information: float, copies: int) -> float:
+    """The share by which the sd of several posteriors' mixed draws falls short of that by Rubin's rules."""
+    kept = (copies - 1) / copies / _inflation(copies)  # of the variance that the imputations add
+    return float(1 - np.sqrt(1 - missing_information * (1 - kept)))
+
+
 def t_scales(degrees: float, count: int, rng: np.random.Generator) -> np.ndarray:
     """Factors that turn so many normal draws into draws of Student's t."""
     if not np.isfinite(degrees):

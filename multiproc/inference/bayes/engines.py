@@ -68,12 +68,3 @@ class OwnEngine:
         self.chains.run(
             posterior.density(), attempt.transition, _RETUNING, lambda: None, attempt.target_accept
         )
-
-
-def _pymc_engine() -> type[Engine]:
-    from multiproc.inference.bayes.pymc_engine import PymcEngine  # PyMC takes seconds to import
-
-    return PymcEngine
-
-
-ENGINES: dict[str, Callable[[], type[Engine]]] = {"multiproc": lambda: OwnEngine, "pymc": _pymc_engine}

@@ -1,5 +1,6 @@
 """The Bayesian fit: find the mode, warm up, choose the rule, sample until converged, and check the rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from multiproc.inference.bayes.accuracy import IntegrationError, calibrated
 from multiproc.inference.bayes.adjustment import Adjuster
-from multiproc.inference.bayes.engines import ENGINES, Attempt
+from multiproc.inference.bayes.engines import Attempt, Engine, OwnEngine
 from multiproc.inference.bayes.mixing import Adjust, Mixer, missing_information
 from multiproc.inference.bayes.sampling import Sample, Sampler
 from multiproc.inference.bayes.verdict import convergence_failures, prior_conflicts
@@ -28,6 +29,15 @@ from multiproc.progress import Reporter
 
 _QUICK_ACCEPT = 0.75
 TARGET_ACCEPTS = (0.85, 0.95, 0.99)  # the next is tried after a divergence
+
+
+def _pymc_engine() -> type[Engine]:
+    from multiproc.inference.bayes.pymc_engine import PymcEngine  # PyMC takes seconds to import
+
+    return PymcEngine
+
+
+ENGINES: dict[str, Callable[[], type[Engine]]] = {"multiproc": lambda: OwnEngine, "pymc": _pymc_engine}
 
 
 @dataclass(frozen=True)

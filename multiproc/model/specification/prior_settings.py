@@ -37,22 +37,22 @@ class Priors:
         ('scaled', 'fixed')
     """
 
-    style: str
-    coefficient_sd: float
-    intercept_mean: float
-    intercept_sd: float
-    effect_sd: float
-    lkj: float
+    style: str = SCALED
+    coefficient_sd: float = DEFAULT_COEFFICIENT_SD[SCALED]
+    intercept_mean: float = 0.0
+    intercept_sd: float = 5.0
+    effect_sd: float = 2.5
+    lkj: float = 2.0
 
     def __init__(
         self,
         *,
         style: str | None = None,
         coefficient_sd: float | None = None,
-        intercept_mean: float = 0.0,
-        intercept_sd: float = 5.0,
-        effect_sd: float = 2.5,
-        lkj: float = 2.0,
+        intercept_mean: float = intercept_mean,
+        intercept_sd: float = intercept_sd,
+        effect_sd: float = effect_sd,
+        lkj: float = lkj,
     ) -> None:
         if style is None:
             style = SCALED if coefficient_sd is None else FIXED

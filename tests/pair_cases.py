@@ -1,0 +1,204 @@
+"""A small synthetic case for any set of features, with its model written out again plainly.
+
+Only `Case.model` uses the package. There are two events, a and b, in two processes.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import brute_force
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+import multiproc as mp
+from multiproc.capabilities import Feature as F
+
+SUBJECTS, ROWS, PERIODS, AREAS = 120, 4, 20, 15
+
+
+@cache
+def _table():
+    rng = np.random.default_rng(0)
+    person = np.repeat(np.arange(SUBJECTS), ROWS)
+    table = pd.DataFrame(
+        {
+            "person": person,
+            "area": person % AREAS,
+            "stratum": person % 3,
+            "w": 1 + (person % 4 == 0),
+            "n": PERIODS,
+            "flag": np.arange(len(person)) % 2,
+            "keep": rng.random(len(person)) < 0.85,
+            "x": rng.normal(size=len(person)).round(1),
+            "z": rng.normal(size=len(person)).round(1),
+            "noise": rng.normal(0, 0.3, len(person)).round(1),
+        }
+    )
+    u = rng.multivariate_normal(np.zeros(3), [[0.5, 0, 0.2], [0, 0.5, 0], [0.2, 0, 0.5]], SUBJECTS)[person]
+    area = rng.normal(0, 0.6, AREAS)[table["area"]]
+    a = -2.2 + 0.3 * table["x"] + 0.6 * table["z"] + u[:, 0] + (0.3 + u[:, 1]) * table["flag"] + area
+    odds = np.exp([a, -1.8 - 0.3 * table["x"] + 0.2 * a + u[:, 2], 0 * a]).T
+    events = rng.multinomial(PERIODS, odds / odds.sum(axis=1, keepdims=True))
+    return table.assign(a=events[:, 0], b=events[:, 1], keep=table["keep"].astype(int))
+
+
+@dataclass(frozen=True)
+class Values:
+    """Coefficients by equation and term, and the covariance by the effects' names."""
+
+    beta: pd.Series
+    covariance: pd.DataFrame
+
+    @classmethod
+    def of(cls, fit, vector=None):
+        """A fit's estimates; or other values, in the order of its two tables."""
+        coefficients, entries = fit.coefficients().to_frame(), fit.covariance().to_frame()
+        vector = np.append(coefficients["estimate"], entries["estimate"]) if vector is None else vector
+        beta = pd.Series(vector[: len(coefficients)], pd.MultiIndex.from_frame(coefficients.iloc[:, :2]))
+        matrix = pd.DataFrame(0.0, fit.model.effects(), fit.model.effects())
+        for row, value in zip(entries.itertuples(), vector[len(coefficients) :], strict=True):
+            if row.kind == "covariance":
+                matrix.loc[row.row, row.column] = matrix.loc[row.column, row.row] = value
+        return cls(beta, matrix)
+
+
+@dataclass(frozen=True)
+class Case:
+    """`copy` picks one imputation's records, and `repeated` has each subject as often as her weight."""
+
+    features: frozenset
+    copy: int = 1
+    repeated: bool = False
+
+    def has(self, feature):
+        return feature in self.features
+
+    def without(self, *features, **changes):
+        return Case(self.features - set(features), **{"copy": self.copy, **changes})
+
+    @property
+    def copies(self):
+        """The case of each imputation."""
+        return [self.without(F.IMPUTATION, copy=k) for k in (1, 2)] if self.has(F.IMPUTATION) else [self]
+
+    @cached_property
+    def records(self):
+        if self.has(F.IMPUTATION):
+            return pd.concat([each.records.assign(_imputation=each.copy) for each in self.copies])
+        table = _table().assign(x=lambda t: (t["x"] + (self.copy - 1) * t["noise"]).round(1))
+        twice = table[table["w"] == 2].assign(person=lambda t: t["person"] + SUBJECTS)
+        return pd.concat([table, twice], ignore_index=True) if self.repeated else table
+
+    @property
+    def model(self):
+        a = "x + z + flag"
+        a += " + (1 + flag | person)" if self.has(F.SLOPES) else ""
+        a += " + (1 | area)" if self.has(F.AREAS) else ""
+        formulas = {"a": a, "b": "x + hazard(a)" if self.has(F.STRUCTURAL) else "x"}
+        link = "cloglog" if self.has(F.OTHER_LINK) else "logit"
+        survey = {"strata": "stratum", "cluster": "area"} if self.has(F.DESIGN) else {}
+        return mp.Model(
+            id="person",
+            exposure="n",
+            equations={e: mp.Equation(e, formula, link=link, process=e) for e, formula in formulas.items()},
+            competing=[["a", "b"]] if self.has(F.COMPETING) else [],
+            factors=1 if self.has(F.FACTORS) else None,
+            correlation="process" if self.has(F.RESTRICTED_CORRELATION) else "free",
+            subset="keep == 1" if self.has(F.SUBSET) else None,
+            survey=survey | ({"weight": "w"} if self.has(F.WEIGHTS) else {}),
+        )
+
+    # The same model, plainly
+
+    @cached_property
+    def rows(self):
+        """The records that count."""
+        return self.records[self.records["keep"] == 1] if self.has(F.SUBSET) else self.records
+
+    @property
+    def subjects(self):
+        """A row for each, with a weight that averages 1."""
+        table = self.rows.groupby("person").first()
+        return table.assign(weight=table["w"] / table["w"].mean() if self.has(F.WEIGHTS) else 1.0)
+
+    def _odds(self, values, rows, effects):
+        """Exp of the predictors of a and of b, by row and node."""
+        c = {name: np.asarray(rows[name])[:, None] for name in ("x", "z", "flag")}
+        beta = values.beta.to_dict()
+        a = beta["a", "Intercept"] + sum(beta["a", name] * c[name] for name in c)
+        a = a + effects["a"] + effects.get("a:flag", 0) * c["flag"] + effects.get("a@area", 0)
+        b = beta["b", "Intercept"] + beta["b", "x"] * c["x"] + effects["b"]
+        return np.exp(a), np.exp(b + beta.get(("b", "hazard(a)"), 0) * a)
+
+    def _log_of_none(self, odds):
+        return -odds if self.has(F.OTHER_LINK) else -np.log1p(odds)
+
+    def _chances(self, a, b):
+        if self.has(F.COMPETING):
+            some = -np.expm1(self._log_of_none(a + b))
+            return some * a / (a + b), some * b / (a + b)
+        return -np.expm1(self._log_of_none(a)), -np.expm1(self._log_of_none(b))
+
+    def chances(self, values, rows, effects):
+        """Those of a and of b in one period, by row and node."""
+        return self._chances(*self._odds(values, rows, effects))
+
+    def given(self, values, effects):
+        """Each record's log-likelihood, by node."""
+        a, b = self._odds(values, self.rows, effects)
+        ya, yb = (self.rows[name].to_numpy()[:, None] for name in "ab")
+        chance_a, chance_b = self._chances(a, b)
+        events = ya * np.log(chance_a) + yb * np.log(chance_b)
+        if self.has(F.COMPETING):
+            return events + (PERIODS - ya - yb) * self._log_of_none(a + b)
+        return events + (PERIODS - ya) * self._log_of_none(a) + (PERIODS - yb) * self._log_of_none(b)
+
+    def nodes(self, values, names, smooth=False):
+        """These effects by node, and the log weights. Under one factor, only the longest axis varies."""
+        if not names:
+            return {}, np.zeros(1)
+        sizes, axes = np.linalg.eigh(values.covariance.loc[names, names])
+        root = axes * np.sqrt(sizes.clip(0))
+        if self.has(F.FACTORS) and "b" in names:
+            root = root[:, -1:]
+        size = root.shape[1]
+        # The trapezoidal rule needs steps of about a subject's posterior sd, which is least under one factor.
+        points = 27 if names == ["a@area"] else {1: 121, 2: 51, 3: 41 if self.has(F.OTHER_LINK) else 27}[size]
+        z, log_weights = (
+            brute_force.normal_grid(size, 9) if smooth else brute_force.even_grid(size, points, 5.0)
+        )
+        return dict(zip(names, root @ z.T, strict=True)), log_weights
+
+    def _levels(self, values, smooth=False):
+        own = [name for name in values.covariance if name != "a@area"]
+        return self.nodes(values, own, smooth), self.nodes(values, ["a@area"] * self.has(F.AREAS), smooth)
+
+    def population(self, values):
+        """All the effects by node, and the nodes' weights."""
+        (own, own_weights), (theirs, their_weights) = self._levels(values, smooth=True)
+        effects = {name: np.tile(each, len(their_weights)) for name, each in own.items()}
+        effects |= {name: np.repeat(each, len(own_weights)) for name, each in theirs.items()}
+        return effects, np.exp(their_weights[:, None] + own_weights).ravel()
+
+    def posterior(self, values):
+        """The weighted log-likelihood, each subject's given her area's others, and the effects' means."""
+        (own, own_weights), (theirs, their_weights) = self._levels(values)
+        shifts = theirs.get("a@area", np.zeros(1))
+        starts = np.flatnonzero(np.diff(self.rows["person"], prepend=-1))
+        terms, means = [], []
+        for shift in shifts:
+            joint = np.add.reduceat(self.given(values, own | {"a@area": shift}), starts) + own_weights
+            terms.append(logsumexp(joint, axis=1))
+            means.append(np.exp(joint - terms[-1][:, None]) @ own["a"])
+
+        area, weight = self.subjects["area"].to_numpy(), self.subjects["weight"].to_numpy()
+        joint = np.array([np.bincount(area, weight * each) for each in terms]) + their_weights[:, None]
+        whole = logsumexp(joint, axis=0)
+        shares = np.exp(joint - whole)
+        return {
+            "total": whole.sum(),
+            "by_subject": -logsumexp(np.log(shares[:, area] + 1e-300) - terms, axis=0),
+            "effect": (shares[:, area] * means).sum(axis=0),
+            "area_effect": shifts @ shares,
+        }
