@@ -26,7 +26,9 @@ class Feature(Enum):
     SUBSET = "a subset"
     DESIGN = "a survey design"
     WEIGHTS = "weights"
+    FREQUENCIES = "frequencies"
     IMPUTATION = "imputation"
+    LATE_ENTRY = "late entry"
 
     # How it is fitted
     BAYES = "the Bayesian fit"
@@ -140,6 +142,13 @@ REFUSALS = (
         (Feature.TEXTBOOK_MODEL,),
         "A weight multiplies a subject's log-likelihood once her effects are integrated out. With the "
         'effects sampled, it would give another model. Use effects="integrated".',
+        ModelError,
+    ),
+    Refusal(
+        (Feature.LATE_ENTRY, Feature.EFFECTS),
+        (Feature.TEXTBOOK_MODEL,),
+        "A late entrant's likelihood is divided by her chance of lasting until entry, which is an integral "
+        'over her effects. Use effects="integrated".',
         ModelError,
     ),
     Refusal((Feature.DESIGN,), (Feature.LOO,), _USE_WALD),

@@ -43,6 +43,12 @@ def _table():
     return table.assign(a=events[:, 0], b=events[:, 1], keep=table["keep"].astype(int))
 
 
+def _with_late_entry(table):
+    """One subject in three had lasted a few periods unobserved, with the covariates of her first row."""
+    lasted = np.where(~table["person"].duplicated() & (table["person"] % 3 == 1), 4, 0)
+    return table.assign(before_entry_a=lasted, before_entry_b=lasted, interval_months=4, months=table["n"])
+
+
 @dataclass(frozen=True)
 class Values:
     """Coefficients by equation and term, and the covariance by the effects' names."""
@@ -87,7 +93,10 @@ class Case:
         if self.has(F.IMPUTATION):
             return pd.concat([each.records.assign(_imputation=each.copy) for each in self.copies])
         table = _table().assign(x=lambda t: (t["x"] + (self.copy - 1) * t["noise"]).round(1))
-        twice = table[table["w"] == 2].assign(person=lambda t: t["person"] + SUBJECTS)
+        table = _with_late_entry(table) if self.has(F.LATE_ENTRY) else table
+        if self.has(F.FREQUENCIES):  # with ids in whose order a second copy comes straight after the first
+            table = table.assign(f=1 + (table["person"] % 10 == 3), person=1000 + 2 * table["person"])
+        twice = table[table["w"] == 2].assign(person=lambda t: t["person"] + 10 * SUBJECTS)
         return pd.concat([table, twice], ignore_index=True) if self.repeated else table
 
     @property
@@ -107,6 +116,7 @@ class Case:
             correlation="process" if self.has(F.RESTRICTED_CORRELATION) else "free",
             subset="keep == 1" if self.has(F.SUBSET) else None,
             survey=survey | ({"weight": "w"} if self.has(F.WEIGHTS) else {}),
+            frequency="f" if self.has(F.FREQUENCIES) else None,
         )
 
     # The same model, plainly
@@ -114,7 +124,11 @@ class Case:
     @cached_property
     def rows(self):
         """The records that count."""
-        return self.records[self.records["keep"] == 1] if self.has(F.SUBSET) else self.records
+        rows = self.records[self.records["keep"] == 1] if self.has(F.SUBSET) else self.records
+        if not self.has(F.FREQUENCIES):
+            return rows
+        again = rows[rows["f"] == 2].assign(person=lambda t: t["person"] + 1)
+        return pd.concat([rows, again]).sort_values("person", kind="stable")
 
     @property
     def subjects(self):
@@ -154,6 +168,14 @@ class Case:
             return events + (PERIODS - ya - yb) * self._log_of_none(a + b)
         return events + (PERIODS - ya) * self._log_of_none(a) + (PERIODS - yb) * self._log_of_none(b)
 
+    def lasting(self, values, effects):
+        """For each record, the log of the chance of having no event before entry, by node."""
+        a, b = self._odds(values, self.rows, effects)
+        none = (
+            self._log_of_none(a + b) if self.has(F.COMPETING) else self._log_of_none(a) + self._log_of_none(b)
+        )
+        return self.rows["before_entry_a"].to_numpy()[:, None] * none
+
     def nodes(self, values, names, smooth=False):
         """These effects by node, and the log weights. Under one factor, only the longest axis varies."""
         if not names:
@@ -188,7 +210,11 @@ class Case:
         starts = np.flatnonzero(np.diff(self.rows["person"], prepend=-1))
         terms, means = [], []
         for shift in shifts:
-            joint = np.add.reduceat(self.given(values, own | {"a@area": shift}), starts) + own_weights
+            effects, prior = own | {"a@area": shift}, own_weights
+            if self.has(F.LATE_ENTRY):
+                prior = prior + np.add.reduceat(self.lasting(values, effects), starts)
+                prior -= logsumexp(prior, axis=1, keepdims=True)
+            joint = np.add.reduceat(self.given(values, effects), starts) + prior
             terms.append(logsumexp(joint, axis=1))
             means.append(np.exp(joint - terms[-1][:, None]) @ own["a"])
 

@@ -27,17 +27,29 @@ def log_odds(
     )
 
 
+def lasts(state: str, months: int, degree: int, u: np.ndarray, rng: np.random.Generator) -> bool:
+    """Whether a first spell, of someone who rents and has a job, goes on for so many months."""
+    exits = (log_odds(state, month // 12 + 1, True, False, degree, u) for month in range(months))
+    return bool(rng.random() < np.prod([1 / (1 + np.exp(list(each.values())).sum()) for each in exits]))
+
+
+def entrant(rng: np.random.Generator) -> tuple[np.ndarray, int, dict[str, tuple[str, int]]]:
+    """Someone who is still in her job and her tenancy in month 1000: her effects, degree and spells.
+
+    Those who left either before then are never seen, so the people in the sample are the steadier ones.
+    """
+    while True:
+        u = rng.multivariate_normal(np.zeros(4), COVARIANCE, method="cholesky")
+        degree = int(rng.random() < 0.35)
+        employed, renting = map(int, rng.integers(24, size=2))
+        if lasts("employed", employed, degree, u, rng) and lasts("renting", renting, degree, u, rng):
+            return u, degree, {"work": ("employed", 1000 - employed), "home": ("renting", 1000 - renting)}
+
+
 def spells(seed: int = 1) -> pd.DataFrame:
     rng, rows = np.random.default_rng(seed), []
     for person in range(1, PEOPLE + 1):
-        u, degree = (
-            rng.multivariate_normal(np.zeros(4), COVARIANCE, method="cholesky"),
-            int(rng.random() < 0.35),
-        )
-        current = {
-            "work": ("employed", 1000 - int(rng.integers(24))),
-            "home": ("renting", 1000 - int(rng.integers(24))),
-        }
+        u, degree, current = entrant(rng)
         for month in range(1000, 1000 + MONTHS):
             renting, jobless = current["home"][0] == "renting", current["work"][0] == "jobless"
             for process, (state, start) in list(current.items()):

@@ -15,6 +15,7 @@ from multiproc.report.estimates import doubts, footing
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.predictions import prediction
 from multiproc.results.predictions.block_inputs import Covariates
+from multiproc.results.predictions.pace import Pace
 from multiproc.results.predictions.profiles import (
     Horizon,
     Profile,
@@ -23,6 +24,7 @@ from multiproc.results.predictions.profiles import (
     read_profile,
     typical_entrant,
 )
+from multiproc.results.predictions.ties import warn_of_ties
 from multiproc.results.questions.subject_effects import area_draws
 from multiproc.uncertainty.imputations import each_imputation
 from multiproc.uncertainty.intervals import percent
@@ -88,6 +90,15 @@ def _profile_notes(horizon: Horizon, profiles: Mapping[str, Profile], sampled: i
     return notes
 
 
+def _question_ties(horizon: Horizon, profiles: list[Profile]) -> None:
+    """Warn if a column is set, or moves with time, and not another that is computed from it."""
+    for tie in horizon.covariates.fit.about.ties:
+        changes = [[*each.columns, *each.moving, horizon.duration] for each in profiles]
+        names = [tie.column, *tie.sources]
+        for changed in {tuple(name for name in names if name in each) for each in changes}:
+            warn_of_ties([tie], changed, horizon.covariates.columns)
+
+
 def predicted_curves(
     fit: Fitted,
     equation: str,
@@ -103,8 +114,11 @@ def predicted_curves(
     block = next(block for block in fit.spec.blocks() if equation in block)
     if effects is not None:
         effects = checked(effects, "`effects`", ModelError, None, dict.fromkeys(fit.spec.effects(), float))
-    horizon = Horizon(Covariates(fit, block), checked_months(months), width, duration)
+    covariates = Covariates(fit, block)
+    pace = Pace.of(fit, equation, duration, width)
+    horizon = Horizon(covariates, pace.periods(checked_months(months)), width, duration, pace)
     named = {name: read_profile(horizon, given) for name, given in _named(profiles).items()}
+    _question_ties(horizon, list(named.values()))
     # Of the first imputation: the covariates on entry hardly differ between them.
     sampled = None if sample is None else entrants(horizon, each_imputation(sample)[0], list(named.values()))
     theirs = {} if area is None else area_draws(fit, area[1], area[0], _CURVE_DRAWS)
@@ -139,11 +153,13 @@ def predicted_curves(
             f"They are for the {fit.spec.area()} '{area[0]}', whose effects are drawn given its records."
         )
     notes += _profile_notes(horizon, named, len(sampled[1]) if sampled else 0)
-    longest = fit.about.longest.get(equation, np.inf) * width if duration == "t" else np.inf
+    notes += pace.notes(duration)
+    longest = pace.end_of(fit.about.longest.get(equation, np.inf), width) if duration == "t" else np.inf
     if months > longest:
         notes.append(
-            f"Beyond month {longest:,.0f} fewer than five subjects were observed, so the curves are "
+            f"Beyond {pace.unit} {longest:,.0f} fewer than five subjects were observed, so the curves are "
             "extrapolated."
         )
     labels = {name: fit.spec.label_of(name) for name in block} | {"no event": "No event"}
-    return Curves(CurveDraws(np.arange(1, months + 1), draws, fit.level), labels, notes)
+    times = pace.length * np.arange(1, horizon.periods + 1)
+    return Curves(CurveDraws(times, draws, fit.level), labels, notes, f"{pace.unit.capitalize()}s")

@@ -56,6 +56,8 @@ class Model(ModelSpec):
         life_course: Whether histories are expanded with their single months, which the records must have.
         from_age: The birthday from which those count; by default the records', or 16.
         factors: The number of common factors that make up a subject's effects; by default they are free.
+        codes: By column, the number behind each label. A file with value labels brings its own.
+        frequency: The column that says how many identical subjects each stands for.
 
     Example:
         >>> import multiproc as mp
@@ -122,6 +124,7 @@ class Model(ModelSpec):
         weight: str | None = None,
         strata: str | None = None,
         cluster: str | None = None,
+        frequency: str | None = None,
     ) -> "Fit[Model]":
         """Fit the model. A fit that fails its checks is returned with a warning, and says so in its tables.
 
@@ -139,6 +142,7 @@ class Model(ModelSpec):
             weight: The column of each subject's sampling weight, in place of that in the model's `survey`.
             strata: Likewise, that of her stratum.
             cluster: And that of her cluster, numbered within its stratum.
+            frequency: The column that says how many identical subjects each stands for.
 
         Returns:
             The fit. Print it for the verdict.
@@ -164,7 +168,8 @@ class Model(ModelSpec):
         if target_accept is not None and not (is_kind(target_accept, float) and 0 < target_accept < 1):
             raise FitError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
 
-        model = self.replace(survey={**self.survey, **Survey(weight, strata, cluster).columns()})
+        survey = {**self.survey, **Survey(weight, strata, cluster).columns()}
+        model = self.replace(survey=survey, frequency=frequency or self.frequency)
         if isinstance(records, Data):
             records = records_for(records if records.seed is not None else replace(records, seed=seed), model)
 
@@ -183,7 +188,8 @@ class Model(ModelSpec):
         """The design of these records, unless they or the model rule this use of PyMC out."""
         design, *others = self._designs(records)[1]
         imputation = [Feature.IMPUTATION] if others else []
-        require(*features_of(self), *imputation, use)
+        late_entry = [Feature.LATE_ENTRY] if design.late_entrants else []
+        require(*features_of(self), *imputation, *late_entry, use)
         return design
 
     def to_pymc(self, records: Records, *, effects: str = "integrated") -> Any:

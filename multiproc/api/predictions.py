@@ -39,13 +39,13 @@ class Predictions(HeldFit):
         Args:
             equation: The name of the equation.
             profiles: Values of columns or of the model's variables, as {"pregnant": 1}, or several such by
-                name. A value may be a list with one entry a month. The rest take their typical values, which
-                the result lists. Age and calendar time advance from their values on entry.
-            months: How far to follow the curves.
+                name. A value may be a list with one entry a period. The rest take their typical values,
+                which the result lists. Age and calendar time advance from their values on entry.
+            months: How far to follow the curves. If the exposure is called `days` or `weeks`, in those.
             sample: Records to average the other covariates over instead; weighted, if the fit is.
             effects: One subject's effects by equation; {} for a subject with none. By default the curves are
                 averaged over the effects, so the frailest leave first.
-            width: The months in each interval of `t`; needed only if the records did not come from `expand`.
+            width: The periods in each interval of `t`; needed only if the records did not come from `expand`.
             duration: The column that counts the intervals.
             area: One area to predict for. By default the curves are averaged over the areas' effects too.
             records: For `area`, the records that it was fitted to, if the fit does not hold them.

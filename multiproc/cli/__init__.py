@@ -10,7 +10,8 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from multiproc.cli.arguments import build_parser
-from multiproc.errors import MultiprocError, MultiprocWarning
+from multiproc.cli.repeats import OVERRIDDEN
+from multiproc.errors import MultiprocError, MultiprocWarning, warn
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -37,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", MultiprocWarning)
             warnings.showwarning = _show_warning
+            for complaint in getattr(arguments, OVERRIDDEN, ()):
+                warn(complaint)
             module, function = arguments.run.split(".")
             return int(getattr(import_module(f"multiproc.cli.{module}"), function)(arguments) or 0)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough

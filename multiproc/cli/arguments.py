@@ -3,10 +3,10 @@
 import argparse
 from typing import Any
 
+from multiproc.cli.repeats import ALL_TIMES, BOTH_CONDITIONS, Parser
 from multiproc.histories.partnerships import COHABITATION, PARTNERSHIPS
 from multiproc.version import __version__
 
-Parser = argparse.ArgumentParser
 _WITH_INTERVALS = (
     "demo",
     "fit",
@@ -84,6 +84,9 @@ def _survey(parser: Parser) -> None:
     group.add_argument("--weight", metavar="COL", help="each subject's sampling weight")
     group.add_argument("--strata", metavar="COL", help="her stratum")
     group.add_argument("--cluster", metavar="COL", help="her cluster, numbered within its stratum")
+    group.add_argument(
+        "--frequency", metavar="COL", help="how many identical rows or subjects each stands for"
+    )
 
 
 def _on_problem(parser: Any) -> None:
@@ -187,7 +190,12 @@ def _model_commands(commands: Any) -> None:
     fit.add_argument("--single-process", action="store_true", help="no correlation between processes")
     fit.add_argument("--independent", action="store_true", help="no correlation between any effects")
     fit.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same draws")
-    fit.add_argument("--subset", metavar="CONDITION", help="fit to a subgroup, as in \"race == 'black'\"")
+    fit.add_argument(
+        "--subset",
+        action=BOTH_CONDITIONS,
+        metavar="CONDITION",
+        help="fit to a subgroup, as in \"race == 'black'\"",
+    )
     _survey(fit)
     _expansion(fit)
     fit.add_argument(
@@ -263,7 +271,9 @@ def _data_commands(commands: Any) -> None:
     _data(check, "a folder of histories")
     _life_course(check)
     check.add_argument("--out", metavar="FILE", help="for the full list (default multiproc-check.csv)")
-    check.add_argument("--draw", nargs="+", metavar="ID", help="draw these women's timelines")
+    check.add_argument(
+        "--draw", action="extend", nargs="+", metavar="ID", help="draw these women's timelines"
+    )
     check.add_argument(
         "--picture", default="timelines.png", metavar="FILE", help="for them (default timelines.png)"
     )
@@ -330,7 +340,9 @@ def _duration_commands(commands: Any) -> None:
             out="FILE",
         )
     )
-    incidence.add_argument("--by", metavar="COL", help="estimate for each group, with Gray's test")
+    incidence.add_argument(
+        "--by", action="append", metavar="COL", help="estimate for each group, with Gray's test; repeatable"
+    )
     incidence.add_argument("--unit", help="of the durations, for the notes (default: from the column's name)")
     incidence.add_argument(
         "--table",
@@ -344,10 +356,11 @@ def _duration_commands(commands: Any) -> None:
     )
     _durations(lifetable, "a table of durations, a folder of histories, or a .toml file of aggregates")
     lifetable.add_argument("--out", metavar="DIR", help="a folder for the tables")
-    lifetable.add_argument("--by", metavar="COL", help="a table for each group")
+    lifetable.add_argument("--by", action="append", metavar="COL", help="a table for each group; repeatable")
     lifetable.add_argument("--method", choices=["exact", "midpoint"], help="default exact")
     lifetable.add_argument(
         "--breaks",
+        action=ALL_TIMES,
         type=float,
         nargs="+",
         metavar="TIME",
@@ -381,7 +394,12 @@ def _duration_commands(commands: Any) -> None:
             metavar="COL",
             help="whose spell a row is, to cluster the errors (default woman_id, if it is there); or none",
         )
-        parser.add_argument("--subset", metavar="CONDITION", help="a subgroup, as in \"race == 'black'\"")
+        parser.add_argument(
+            "--subset",
+            action=BOTH_CONDITIONS,
+            metavar="CONDITION",
+            help="a subgroup, as in \"race == 'black'\"",
+        )
         _survey(parser)
     for parser in (incidence, lifetable):
         _imputation_seed(parser)

@@ -21,7 +21,8 @@ from multiproc.model.specification.equation import Equation
 from multiproc.phasetype.fitting import fit_phasetype
 from multiproc.render.table import Table
 
-_COLUMNS = ("duration", "outcome", "censored", "entry", "weight", "strata", "cluster", "subject", "subset")
+_SAMPLING = ("weight", "strata", "cluster", "frequency", "subject")
+_COLUMNS = ("duration", "outcome", "censored", "entry", *_SAMPLING, "subset")
 _DOCUMENTS = (".docx", ".tex", ".html", ".md")
 
 
@@ -49,10 +50,12 @@ def _durations(arguments: Namespace, formulas: Sequence[str] = ()) -> Source:
     return source
 
 
-def _frame(table: Table, by: str | None) -> pd.DataFrame:
-    """With the groups under the user's own name too."""
+def _frame(table: Table, by: Sequence[str] | None) -> pd.DataFrame:
+    """With the groups under the user's own name too, if they come from one column."""
     frame = table.to_frame()
-    return frame.assign(**{by: frame["group"]}) if by and by not in frame else frame
+    if by is None or len(by) > 1 or by[0] in frame:
+        return frame
+    return frame.assign(**{by[0]: frame["group"]})
 
 
 def incidence(arguments: Namespace) -> None:
@@ -99,7 +102,9 @@ def phasetype(arguments: Namespace) -> None:
     if not all(formula for _, _, formula in pairs):
         raise DataError("Give --covariates as RATE=FORMULA, as in marriage_1=education or all=education.")
     options = given(arguments, *_COLUMNS, "method", "phases", "timing", "unit", "starts", "seed", "level")
-    formulas = {rate.strip(): formula for rate, _, formula in pairs}
+    formulas: dict[str, str] = {}
+    for rate, _, formula in pairs:
+        formulas[rate.strip()] = " + ".join(filter(None, [formulas.get(rate.strip()), formula]))
     fit = fit_phasetype(_durations(arguments, list(formulas.values())), covariates=formulas, **options)
     fit.write(arguments.out)
     print(f"{fit}\n\nThe report is {Path(arguments.out) / 'report.html'}")

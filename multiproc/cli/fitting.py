@@ -34,7 +34,7 @@ def fit(arguments: Namespace) -> int:
     model = Model.load(arguments.model)
     model = model.single_process() if arguments.single_process else model
     model = model.independent() if arguments.independent else model
-    survey = {**model.survey, **given(arguments, "weight", "strata", "cluster")}
+    survey = {**model.survey, **given(arguments, "weight", "strata", "cluster", "frequency")}
     model = model.replace(survey=survey, **given(arguments, "subset", "life_course", "from_age"))
     result = model.fit(
         data_of(arguments),

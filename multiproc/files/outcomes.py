@@ -20,6 +20,7 @@ _REMEDY = "with --censored (`censored` in Python or a model file)"
 _LOGICAL = {"false": "0", "f": "0", "no": "0", "n": "0", "true": "1", "t": "1", "yes": "1", "y": "1"}
 # These patterns read a spelling's words, joined by single spaces.
 _CENSORED = re.compile(r"(?<!not )(?<!non )(?<!un )\b(right|is)?cens(or|ored|oring|ured?)?\b")
+_FOR_CENSORING = re.compile(r"\b(cnsrd?|csr|cens?r|cen|zens\w*)\b")  # in the name of a column
 _NO_EVENT = re.compile(r"(0 (= )?)?(no ?event|event ?free|none|no|false|on ?going)")
 _PERHAPS_NO_EVENT = re.compile(
     r"\b(still|intact|alive|continu\w+|ongoing|current|interview\w*|lost to|ltfu|attrition"
@@ -139,8 +140,11 @@ def _usual(place: str, column: str, values: list[_Value]) -> list[bool]:
                 f"{place}: 0 usually means censored, but is labelled '{each.name}'. It was taken as "
                 f"{'censored' if chosen[i] else 'an event'}. Say which outcome means no event, {_REMEDY}."
             )
-    flag = logical and not any(_CENSORED.search(each.words) for each in values)
-    if flag and any(chosen) and _CENSORED.search(" ".join(words_of(column))):
+    name = " ".join(words_of(column))
+    # ADaM's CNSR is 0 for an event, and numbers the reasons for censoring from 1.
+    coded = logical or (name == "cnsr" and all(each.name.isdigit() for each in values))
+    flag = coded and not any(_CENSORED.search(each.words) for each in values)
+    if flag and any(chosen) and (_CENSORED.search(name) or _FOR_CENSORING.search(name)):
         warn(
             f"{place}: '{values[chosen.index(True)].shown}' was taken as censored, but a column of this name "
             f"may mean the opposite. Say which value means no event, {_REMEDY}."
@@ -160,6 +164,14 @@ def _question(place: str, causes: list[_Value], guessed: bool, nobody_censored: 
             f"{place}: '{doubtful[0].shown}' was taken as an event, but may mean that none was seen. Name "
             f"every outcome that is censored, {_REMEDY}."
         )
+    labelled = [each for each in causes if each.name != each.code]
+    for name, uses in Counter(each.name for each in labelled).items():
+        if uses > 1:
+            codes = listing(each.code for each in labelled if each.name == name)
+            warn(
+                f"{place}: the codes {codes} share the label '{name}', and were taken as one event. If they "
+                "differ, give them different labels; if not, one code."
+            )
     if doubtful := [each for each in causes if _PERHAPS_MISSING.fullmatch(each.words)]:
         warn(
             f"{place}: '{doubtful[0].shown}' ({count(doubtful[0].rows, 'row')}) was taken as an event, but "

@@ -1,7 +1,8 @@
 """The columns of a table read as numbers, flags, ids, codes or covariates."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,15 @@ _FLAGS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, 
 _ROUNDED_ID = re.compile(r"\d(\.\d{1,5})?E\+(1[1-9]|[2-9]\d)")  # how Excel saves twelve digits or more
 _THOUSANDS = re.compile(r"[+-]?\d{1,3}([,.'’\s]\d{3})+([.,]\d+)?")
 _MOST_CATEGORIES = 200  # beyond this, a column holds names or ids
+
+
+def _distinct_labels(labels: Mapping[Any, str], values: Iterable[Any]) -> dict[Any, str]:
+    """The labels of these values. Codes that share one are told apart, as "Other (7)" and "Other (8)"."""
+    own = {value: labels[value] for value in values if value in labels}
+    uses = Counter(own.values())
+    return {
+        value: label if uses[label] == 1 else f"{label} ({as_text(value)})" for value, label in own.items()
+    }
 
 
 class Source(Located):
@@ -109,8 +119,19 @@ class Source(Located):
                 "Declare any that mean missing."
             )
             return column
-        order = list(dict.fromkeys(labels[value] for value in values))
-        return pd.Series(pd.Categorical(per_value(column, labels.get), order), column.index, name=column.name)
+        names = _distinct_labels(labels, values)
+        categories = pd.Categorical(per_value(column, names.get), [names[value] for value in values])
+        return pd.Series(categories, column.index, name=column.name)
+
+    def label_codes(self, name: str) -> dict[str, float]:
+        """The number behind each of the categories that `covariate` gives; empty if the file has none."""
+        column = self.column(name)
+        labels = self.labels.get(column.name)
+        if not labels:
+            return {}
+        names = _distinct_labels(labels, column.dropna().unique())
+        codes = {as_text(label): self.number(value) for value, label in names.items()}
+        return {label: code for label, code in codes.items() if np.isfinite(code)}
 
     def covariate(self, name: str) -> pd.Series:
         """A column as numbers if every cell is one, and as categories otherwise."""

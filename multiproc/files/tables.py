@@ -14,10 +14,11 @@ from multiproc.errors import DataError, warn
 from multiproc.files.atomic import PathLike, atomic_file
 from multiproc.files.formats import fixed_width, spreadsheets, statistical
 from multiproc.files.formats.delimited import read_delimited
-from multiproc.files.formats.dictionary import find_dictionary, read_dictionary
+from multiproc.files.formats.dictionary import find_dictionary, names_as_its_data, read_dictionary
 from multiproc.files.formats.text import check_file
 from multiproc.files.gaps import ERROR_CELLS, Gap
 from multiproc.files.source import Source, as_text, per_value
+from multiproc.files.stacked import with_imputations
 from multiproc.limits import MAX_FILE_BYTES, MAX_ROWS
 from multiproc.words import listing, loose
 
@@ -46,7 +47,7 @@ def open_table(table: AnyTable, name: str, options: ReadOptions | None = None) -
         source = _read(Path(table), options)
     else:
         source = Source.of(table, name)
-    return source.without(options.missing)
+    return with_imputations(source).without(options.missing)
 
 
 def find_table(folder: Path, stem: str) -> Path | None:
@@ -63,8 +64,9 @@ def find_table(folder: Path, stem: str) -> Path | None:
 
 def _is_fixed_width(path: Path, stem: str) -> bool:
     plain = Path(path.name.lower().removesuffix(".gz"))
-    named = plain.stem == stem.lower() and path.suffix.lower() in fixed_width.SUFFIXES
-    return named and find_dictionary(path) is not None
+    if plain.stem != stem.lower() or (dictionary := find_dictionary(path)) is None:
+        return False
+    return path.suffix.lower() in fixed_width.SUFFIXES or names_as_its_data(dictionary, path)
 
 
 def _dictionary_of(path: Path, named: str | None) -> Path | None:
@@ -74,7 +76,9 @@ def _dictionary_of(path: Path, named: str | None) -> Path | None:
         return path.parent / named if (path.parent / named).is_file() else Path(named)
     if named:
         warn(f"{path} is not of fixed width, by its ending, so the dictionary {named} was not used for it.")
-    found = find_dictionary(path) if suffix in fixed_width.SUFFIXES else None
+    found = find_dictionary(path) if suffix == ".txt" or suffix not in SUFFIXES else None
+    if found and suffix == ".txt" and not names_as_its_data(found, path):  # it may well be delimited
+        found = None
     if suffix == ".gz" and found is None:
         raise DataError(
             f"{path} has no Stata dictionary (.dct) of the same name beside it. If it is of fixed width, "

@@ -70,10 +70,10 @@ def _men(data: Tables, women: TableMapping, sex: str | None) -> Any:
     return men if sex == MALE or plain is None else None
 
 
-def _standard(table: TableMapping, source: Source) -> Source:
+def _standard(table: TableMapping, source: Source, only_file: bool, cautions: list[str]) -> Source:
     if "woman_id" not in table.settings and source.has("man_id") and not source.has("woman_id"):
         table = replace(table, settings={**table.settings, "woman_id": "man_id"})
-    return table.apply(source) if table.settings else source
+    return table.apply(source, only_file, cautions) if table.settings else source
 
 
 def parse_histories(
@@ -91,6 +91,8 @@ def parse_histories(
             raise DataError("The NSFG's mapping reads the files of women only. Leave `sex` out.")
         decoded, sex = read_nsfg(data, plan.tables["women"].options, plan.nsfg), FEMALE
     men = _men(data, plan.tables["women"], sex)
+    only_file = not isinstance(data, Mapping) and Path(data).is_file()
+    cautions = list(decoded.cautions)
     for name, table in {**plan.tables, SERIES: series}.items():
         if name in decoded.tables:
             sources[name] = decoded.tables[name]
@@ -112,7 +114,9 @@ def parse_histories(
             )
             if key not in opened:
                 opened[key] = open_table(found, name, table.options)
-            sources[name] = opened[key] if name == SERIES else _standard(table, opened[key])
+            sources[name] = (
+                opened[key] if name == SERIES else _standard(table, opened[key], only_file, cautions)
+            )
     if sources["unions"].has("state") and not has_date(sources["unions"], "marriage"):
         sources["unions"] = join_episodes(sources["unions"], plan.dates)
     report_unused(sources["births"])
@@ -120,7 +124,7 @@ def parse_histories(
     return Reported(
         **vars(parse(sources, plan.dates)),
         sex=sex or (FEMALE if men is None else MALE),
-        cautions=decoded.cautions,
+        cautions=tuple(cautions),
         intervals=decoded.intervals,
         calendar_series=no_series()
         if shared is None

@@ -152,7 +152,10 @@ class Incidence(Table):
 
 
 def incidence_of(
-    data: Durations, by: str | None = None, unit: str | None = None, level: float = USUAL_LEVEL
+    data: Durations,
+    by: str | Sequence[str] | None = None,
+    unit: str | None = None,
+    level: float = USUAL_LEVEL,
 ) -> Incidence:
     """The estimates from durations that have been read, for everyone or for each group."""
     groups = {"": data} if by is None else data.groups(by)
@@ -177,12 +180,13 @@ def incidence(
     *,
     entry: str | None = None,
     weight: str | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     censored: object | None = None,
     strata: str | None = None,
     cluster: str | None = None,
     subject: str | None = None,
     subset: str | None = None,
+    frequency: str | None = None,
     unit: str | None = None,
     level: float = USUAL_LEVEL,
 ) -> Incidence:
@@ -196,7 +200,8 @@ def incidence(
         entry: For late entry, the duration after which she is observed. "none" says that there is no late
             entry, whatever the columns are called.
         weight: The column of survey weights. A weight of 0 leaves a row out, and keeps the design whole.
-        by: A column of groups, which the result calls `group`. Its `test()` compares them.
+        by: A column of groups, or several to cross. The result calls them `group`.
+            Its `test()` compares them.
         censored: The outcome that means no event, or a list of them, by code or label; "nobody" if there is
             none. By default, "censored" in its usual spellings, 0 and a logical false.
         strata: The column of the design's strata.
@@ -204,6 +209,7 @@ def incidence(
         subject: The column that says whose spell a row is, so that errors allow for her having several. By
             default `woman_id`, if there is one; "none" takes the rows as independent.
         subset: A condition, such as "race == 'black'". The other rows still count in the design.
+        frequency: The column that says how many identical rows, or subjects, each stands for.
         unit: The unit of time, for notes and axes. By default the one in the name of `duration`.
         level: Of the bands, such as 0.9.
 
@@ -218,5 +224,5 @@ def incidence(
         [0.25, 0.625]
     """
     survey = Survey(weight, strata, cluster)
-    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
+    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset, frequency)
     return incidence_of(found, by, unit or named_unit(duration), checked_level(level))

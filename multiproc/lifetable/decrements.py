@@ -56,8 +56,12 @@ class LifeTable(Table):
         per_year: float,
         notes: Sequence[str],
         design: Sequence[str] = (),
+        followed: float = np.inf,
     ) -> None:
-        """`notes` go under the main table, and `design` under every table."""
+        """`notes` go under the main table, and `design` under every table.
+
+        `followed` is the longest time for which anyone was observed. What comes later is extrapolated.
+        """
         self.edges = edges
         self.causes = list(causes)
         self.rates = rates.estimates.estimate.reshape(len(edges) - 1, len(causes))
@@ -66,14 +70,25 @@ class LifeTable(Table):
         self._per_year = per_year
         self._unit = "months" if per_year == 12 else "years"
         self._design = design
+        self._followed = min(followed, edges[-1])
         self._check_midpoints()
 
         survivors = RADIX * self._of(self._life.survivors).estimate
         frame = pd.concat([self._rows(cause, survivors[:-1]) for cause in self.causes], ignore_index=True)
         frame = frame.rename(columns={"rate_missing_information": "missing_information"})
+        frame["extrapolated"] = frame["end"] > self._followed
+        if self._followed < edges[-1]:
+            beyond = f"Nobody was followed past {followed:g} {self._unit}, so later figures are extrapolated."
+            notes = [*notes, beyond]
         self._main = printing.decrements(frame, survivors[-1], method, self._unit, [*design, *notes])
         super().__init__(frame, [])
         self._print_with("constant")
+
+    @property
+    def _observed_until(self) -> float:
+        """The midpoint rule knows only whole intervals, so it stops at the last that anyone completed."""
+        completed = self.edges[1:][self.edges[1:] <= self._followed]
+        return float(completed[-1] if self._life.method == "midpoint" and len(completed) else self._followed)
 
     def _check_midpoints(self) -> None:
         too_wide = np.flatnonzero(self.rates.sum(axis=1) * self._life.years > 2 + 1e-9)
@@ -147,20 +162,21 @@ class LifeTable(Table):
 
         Returns:
             A table with a row for each cause, and one for never leaving. `observed` is the chance by the end
-            of the last interval. `estimate` adds the tail, and `assumed` marks a 0 or 1 that only the tail
-            gives.
+            of the last interval, or of the longest follow-up if that is sooner. `estimate` adds the rest and
+            the tail, and `assumed` marks a 0 or 1 that only those give.
         """
         after, words = self._tail(tail)
+        seen = replace(self._life, years=np.diff(self.edges.clip(max=self._observed_until)) / self._per_year)
         frame = pd.DataFrame(
             {
                 "state": [*self.causes, "never leaves"],
                 **self._columns("estimate", lambda rates: self._life.in_the_end(rates, after(rates))),
-                **self._columns("observed", self._life.by_the_last_edge),
+                **self._columns("observed", seen.by_the_last_edge),
             }
         )
         certain = frame["estimate"].round(9).isin([0, 1])
         frame["assumed"] = certain & (frame["estimate"].round(9) != frame["observed"].round(9))
-        end = f"{self.edges[-1]:g} {self._unit}"
+        end = f"{self._observed_until:g} {self._unit}"
         return Table(frame, [printing.eventual(frame, end, words, self._design, self._uncertain.level)])
 
     def quantiles(
@@ -173,7 +189,8 @@ class LifeTable(Table):
             tail: The rates after the last interval, as for `eventual`.
 
         Returns:
-            A table with a row for each share. `extrapolated` marks a time after the last interval.
+            A table with a row for each share. `extrapolated` marks a time after the last interval, or
+            after the longest follow-up.
         """
         if not all(0 < share < 1 for share in shares):
             raise DataError("`shares` must lie between 0 and 1.")
@@ -183,10 +200,10 @@ class LifeTable(Table):
             return self.edges[0] + self._per_year * self._life.years_until(shares, rates, after(rates))
 
         frame = pd.DataFrame({"share": list(shares), **self._columns("estimate", times, log_scale)})
-        frame["extrapolated"] = frame["estimate"] > self.edges[-1]
+        frame["extrapolated"] = frame["estimate"] > self._observed_until
         notes = [words, *self._design]
         return Table(
-            frame, [printing.quantiles(frame, self.edges[-1], self._unit, notes, self._uncertain.level)]
+            frame, [printing.quantiles(frame, self._observed_until, self._unit, notes, self._uncertain.level)]
         )
 
     def single_decrement(self, cause: str) -> "LifeTable":
@@ -208,4 +225,5 @@ class LifeTable(Table):
             per_year=self._per_year,
             notes=["The other causes are removed, as if they were independent."],
             design=self._design,
+            followed=self._followed,
         )

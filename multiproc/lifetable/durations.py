@@ -10,10 +10,11 @@ from multiproc.files.settings import one_of
 from multiproc.files.source import Source
 from multiproc.files.tables import AnyTable, open_table
 from multiproc.lifetable import ties
-from multiproc.lifetable.groups import read_groups, read_subset
-from multiproc.lifetable.sampling import Sampling, read_sampling
+from multiproc.lifetable.groups import By, read_groups, read_subset
+from multiproc.lifetable.sampling import Sampling, read_sampling, subject_column
 from multiproc.lifetable.unused import NO_ENTRY, report_unused_entry, unused_weights
 from multiproc.uncertainty.design import Survey
+from multiproc.uncertainty.frequencies import written_out
 from multiproc.words import count
 
 PER_YEAR = {"months": 12.0, "years": 1.0}
@@ -64,7 +65,7 @@ class Durations:
             )
         return copies
 
-    def groups(self, by: str) -> dict[str, "Durations"]:
+    def groups(self, by: By) -> dict[str, "Durations"]:
         return {level: self.take(rows) for level, rows in read_groups(self.source, by).items() if rows.any()}
 
 
@@ -106,11 +107,14 @@ def read_durations(
     survey: Survey | None = None,
     subject: str | None = None,
     subset: str | None = None,
+    frequency: str | None = None,
 ) -> Durations:
     """The rows in the subset that have a weight above 0."""
     source, survey = open_table(data, "the durations"), survey or Survey()
     if source.frame.empty:
         raise DataError(f"{source.name} has no rows.")
+    subject = subject_column(source, subject)
+    source = written_out(source, frequency, subject)
     sampling = read_sampling(source, survey, subject)
     if subset is not None:
         rows = read_subset(source, subset)
@@ -122,7 +126,7 @@ def read_durations(
     found = read_outcomes(source, outcome, censored, expect_censored=not ours)
     if not found.names:
         raise DataError(f"{source.name}: every '{outcome}' is censored, so there is nothing to estimate.")
-    unused = source.others([duration, outcome, entry, survey.weight])
+    unused = source.others([duration, outcome, entry, survey.weight, frequency])
     if entry is None:
         report_unused_entry(source, unused, duration, time)
     counted = sampling.sample.weights > 0
@@ -135,7 +139,11 @@ def read_durations(
         notes[-1] += " These counts are sums over the imputations."
     if subset is not None:
         notes.append(f"Only where {subset}.")
-    if survey.weight is None:
+    if frequency is not None:
+        notes.append(
+            f"Each row counts as often as '{frequency}' says, here and in the numbers of rows above."
+        )
+    elif survey.weight is None:
         notes += unused_weights(unused)
     whole = Durations(source, time, entered, found.codes, found.names, sampling, tolerance, tuple(notes))
     return whole.take(counted)

@@ -115,6 +115,7 @@ def _table(
         per_year=year,
         notes=[size, *data.notes],
         design=[sampling.note()],
+        followed=min(each.time.max() for each in data.imputations()),
     )
 
 
@@ -129,11 +130,12 @@ def life_table(
     weight: str | None = None,
     unit: str = "months",
     censored: object | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     strata: str | None = None,
     cluster: str | None = None,
     subject: str | None = None,
     subset: str | None = None,
+    frequency: str | None = None,
     level: float = USUAL_LEVEL,
 ) -> LifeTable:
     """A multiple-decrement life table, with intervals.
@@ -150,12 +152,13 @@ def life_table(
         weight: A column of survey weights, as for `incidence`.
         unit: Of the durations and breaks: "months" or "years".
         censored: The outcome that means no event, as for `incidence`.
-        by: A column of groups, which the result calls `group`. Each group's table ends where its own
-            durations do, and is in the result's `groups`.
+        by: A column of groups, or several to cross, which the result calls `group`. Each group's table
+            ends where its own durations do, and is in the result's `groups`.
         strata: The column of the design's strata.
         cluster: The column of its clusters, which are numbered within strata.
         subject: The column that says whose spell a row is, as for `incidence`.
         subset: A condition on the rows, as for `incidence`.
+        frequency: The column that says how many identical rows, or subjects, each stands for.
         level: Of the intervals, such as 0.9.
 
     Returns:
@@ -171,7 +174,7 @@ def life_table(
     one_of(method, "method", METHODS, DataError)
     level = checked_level(level)
     survey, year = Survey(weight, strata, cluster), per_year(unit)
-    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
+    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset, frequency)
     report_other_unit(found.source, duration, unit)
     yearly = list(year * np.arange(1, _years_observed(found, year) + 1))
     edges = _edges(yearly if breaks is None else breaks, found.tolerance)

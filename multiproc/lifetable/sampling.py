@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from multiproc.files.source import Source
-from multiproc.uncertainty.design import Sample, Survey, read_sample
-from multiproc.uncertainty.imputations import IMPUTATION
+from multiproc.uncertainty.design import Sample, Survey, read_sample, row_weights
+from multiproc.uncertainty.imputations import copy_numbers
 from multiproc.words import count
 
 NO_SUBJECT = "none"  # as `subject`, says that the rows are independent
@@ -58,18 +58,21 @@ class Sampling:
         return " ".join(parts)
 
 
-def read_sampling(source: Source, survey: Survey, subject: str | None) -> Sampling:
+def subject_column(source: Source, subject: str | None) -> str | None:
+    """The column that says whose spell a row is, from what the user gave; None if rows stand alone."""
     if subject is None:
-        subject = _USUAL_SUBJECT if source.has(_USUAL_SUBJECT) else None
-    elif subject == NO_SUBJECT and not source.has(NO_SUBJECT):
-        subject = None
-    copy = np.zeros(len(source.frame), np.int64)
-    if IMPUTATION in source.frame.columns:
-        copy = np.unique(source.numbers(IMPUTATION, whole=True), return_inverse=True)[1]
+        return _USUAL_SUBJECT if source.has(_USUAL_SUBJECT) else None
+    return None if subject == NO_SUBJECT and not source.has(NO_SUBJECT) else subject
+
+
+def read_sampling(source: Source, survey: Survey, subject: str | None) -> Sampling:
+    """`subject` is what `subject_column` gives."""
+    copy = copy_numbers(source)
     copies = int(copy.max()) + 1
     if subject is None and copies > 1:  # negative, so that no place is taken for an id in the roster
         places = pd.Series(copy).groupby(copy).cumcount().to_numpy()
         source, subject = source.with_columns({_PLACE: -1 - places}), _PLACE
     sample, unit = read_sample(source, survey, subject)
     repeats = unit.any() and np.bincount(unit * copies + copy).max() > 1
-    return Sampling(survey, sample.of_units(unit), subject if repeats else None, copy, copies)
+    by_row = replace(sample.of_units(unit), weights=row_weights(source, survey))
+    return Sampling(survey, by_row, subject if repeats else None, copy, copies)

@@ -8,7 +8,7 @@ import numpy as np
 from multiproc.errors import warn
 from multiproc.files.near_spellings import words_of
 from multiproc.files.source import Source
-from multiproc.uncertainty.design import likely_weights
+from multiproc.uncertainty.design_columns import likely_weights
 from multiproc.words import count
 
 NO_ENTRY = "none"  # as `entry`, says that everyone was observed from 0
@@ -43,7 +43,9 @@ def report_unused_entry(source: Source, unused: Sequence[str], duration: str, ti
 
 def unused_weights(unused: Sequence[str]) -> list[str]:
     """A note on a column of weights. Leaving them out is an ordinary choice, so it is no warning."""
-    names = [*likely_weights(unused), *(name for name in unused if _FREQUENCY.fullmatch(_words(name)))]
+    for name in (name for name in unused if _FREQUENCY.fullmatch(_words(name))):
+        return [f"Each row counts once: the column '{name}' was not used as a weight, or as --frequency."]
+    names = likely_weights(unused)
     return [f"Each row counts once: the column '{name}' was not used as a weight." for name in names[:1]]
 
 

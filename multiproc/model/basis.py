@@ -22,9 +22,9 @@ from multiproc.limits import MAX_FORMULA_COLUMNS
 from multiproc.machine import require_memory
 from multiproc.model.formulas.evaluation import function_of
 from multiproc.model.formulas.factors import FactorEvaluator, FirstEditionEvaluator
-from multiproc.model.formulas.parsing import ParsedFormula
+from multiproc.model.formulas.unknown import UnknownValueError
 from multiproc.model.specification.spec import ModelSpec
-from multiproc.model.specification.variables import as_categories, natural_levels
+from multiproc.model.specification.variables import Variable, as_categories, natural_levels
 from multiproc.words import listing
 
 Columns = Mapping[str, pd.Series]
@@ -35,6 +35,15 @@ def raw_columns(spec: ModelSpec, names: list[str]) -> list[str]:
     """The columns of the records that lie behind these formula names."""
     behind = (spec.variables[n].source(n).columns if n in spec.variables else [n] for n in names)
     return list(dict.fromkeys(column for columns in behind for column in columns))
+
+
+def columns_read(spec: ModelSpec) -> list[str]:
+    """The columns of the records that a model's formulas and conditions read."""
+    names = [name for key, equation in spec.equations.items() for name in equation.parsed(key).names]
+    conditions = [spec.condition(), *(each.condition(key) for key, each in spec.equations.items())]
+    for condition in filter(None, conditions):
+        names += condition.columns
+    return raw_columns(spec, names)
 
 
 def distinct_rows(columns: list[Any], rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +152,9 @@ class Basis:
             expr: (Factor.Kind.CATEGORICAL, {"categories": list(c)}) for expr, c in self.categories.items()
         }
         reading = FactorEvaluator if "edition" in self.state else FirstEditionEvaluator
-        full = _materialise(spec, self.equation, frame, reading(frame, _restored(self.state)), encoders)
+        full = _materialise(
+            spec, self.equation, frame, reading(frame, _restored(self.state), spec.codes), encoders
+        )
         names = list(full.columns)
         if names != [column for term in self.terms for column in term]:
             raise ModelError(f"Equation '{self.equation}': these rows give other terms than the fit has.")
@@ -157,14 +168,19 @@ class Basis:
         return values[:, [name not in self.empty for name in names]]
 
 
+def values_of(spec: ModelSpec, name: str, columns: Columns, rows: int) -> pd.Series:
+    """The values of a name in a formula, which is a declared variable or else a column."""
+    variable = spec.variables.get(name)
+    return columns[name] if variable is None else variable.values(name, columns, rows, spec.codes)
+
+
 def formula_inputs(spec: ModelSpec, equation: str, columns: Columns, rows: int) -> pd.DataFrame:
     """The formula's variables. Numbers become floats, since a power of a small integer type overflows."""
     parsed = spec.equations[equation].parsed(equation)
     coded = {name for factor in parsed.factors.values() if factor.categorised for name in factor.columns}
     frame = pd.DataFrame(index=pd.RangeIndex(rows))
     for name in parsed.names:
-        values = spec.variables[name].values(name, columns, rows) if name in spec.variables else columns[name]
-        values = values.reset_index(drop=True)
+        values = values_of(spec, name, columns, rows).reset_index(drop=True)
         if is_numeric_dtype(values) or is_bool_dtype(values):
             values = values.astype(float)
             if name in coded and (values % 1 == 0).all():
@@ -181,6 +197,9 @@ def _materialise(
     for factor in (factor for term in formula for factor in term.factors):
         if factor.eval_method is Factor.EvalMethod.PYTHON:  # formulaic is to look its value up
             factor.eval_method, computed[factor.expr] = Factor.EvalMethod.LOOKUP, parsed.factors[factor.expr]
+    for name, expression in parsed.factors.items():
+        if name not in computed:
+            evaluator.known(expression.tree)
     model_spec = formulaic.ModelSpec(formula=formula, na_action="ignore", encoder_state=encoders)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -208,8 +227,9 @@ def _materialise(
     return matrix
 
 
-def _check_width(equation: str, parsed: ParsedFormula, frame: pd.DataFrame) -> int:
+def _check_width(spec: ModelSpec, equation: str, frame: pd.DataFrame) -> int:
     """Refuse too many columns before making them; return a bound on their number."""
+    parsed = spec.equations[equation].parsed(equation)
 
     def width(expr: str) -> int:
         factor = parsed.factors.get(expr)
@@ -217,7 +237,7 @@ def _check_width(equation: str, parsed: ParsedFormula, frame: pd.DataFrame) -> i
             return 1
         if factor.categorised:
             with factor.computing():
-                return FactorEvaluator(frame).categories(factor.categorised[0]).nunique()
+                return FactorEvaluator(frame, codes=spec.codes).categories(factor.categorised[0]).nunique()
         if factor.learns:
             return factor.most_columns
         return frame[expr].nunique() if expr in frame and not is_numeric_dtype(frame[expr]) else 1
@@ -238,7 +258,7 @@ def _check_not_numbers(equation: str, name: str, values: pd.Series) -> None:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return
     reader = Source(name, pd.DataFrame(), decimal_comma=True)
-    texts = list(values.unique())
+    texts = list(values.dropna().unique())
     words = [text for text in texts if not np.isfinite(reader.number(text))]
     if len(texts) - len(words) > max(len(words), 1) or (len(texts) > 1 and len(words) == 0):
         such = f"also '{words[0]}'" if words else f"stored as text, such as '{texts[0]}'"
@@ -246,6 +266,32 @@ def _check_not_numbers(equation: str, name: str, values: pd.Series) -> None:
             f"Equation '{equation}', term '{name}': the column holds numbers, but {such}. Make it numeric; "
             f"or, if these are categories, list them as `levels` under [variables.{name}]."
         )
+
+
+def _categorise(spec: ModelSpec, equation: str, frame: pd.DataFrame) -> dict[str, list[str]]:
+    """Turn the frame's columns of text into categories, and return the levels of each."""
+    parsed = spec.equations[equation].parsed(equation)
+    coded = {name for factor in parsed.factors.values() if factor.categorised for name in factor.columns}
+    levels = {}
+    for name in [name for name in frame.columns if not is_numeric_dtype(frame[name])]:
+        if name not in coded:
+            _check_not_numbers(equation, name, frame[name])
+        variable = spec.variables.get(name, Variable())
+        if variable.categories():
+            levels[name] = list(frame[name].cat.categories)
+        elif variable.reference is not None:
+            levels[name] = natural_levels(frame[name])
+            if levels[name][0] != frame[name].cat.categories[0]:
+                raise ModelError(
+                    f"Variable '{name}': the reference '{variable.reference}' is not among: "
+                    f"{listing(levels[name])}."
+                )
+        else:
+            if frame[name].nunique() > MAX_FORMULA_COLUMNS:
+                _check_width(spec, equation, frame)
+            levels[name] = natural_levels(frame[name])
+        frame[name] = as_categories(frame[name], levels[name], name)
+    return levels
 
 
 def learn_basis(
@@ -263,27 +309,20 @@ def learn_basis(
     frame = formula_inputs(
         spec, equation, {n: c.iloc[used].reset_index(drop=True) for n, c in columns.items()}, len(used)
     )
-    coded = {name for factor in parsed.factors.values() if factor.categorised for name in factor.columns}
-    levels = {}
-    for name in frame.columns:
-        if not is_numeric_dtype(frame[name]):
-            if name not in coded:
-                _check_not_numbers(equation, name, frame[name])
-            variable = spec.variables.get(name)
-            declared = variable is not None and (variable.categories() or variable.reference is not None)
-            if not declared and frame[name].nunique() > MAX_FORMULA_COLUMNS:
-                _check_width(equation, parsed, frame)
-            levels[name] = list(frame[name].cat.categories) if declared else natural_levels(frame[name])
-            frame[name] = as_categories(frame[name], levels[name], name)
+    levels = _categorise(spec, equation, frame)
     if not learns:  # cutting into categories has made many of the rows alike
         merged, example = distinct_rows([frame[name] for name in frame.columns], len(frame))
         number, frame = merged[number], frame.iloc[example].reset_index(drop=True)
-    require_memory(4 * 8 * len(frame) * _check_width(equation, parsed, frame), f"Equation '{equation}'")
 
-    evaluator = FactorEvaluator(frame)
+    evaluator = FactorEvaluator(frame, codes=spec.codes)
     for known in reversed(like):
         evaluator.state |= _restored(known.state)
-    full = _materialise(spec, equation, frame, evaluator, {})
+    try:
+        require_memory(4 * 8 * len(frame) * _check_width(spec, equation, frame), f"Equation '{equation}'")
+        full = _materialise(spec, equation, frame, evaluator, {})
+    except UnknownValueError as error:
+        error.rows = error.rows if learns else error.rows[number]
+        raise
     values = full.to_numpy(float)[example] if learns else full.to_numpy(float)
     learned = full.model_spec
     filled = values.any(axis=0)

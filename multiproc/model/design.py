@@ -2,70 +2,27 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import qr
 
-from multiproc.errors import ModelError, warn
-from multiproc.files.source import Source, find_column
+from multiproc.errors import ModelError
+from multiproc.files.source import Source
 from multiproc.limits import MAX_PARAMETERS
 from multiproc.model.basis import Basis, learn_basis, raw_columns
-from multiproc.model.families.family import Family
-from multiproc.model.formulas.expressions import Expression
+from multiproc.model.before_entry import BeforeEntry, before_entry
+from multiproc.model.blocks import BlockDesign, EquationDesign
 from multiproc.model.formulas.special_terms import hazard_term
+from multiproc.model.formulas.unknown import UnknownValueError
 from multiproc.model.parameter_layout import CovarianceLayout, ParameterLayout
+from multiproc.model.record_columns import RecordColumns
 from multiproc.model.specification.spec import ModelSpec, family_of
-from multiproc.uncertainty.design import Sample, Survey, read_sample
-from multiproc.words import count, suggestion
-
-
-@dataclass(frozen=True)
-class EquationDesign:
-    """One equation. `matrix` holds each distinct covariate row once, and `row` points into it."""
-
-    name: str
-    basis: Basis
-    matrix: np.ndarray
-    row: np.ndarray
-    events: np.ndarray
-    exposure: np.ndarray
-    coefficients: slice  # its place among all the model's coefficients
-
-    @cached_property
-    def row_exposure(self) -> np.ndarray:
-        return np.bincount(self.row, self.exposure, len(self.matrix))
-
-    @cached_property
-    def row_events(self) -> np.ndarray:
-        return np.bincount(self.row, self.events, len(self.matrix))
-
-    @cached_property
-    def binary(self) -> np.ndarray:
-        """Which columns hold only 0 and 1."""
-        return ((self.matrix == 0) | (self.matrix == 1)).all(axis=0)
-
-    @cached_property
-    def triangle(self) -> np.ndarray:
-        """R of the QR decomposition of the design, its rows weighted by their share of the exposure."""
-        weighted = self.matrix * np.sqrt(self.row_exposure / self.exposure.sum())[:, None]
-        width = self.matrix.shape[1]
-        upper = qr(weighted, mode="raw", overwrite_a=True, check_finite=False)[1]
-        return np.vstack([upper, np.zeros((width - len(upper), width))])
-
-
-@dataclass(frozen=True)
-class BlockDesign:
-    """One binomial or multinomial: equations that share their records."""
-
-    equations: tuple[EquationDesign, ...]
-    family: Family
-    records: np.ndarray  # positions in the table of records
-    subject: np.ndarray
-    exposure: np.ndarray
+from multiproc.model.subjects import with_subjects
+from multiproc.records.late_entry import INTERVAL_MONTHS
+from multiproc.uncertainty.design import Sample, Survey, read_sample, row_weights
 
 
 @dataclass(frozen=True)
@@ -81,6 +38,7 @@ class Design:
     areas: pd.Index  # sorted; empty without a third level
     area: np.ndarray  # by subject, her place among them
     sizes: np.ndarray  # by random term: the root mean square of what it multiplies; 1 for a flag
+    before_entry: BeforeEntry | None = None  # if some subjects are selected by lasting until entry
 
     def equation(self, name: str) -> EquationDesign:
         return next(each for each in self.equations if each.name == name)
@@ -93,6 +51,17 @@ class Design:
         """What the random slopes of an equation multiply, in some of its records."""
         own = self.equation(name)
         return {term: own.matrix[own.row[rows], place] for term, place in own.basis.slopes(self.spec).items()}
+
+    def with_blocks(self, blocks: Sequence[BlockDesign]) -> "Design":
+        """The same model on other records."""
+        by_name = {equation.name: equation for block in blocks for equation in block.equations}
+        equations = tuple(by_name[equation.name] for equation in self.equations)
+        return replace(self, blocks=tuple(blocks), equations=equations, before_entry=None)
+
+    @property
+    def late_entrants(self) -> int:
+        """How many subjects have their effects conditioned on lasting until entry."""
+        return 0 if self.before_entry is None else len(self.before_entry.subjects)
 
     @property
     def weights(self) -> np.ndarray | None:
@@ -148,6 +117,13 @@ class Design:
             for a, b in pairs
         ] + [source for _, source in self.spec.links()]
 
+    def weight_mark(self) -> float | None:
+        """A sum of the weights that changes if any of them does, but not with their scale."""
+        if self.weights is None:
+            return None
+        mixture = np.cos(np.arange(len(self.weights)) ** 2.0)
+        return float(mixture @ self.weights / np.sqrt(len(mixture)))
+
     def fingerprint(self, salt: str = "") -> str:
         """A digest of each subject's events and exposure, which neither row order nor width changes."""
         digest = hashlib.sha256("\0".join([salt, *map(str, self.subjects)]).encode())
@@ -159,77 +135,6 @@ class Design:
         ]
         digest.update(b"".join(sorted(totals)))
         return digest.hexdigest()
-
-
-class RecordColumns:
-    """The records' columns, each read once, with complaints that name the equation."""
-
-    def __init__(self, source: Source, spec: ModelSpec) -> None:
-        self.source, self.spec = source, spec
-        self.read: dict[str, pd.Series] = {}
-        self.included = np.arange(len(source.frame))
-
-    def column(self, name: str, where: str, rows: np.ndarray | None = None) -> pd.Series:
-        if name not in self.read:
-            known = self.source.frame.columns
-            if find_column(known, name) is None:
-                raise ModelError(
-                    f"{where}: {self.source.name} has no column '{name}'. {suggestion(name, known)}"
-                )
-            self.read[name] = self.source.covariate(name)
-        values = self.read[name] if rows is None else self.read[name].iloc[rows]
-        if values.isna().any():
-            self.refuse(
-                values.isna(), rows, where, name, "is missing",
-                "Fill it in, give it a category such as 'unknown', or remove those subjects.",
-            )  # fmt: skip
-        return values.reset_index(drop=True)
-
-    def refuse(
-        self, wrong: np.ndarray, rows: np.ndarray | None, where: str, name: str, fault: str, remedy: str
-    ) -> None:
-        found = np.flatnonzero(wrong)
-        if len(found):
-            at = found[0] if rows is None else rows[found[0]]
-            raise ModelError(
-                f"{where}: '{name}' {fault} in {count(len(found), 'row')} of {self.source.name} (first: row "
-                f"{self.source.frame.index[at]}, {self.spec.id} "
-                f"{self.source.column(self.spec.id).iloc[at]}). {remedy}"
-            )
-
-    def amounts(self, name: str, where: str, rows: np.ndarray, whole: bool) -> np.ndarray:
-        self.column(name, where, rows)
-        numbers = self.source.floats(self.source.column(name) if self.source.labels else self.read[name])[
-            rows
-        ]
-        with np.errstate(invalid="ignore"):
-            wrong = ~np.isfinite(numbers) | (numbers < 0) | (whole & (numbers % 1 != 0))
-        self.refuse(
-            wrong, rows, where, name, f"is not a {'whole ' * whole}number of 0 or more", "Correct it."
-        )
-        return numbers
-
-    def at_risk(self, name: str) -> np.ndarray:
-        return self.meeting(self.spec.equations[name].condition(name))
-
-    def meeting(self, condition: Expression | None) -> np.ndarray:
-        """Among the rows that are included."""
-        if condition is None:
-            return self.included
-        columns = {name: self.column(name, condition.where, self.included) for name in condition.columns}
-        chosen = condition.evaluate(columns, len(self.included))
-        if chosen.dtype.kind not in "bif" or not np.isin(chosen, (0, 1)).all():
-            raise ModelError(
-                f"{condition.where}: `{condition.text}` is not true or false. Make it a comparison."
-            )
-        if not chosen.any():
-            seen = "; ".join(f"{n} has {list(map(str, c.unique()[:6]))}" for n, c in columns.items())
-            raise ModelError(
-                f"{condition.where}: no row meets `{condition.text}` ({seen}). Check the condition."
-            )
-        for complaint in condition.unmatched(columns):
-            warn(complaint)
-        return self.included[np.flatnonzero(chosen)]
 
 
 def _block_rows(records: RecordColumns, names: tuple[str, ...]) -> np.ndarray:
@@ -258,9 +163,16 @@ def _areas(records: RecordColumns, subject: np.ndarray) -> tuple[pd.Index, np.nd
     records.refuse(
         area != own[subject[rows]], rows, where, name, f"differs from an earlier row of the same {spec.id}",
         "Each subject lies in one area: give her one for good, such as her first. If ids are numbered within "
-        "areas, make them unique.",
+        f"areas, write the term as (1 | {name}/{spec.id}).",
     )  # fmt: skip
     return pd.Index(areas), own
+
+
+def with_weights(sample: Sample, subject: np.ndarray, weights: np.ndarray) -> Sample:
+    """A sample by subject with the weights of these rows, scaled to average 1."""
+    own = np.zeros(len(sample.weights))
+    own[subject] = weights
+    return replace(sample, weights=own).scaled()
 
 
 def _sizes(spec: ModelSpec, equations: Mapping[str, EquationDesign]) -> np.ndarray:
@@ -272,19 +184,40 @@ def _sizes(spec: ModelSpec, equations: Mapping[str, EquationDesign]) -> np.ndarr
     return found
 
 
+def _learned(
+    records: RecordColumns, equation: str, rows: np.ndarray, like: Sequence[Basis]
+) -> tuple[Basis, np.ndarray, np.ndarray]:
+    """What `learn_basis` gives for an equation's rows. A term that is unknown in one of them is refused."""
+    spec = records.spec
+    needed = raw_columns(spec, spec.equations[equation].parsed(equation).names)
+    where = f"Equation '{equation}', term"
+    columns = {name: records.with_blanks(name, f"{where} '{name}'", rows) for name in needed}
+    for name, column in columns.items():
+        if column.isna().all():
+            records.column(name, f"{where} '{name}'", rows)
+    try:
+        return learn_basis(spec, equation, columns, len(rows), like)
+    except UnknownValueError as error:
+        term = error.term.strip("`")
+        records.refuse_unknown(error.rows, rows, f"{where} '{term}'", term, raw_columns(spec, error.names))
+        raise
+
+
 def build_design(
     spec: ModelSpec, source: Source, like: Mapping[str, Sequence[Basis]] | None = None
 ) -> Design:
     """Evaluate the model on the records, refusing rows that cannot be right. `like` is for `learn_basis`."""
     if source.frame.empty:
         raise ModelError(f"{source.name} has no rows.")
-    records = RecordColumns(source, spec)
     if not source.has(spec.id):
-        records.column(spec.id, "The model's id")
+        RecordColumns(source, spec).column(spec.id, "The model's id")
+    source = with_subjects(spec, source)
+    records = RecordColumns(source, spec)
     ids, survey, sample = source.ids(spec.id), Survey.of(spec.survey), None
     if survey:
         sample, unit = read_sample(source, survey, spec.id)
-        records.included = np.flatnonzero(sample.weights[unit] > 0)
+        weights = row_weights(source, survey)
+        records.included = np.flatnonzero(weights > 0)
     records.included = records.meeting(spec.condition())
     rows_of = {names: _block_rows(records, names) for names in spec.blocks()}
     used = np.zeros(len(ids), bool)
@@ -295,7 +228,7 @@ def build_design(
     if sample:
         own = np.zeros(len(subjects), np.int64)
         own[subject[used]] = unit[used]
-        sample = sample.of_units(own).scaled()
+        sample = with_weights(sample.of_units(own), subject[used], weights[used])
 
     exposures = {
         names: records.amounts(spec.exposure, f"Equation '{names[0]}'", rows, whole=False)
@@ -308,11 +241,9 @@ def build_design(
         names = next(names for names in rows_of if name in names)
         rows, where = rows_of[names], f"Equation '{name}'"
         events = records.amounts(equation.event, where, rows, whole=True)
-        needed = raw_columns(spec, equation.parsed(name).names)
-        if equation.event in needed:
+        if equation.event in raw_columns(spec, equation.parsed(name).names):
             raise ModelError(f"{where}, term '{equation.event}': an event cannot predict itself. Remove it.")
-        columns = {column: records.column(column, f"{where}, term '{column}'", rows) for column in needed}
-        basis, matrix, row = learn_basis(spec, name, columns, len(rows), (like or {}).get(name, ()))
+        basis, matrix, row = _learned(records, name, rows, (like or {}).get(name, ()))
         place = slice(size, size := size + matrix.shape[1])
         equations[name] = EquationDesign(name, basis, matrix, row, events, exposures[names], place)
     if size > MAX_PARAMETERS:
@@ -331,6 +262,7 @@ def build_design(
             "`exposure`.",
         )  # fmt: skip
         blocks.append(BlockDesign(members, family_of(spec, names[0]), rows, subject[rows], exposures[names]))
+    subjects_of_rows = pd.Index(subjects).get_indexer(ids) if source.has(INTERVAL_MONTHS) else subject
     included = np.bincount(records.included, minlength=len(ids)) > 0
     return Design(
         spec,
@@ -343,4 +275,5 @@ def build_design(
         sample,
         *_areas(records, subject),
         _sizes(spec, equations),
+        before_entry(records, blocks, subjects_of_rows),
     )

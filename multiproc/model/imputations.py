@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.blocks import BlockDesign, EquationDesign
+from multiproc.model.design import Design, with_weights
 from multiproc.model.structure import Structure, build_structure
+from multiproc.uncertainty.design import Survey, row_weights
 from multiproc.uncertainty.imputations import imputation_rows
 
 
@@ -21,32 +23,45 @@ def _own_equation(equation: EquationDesign, kept: np.ndarray) -> EquationDesign:
     )
 
 
+def _own_block(block: BlockDesign, position: np.ndarray, subjects: np.ndarray) -> BlockDesign:
+    """`position` is each record's among the imputation's own, or -1."""
+    own = np.flatnonzero((position[block.records] >= 0) & np.isin(block.subject, subjects))
+    return BlockDesign(
+        tuple(_own_equation(equation, own) for equation in block.equations),
+        block.family,
+        position[block.records[own]],
+        np.searchsorted(subjects, block.subject[own]),
+        block.exposure[own],
+    )
+
+
 def _of_rows(design: Design, rows: np.ndarray) -> Design:
     position = np.full(len(design.source.frame), -1)
     position[rows] = np.arange(len(rows))
-    kept = [np.flatnonzero(position[block.records] >= 0) for block in design.blocks]
-    subjects = np.unique(np.concatenate([b.subject[own] for b, own in zip(design.blocks, kept, strict=True)]))
-    blocks = tuple(
-        BlockDesign(
-            tuple(_own_equation(equation, own) for equation in block.equations),
-            block.family,
-            position[block.records[own]],
-            np.searchsorted(subjects, block.subject[own]),
-            block.exposure[own],
+    subjects = np.unique(np.concatenate([b.subject[position[b.records] >= 0] for b in design.blocks]))
+    before_entry = design.before_entry
+    if before_entry is not None:
+        blocks = tuple(_own_block(block, position, subjects) for block in before_entry.blocks)
+        before_entry = replace(before_entry, blocks=blocks)
+    blocks = tuple(_own_block(block, position, subjects) for block in design.blocks)
+    source = design.source.take(rows)
+    sample = design.sample
+    if sample is not None:
+        weights = row_weights(source, Survey.of(design.spec.survey))
+        sample = with_weights(
+            sample.of_units(subjects),
+            np.concatenate([block.subject for block in blocks]),
+            np.concatenate([weights[block.records] for block in blocks]),
         )
-        for block, own in zip(design.blocks, kept, strict=True)
-    )
-    by_name = {equation.name: equation for block in blocks for equation in block.equations}
     return replace(
-        design,
-        source=design.source.take(rows),
+        design.with_blocks(blocks),
+        source=source,
         subjects=design.subjects[subjects],
-        blocks=blocks,
-        equations=tuple(by_name[equation.name] for equation in design.equations),
         read={name: column.iloc[rows] for name, column in design.read.items()},
         area=design.area[subjects],
         included=design.included[rows],
-        sample=design.sample and design.sample.of_units(subjects).scaled(),
+        sample=sample,
+        before_entry=before_entry,
     )
 
 

@@ -12,9 +12,10 @@ from scipy.linalg import null_space
 
 from multiproc.errors import ModelError
 from multiproc.model.basis import raw_columns
+from multiproc.model.blocks import EquationDesign
 from multiproc.model.checks.cautions import Caution
 from multiproc.model.checks.support import check_rank
-from multiproc.model.design import Design, EquationDesign, build_design
+from multiproc.model.design import Design, build_design
 from multiproc.model.formulas.special_terms import hazard_term
 from multiproc.model.parameter_layout import CovarianceLayout
 from multiproc.model.specification.spec import ModelSpec

@@ -17,12 +17,12 @@ from multiproc.model.design import build_design
 from multiproc.model.specification.equation import Equation
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.model.specification.variables import Variable, natural_levels
+from multiproc.records.late_entry import is_entry_column
 from multiproc.records.spells import MADE_COLUMNS
-from multiproc.uncertainty.design import likely_weights
-from multiproc.words import loose
+from multiproc.uncertainty.design_columns import design_role, likely_weights, replicate_weights
+from multiproc.words import listing, loose
 
 _MOST_CATEGORIES = 12
-_DESIGN_COLUMNS = {"stratum": "strata", "strata": "strata", "cluster": "cluster", "psu": "cluster"}
 _HEADER = """\
 # A starting point from `multiproc init`. Edit it, then: multiproc fit THIS_FILE DATA --out FOLDER
 #
@@ -40,12 +40,24 @@ def _name(column: str) -> str:
     return column if column.isidentifier() else f"`{column}`"
 
 
+def _is_count(column: str, values: pd.Series) -> bool:
+    whole = pd.api.types.is_integer_dtype(values) and values.min() >= 0
+    return whole and loose(column) in ("count", "freq", "frequency")
+
+
 def usable_covariates(source: Source, taken: list[str], notes: list[str]) -> Iterator[str]:
-    for column in source.others([*taken, *MADE_COLUMNS, "age_in_months"]):
+    columns = source.others([*taken, *MADE_COLUMNS, "age_in_months"])
+    if replicates := replicate_weights(source, columns):
+        notes.append(f"{listing(replicates, 3)}: they look like replicate weights")
+    for column in columns:
+        if is_entry_column(column) or column in replicates:
+            continue
         values = source.covariate(column)
         if re.search(r"weight|wgt", column.lower()) or likely_weights([column]):
             notes.append(f"{column}: it looks like a survey weight, and the fit is unweighted")
-        elif loose(column) in _DESIGN_COLUMNS:
+        elif _is_count(column, values):
+            notes.append(f"{column}: it looks like a frequency; if it is, give it as --frequency")
+        elif design_role(column):
             notes.append(f"{column}: it looks like part of a survey's design; see [survey] at the end")
         elif not pd.api.types.is_numeric_dtype(values) and values.nunique() > _MOST_CATEGORIES:
             notes.append(f"{column}: it has {values.nunique():,} categories")
@@ -59,7 +71,8 @@ def _objection(base: ModelSpec, name: str, terms: list[str], source: Source) -> 
         equation = replace(base.equations[name], formula=" + ".join(terms) or "1")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            design = build_design(base.replace(equations={name: equation}, competing=()), source)
+            alone = base.replace(equations={name: equation}, competing=())
+            design = build_design(alone, source)
         if support.unsupported_terms(design):
             return "a category has no events"
         return "a category is empty" if design.equations[0].basis.empty else None
@@ -111,9 +124,9 @@ def _with_levels(spec: ModelSpec, source: Source) -> ModelSpec:
 
 
 def _survey_table(source: Source) -> str:
-    columns = list(source.frame.columns)
+    columns = source.others(replicate_weights(source, source.frame.columns))
     guessed = dict(zip(["weight"], likely_weights(columns), strict=False))
-    guessed |= {_DESIGN_COLUMNS[loose(name)]: name for name in columns if loose(name) in _DESIGN_COLUMNS}
+    guessed |= {role: name for name in columns if (role := design_role(name))}
     lines = tomli_w.dumps({"survey": guessed or dict.fromkeys(("weight", "strata", "cluster"), "COLUMN")})
     advice = "check these guesses" if guessed else "name the columns that you have"
     return f"\n# For a survey's design, {advice} and remove each #.\n" + "".join(

@@ -323,6 +323,7 @@ def fit_phasetype(
     cluster: str | None = None,
     subject: str | None = None,
     subset: str | None = None,
+    frequency: str | None = None,
     level: float = USUAL_LEVEL,
 ) -> PhaseTypeFit:
     """Fit a Coxian phase-type model with competing exits. Either method also reports every maximum it finds.
@@ -348,6 +349,7 @@ def fit_phasetype(
         cluster: The column of its clusters, which are numbered within strata.
         subject: The column that says whose spell a row is, as for `incidence`.
         subset: A condition on the rows, as for `incidence`.
+        frequency: The column that says how many identical rows, or subjects, each stands for.
         level: Of the intervals, such as 0.9.
 
     Returns:
@@ -370,7 +372,7 @@ def fit_phasetype(
         seed = 0 if by_ml else secrets.randbelow(10**9)
     seed = whole_number(seed, "seed", 0, FitError)
     survey = Survey(weight, strata, cluster)
-    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset)
+    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset, frequency)
     found.imputations()  # refuses an empty one
     _check(found, duration, timing == "exact")
     rng = np.random.default_rng(seed)

@@ -11,12 +11,15 @@ from multiproc.files.outcomes import Outcomes, read_outcomes
 from multiproc.files.source import Source, as_text
 from multiproc.files.tables import AnyTable, ReadOptions, find_table, open_table
 from multiproc.histories.series import SERIES, read_series, split_series
+from multiproc.records import late_entry
+from multiproc.records.codes import carried_codes
 from multiproc.records.events import NO_EVENT, event_names
 from multiproc.records.periods import Periods
 from multiproc.records.provenance import describe_origin
 from multiproc.records.spell_settings import SpellSettings
 from multiproc.records.spell_times import from_dates, from_durations, from_start_stop, months_of
 from multiproc.records.spells import MADE_COLUMNS, cut_spells, refuse_empty, with_event_names
+from multiproc.uncertainty.imputations import imputation_rows
 
 NO_STATE = "none"
 TABLES = ("spells", "changes", "events", SERIES)
@@ -44,11 +47,14 @@ def _standard(source: Source, subject: str, how: SpellSettings, outcome: np.ndar
     entry, censored = how.entry, outcome == NO_EVENT
     who = [source.ids(subject).to_numpy(), *([source.codes(how.process).to_numpy()] if how.process else [])]
     if how.duration:
-        start, enters, end = from_durations(source, subject, how, censored)
-    elif how.start_stop:
-        start, enters, end = from_start_stop(source, who, how, censored)
+        times = from_durations(source, subject, how, censored)
+        unobserved = late_entry.unobserved_durations(who, times, censored)
     else:
-        start, enters, end = from_dates(source, who, how)
+        times = (
+            from_start_stop(source, who, how, censored) if how.start_stop else from_dates(source, who, how)
+        )
+        unobserved = late_entry.unobserved_months(who, times)
+    start, enters, end = times
     last = np.minimum(end, start + how.censor_after - 1) if how.censor_after else end
     timing = [how.duration] if how.duration else [how.start, how.end]
     rest = source.others([*timing, entry, how.outcome])
@@ -59,6 +65,8 @@ def _standard(source: Source, subject: str, how: SpellSettings, outcome: np.ndar
         _END: last,
         _OUTCOME: np.where(last < end, NO_EVENT, outcome),
     }
+    if how.conditions_on_entry:
+        columns |= late_entry.working_columns(np.where(enters <= last, unobserved, 0), enters)
     shown = {_START: timing[0], _END: timing[-1], _ENTRY: entry or timing[0], _OUTCOME: how.outcome}
     return source.derived(columns, shown, {name: name for name in rest}).take(np.flatnonzero(enters <= last))
 
@@ -131,12 +139,35 @@ def read_spells(
     if not isinstance(data, pd.DataFrame | Source) and Path(data).is_dir():
         extras = _beside(Path(data), subject, how, options)
     how = _with_defaults(how, source)
+    outcomes, names = _outcomes(source, how)
+    copies = imputation_rows(source)
+    parts = [_cut(source.take(rows), names[rows], extras, subject, how) for rows in copies]
+    records = pd.concat([part for copy in parts for part in copy], ignore_index=True)
+    events = sorted(name for name in set(names) - {NO_EVENT} if name in records)
+    records[events] = records[events].fillna(0).astype(np.int64)
+    others = set(extras["events"].column("event")) - {NO_EVENT} if "events" in extras else set()
+    records = late_entry.with_entry_columns(records, events, others, how.width)
+    describe_origin(
+        records,
+        events=events,
+        outcomes=outcomes.describe(),
+        width=how.width,
+        scheme=how.scheme,
+        **({"period": how.period} if how.period > 1 else {}),
+    )
+    records.attrs |= carried_codes([source, *extras.values()])
+    return records
+
+
+def _cut(
+    source: Source, names: np.ndarray, extras: dict[str, Source], subject: str, how: SpellSettings
+) -> list[pd.DataFrame]:
+    """The records of each process, from one imputation's spells and the `names` of their events."""
     process = how.process
     if process and (how.duration or "events" in extras):
         raise DataError("Parallel processes need spells with dates, and cannot take a table of events.")
     if process:
         source.refuse(source.column(process).isna(), process, "is not allowed. Name each spell's process.")
-    outcomes, names = _outcomes(source, how)
     spells = _standard(source, subject, how, names)
     groups = {"": spells}
     if process:
@@ -167,15 +198,4 @@ def read_spells(
                 columns=(subject, _START, _END, _OUTCOME, _ENTRY),
             )
         )
-    events = sorted(set(spells.column(_OUTCOME).unique()) - {NO_EVENT})
-    records = pd.concat(parts, ignore_index=True)
-    records[events] = records[events].fillna(0).astype(np.int64)
-    describe_origin(
-        records,
-        events=events,
-        outcomes=outcomes.describe(),
-        width=how.width,
-        scheme=how.scheme,
-        **({"period": how.period} if how.period > 1 else {}),
-    )
-    return records
+    return parts

@@ -11,9 +11,11 @@ from multiproc.records.periods import Calendar, Periods
 
 INTERVALS = ("inclusive", "start_stop")
 CLOCKS = ("time", "subject", "spell")
+CONDITIONAL, IGNORE = "conditional", "ignore"
+LATE_ENTRY = (CONDITIONAL, IGNORE)
 _KEYS: dict[str, Kind] = {
     **dict.fromkeys(("start", "end", "duration", "entry", "outcome", "state", "process"), str),
-    **dict.fromkeys(("scheme", "intervals", "clock"), str),
+    **dict.fromkeys(("scheme", "intervals", "clock", "late_entry"), str),
     **dict.fromkeys(("width", "period", "censor_after"), int),
     "censored": (str, int, bool, list),
     "calendar": (str, list),
@@ -45,6 +47,7 @@ class SpellSettings:
     clock: str | None = None
     calendar: Calendar = None
     plain_times: bool = False
+    late_entry: str | None = None
 
     @classmethod
     def of(cls, table: Mapping[str, Any], error: type[MultiprocError]) -> "SpellSettings":
@@ -60,6 +63,7 @@ class SpellSettings:
         how = cls(**{each.name: settings[each.name] for each in fields(cls) if each.name in settings})
         one_of(how.intervals, "spells.intervals", INTERVALS, error)
         one_of(settings.get("clock", CLOCKS[0]), "spells.clock", CLOCKS, error)
+        one_of(settings.get("late_entry", IGNORE), "spells.late_entry", LATE_ENTRY, error)
         Periods.of(how.calendar, error)
         if "period" in settings and not how.duration:
             raise error("[spells]: `period` needs `duration`. With dates, use `width` to group the months.")
@@ -77,3 +81,8 @@ class SpellSettings:
     @property
     def start_stop(self) -> bool:
         return self.intervals == "start_stop"
+
+    @property
+    def conditions_on_entry(self) -> bool:
+        """Whether late entrants are taken to have been selected by lasting. With an `entry`, they are."""
+        return self.late_entry == CONDITIONAL or (self.late_entry is None and self.entry is not None)

@@ -1,5 +1,6 @@
 """When each spell's clock starts, and its first and last month at risk, from any layout of times."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -78,7 +79,7 @@ def _as_given(source: Source, how: SpellSettings) -> tuple[Times, bool]:
     return Times(start, enters, end), plain
 
 
-def _before(values: np.ndarray, order: np.ndarray, who: list[np.ndarray]) -> np.ndarray:
+def earlier_values(values: np.ndarray, order: np.ndarray, who: Sequence[np.ndarray]) -> np.ndarray:
     """Each row's predecessor among its subject's rows, taken in `order`; NaN for the first."""
     earlier = pd.Series(values[order], order, float).groupby([key[order] for key in who]).shift()
     return earlier.sort_index().to_numpy()
@@ -87,7 +88,7 @@ def _before(values: np.ndarray, order: np.ndarray, who: list[np.ndarray]) -> np.
 def from_dates(source: Source, who: list[np.ndarray], how: SpellSettings) -> Times:
     """Each row is a spell that includes its first month and its last."""
     (start, enters, end), _ = _as_given(source, how)
-    touching = (enters == _before(end, np.lexsort((end, enters)), who)) & (end > enters)
+    touching = (enters == earlier_values(end, np.lexsort((end, enters)), who)) & (end > enters)
     if touching.any():
         warn(
             f"{source.name}: in {count(touching.sum(), 'spell')} the first month is the last of the one "
@@ -114,7 +115,7 @@ def from_start_stop(source: Source, who: list[np.ndarray], how: SpellSettings, c
         )
     order = np.lexsort((stop, enters))
     source.refuse(
-        enters < _before(stop, order, who),
+        enters < earlier_values(stop, order, who),
         how.start,
         "is before the stop of this subject's previous row. Correct one of them. If the times restart after "
         "each event, give the rows' lengths as `duration` instead.",
@@ -132,12 +133,12 @@ def from_start_stop(source: Source, who: list[np.ndarray], how: SpellSettings, c
                 'first start, or clock = "time" to keep this.'
             )
         return Times(np.ones(len(start)), enters + 1, stop)
-    restarts = np.isnan(_before(stop, order, who))
+    restarts = np.isnan(earlier_values(stop, order, who))
     if clock == "spell":
-        restarts |= _before(censored, order, who) == 0
+        restarts |= earlier_values(censored, order, who) == 0
         if source.has(how.state):
             state = pd.factorize(source.codes(how.state))[0]
-            restarts |= _before(state, order, who) != state
+            restarts |= earlier_values(state, order, who) != state
     origin = pd.Series(np.where(restarts, start, np.nan)[order], order)
     origin = origin.groupby([key[order] for key in who]).ffill().sort_index()
     return Times(origin.to_numpy() + 1, enters + 1, stop)

@@ -13,10 +13,12 @@ from multiproc.files.settings import one_of, whole_number
 from multiproc.files.source import Source
 from multiproc.histories.series import read_series
 from multiproc.limits import MAX_SPELL_MONTHS
+from multiproc.records import late_entry
 from multiproc.records.events import NO_EVENT, event_names
 from multiproc.records.periods import Calendar, Periods
 from multiproc.records.plain_numbers import packing, question_calendar, question_unit
 from multiproc.records.provenance import describe_origin
+from multiproc.records.spell_times import Times
 from multiproc.records.splitting import Stretches, interval, moment, month_of, split
 from multiproc.records.tracks import SharedTrack, Track
 from multiproc.words import count
@@ -129,6 +131,18 @@ def _unpacked(source: Source, names: Sequence[str | None], plain: bool) -> Sourc
     return source.with_columns(months)
 
 
+def _late_entrants(
+    source: Source, subject: str, start: str, end: str, entry: str | None
+) -> dict[str, np.ndarray]:
+    """The working columns that describe late entry, if there is any."""
+    if entry is None:
+        return {}
+    begins = _months(source, start)
+    times = Times(begins, np.fmax(_months(source, entry, blanks=True), begins), _months(source, end))
+    unobserved = late_entry.unobserved_months([source.ids(subject).to_numpy()], times)
+    return late_entry.working_columns(unobserved, times.entry)
+
+
 def expand_spells(
     spells: pd.DataFrame | Source,
     *,
@@ -164,7 +178,8 @@ def expand_spells(
         end: That of its last month.
         outcome: That of its outcome.
         entry: The column with the first month at risk, for late entry; by default "entry" if there is one.
-            The clock runs from `start` all the same.
+            The clock runs from `start` all the same. If anyone enters late, the records get the columns
+            `before_entry_EVENT` and `interval_months`, with which a fit allows for their selection.
         censored: The outcome or outcomes that mean no event, or "nobody". By default "censored" and its
             usual spellings, 0 and False.
         calendar: Cut the records at calendar periods too: "year" gives them a `calendar_year`, and a list
@@ -204,8 +219,9 @@ def expand_spells(
     tables = [changes] if isinstance(changes, pd.DataFrame | Source) else changes or ()
     if events is not None:
         events = with_event_names(_unpacked(_source(events, "events"), ["month"], plain_times))
+    names = event_names(source, outcomes, outcome)
     records = cut_spells(
-        source.with_columns({outcomes.column: event_names(source, outcomes, outcome)}),
+        source.with_columns({outcomes.column: names} | _late_entrants(source, subject, start, end, entry)),
         changes=[dated(_source(table, "changes")) for table in tables],
         events=events,
         width=width,
@@ -213,6 +229,8 @@ def expand_spells(
         periods=Periods.of(calendar),
         columns=(subject, start, end, outcome, entry),
     )
+    others = set() if events is None else set(events.column("event"))
+    records = late_entry.with_entry_columns(records, set(names) - {NO_EVENT}, others - {NO_EVENT}, int(width))
     begins = _months(source, start)
     if np.array_equal(begins, given.numbers(start)):
         if not plain_times:

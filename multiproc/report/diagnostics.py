@@ -270,10 +270,8 @@ def _wald_table(fits: Fits) -> Table:
         "Each test is that the parameters are 0 which the largest model that contains this one adds. It is "
         "only rough for a variance, since 0 is on the boundary."
     )
-    if (frame["df"].notna() & frame["p"].isna()).any():
-        note += " No test can be made of more parameters than the design has degrees of freedom."
     columns = ["Parameters", "F", "df", "Denominator df", "p", "Against"]
-    notes = [*distrust(fits), NO_CRITERION, note, footing(fits)]
+    notes = [*distrust(fits), NO_CRITERION, note, *filter(None, frame["reason"]), footing(fits)]
     return Table(frame, [Panel("Wald's test of nested fits", columns, rows, notes=notes)])
 
 
@@ -325,7 +323,5 @@ def _criteria(fits: Fits) -> Table:
         best = frame.loc[frame["aic"].idxmin(), "fit"]
         note += f" No such test is valid between numbers of factors; there, AIC prefers '{best}'."
     columns = ["Log-likelihood", "Parameters", "AIC", "Chi-square", "df", "p", "Against"]
-    return Table(
-        frame,
-        [Panel("Likelihood-ratio test and AIC", columns, rows, notes=[*distrust(fits), note, footing(fits)])],
-    )
+    notes = [*distrust(fits), note, *filter(None, frame["reason"]), footing(fits)]
+    return Table(frame, [Panel("Likelihood-ratio test and AIC", columns, rows, notes=notes)])

@@ -29,6 +29,10 @@ def data_notes(fit: Fitted) -> list[str]:
     """The data used and left out, in words."""
     data, origin = fit.about.data, fit.about.data.origin
     notes = [f"{count(data.subjects, 'subject')} at risk, in {count(data.records, 'record')}."]
+    if data.areas:
+        notes.append(f"They lie in {count(data.areas, 'area')} ({fit.spec.area()}).")
+    if fit.spec.frequency is not None:
+        notes.append(f"Each subject in the data counts as often as '{fit.spec.frequency}' says.")
     if fit.spec.subset is not None:
         notes.append(f"The fit is to the subgroup in which {fit.spec.subset}.")
     if data.excluded:
@@ -36,6 +40,12 @@ def data_notes(fit: Fitted) -> list[str]:
         reasons += ["with a weight of 0"] * (fit.survey.weight is not None)
         notes.append(f"It leaves out {count(data.excluded, 'record')} {' or '.join(reasons)}.")
     notes.append(footing({"": fit}))
+    if data.late_entrants:
+        notes.append(
+            f"{count(data.late_entrants, 'subject')} entered late. Their effects are conditioned on lasting "
+            "until entry, with every covariate but t as it was then. Beginning a spell is taken to be "
+            "unrelated to the effects."
+        )
     if data.unused_weight:
         notes.append(
             f"The data have a column '{data.unused_weight}', which this fit does not use. If it holds survey "
@@ -55,8 +65,9 @@ def data_notes(fit: Fitted) -> list[str]:
         if narrowing > _NOTICEABLE and fit.method.wording.few_imputations:
             notes.append(fit.method.wording.few_imputations.format(narrowing))
     if "width" in origin:
+        each = f" of {origin['period']} months" if "period" in origin else ""
         notes.append(
-            f"Each interval of t is {count(origin['width'], time_unit(fit))}; the scheme is "
+            f"Each interval of t is {count(origin['width'], time_unit(fit))}{each}; the scheme is "
             f"'{origin['scheme']}'."
         )
     if "histories" in origin:

@@ -28,7 +28,7 @@ def _check_categories(predictor: Predictor) -> None:
         warn(f"{complaint} {remedy}")
     # A covariate with one value was set for everyone on purpose.
     varied = {c: pd.Series(known) for c, known in predictor.values.items() if c != "state" and len(known) > 1}
-    for complaint in condition.unmatched(varied) if condition else []:
+    for complaint in condition.unmatched(varied, spec.codes) if condition else []:
         warn(f"{complaint} Check the condition against the simulated women's covariates.")
 
 

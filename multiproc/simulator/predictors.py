@@ -84,7 +84,9 @@ class Predictor:
         self.risk = self._table(condition.columns if condition else [])
         cells = np.arange(math.prod(self.risk.shape))
         grid = self._decoded(self.risk.codes(cells))
-        self.in_risk = condition.evaluate(grid, len(cells)) == 1 if condition else np.ones(1, bool)
+        self.in_risk = (
+            condition.evaluate(grid, len(cells), self.spec.codes) == 1 if condition else np.ones(1, bool)
+        )
 
     def _table(self, columns: list[str]) -> _Table:
         for column in columns:

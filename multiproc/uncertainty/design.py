@@ -5,8 +5,7 @@ estimate's influence values, its variance is the sum over strata of n / (n - 1) 
 the stratum's mean, where the stratum has n clusters.
 """
 
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -15,18 +14,12 @@ import pandas as pd
 from scipy import sparse
 
 from multiproc.errors import DataError, MultiprocError
-from multiproc.files.near_spellings import words_of
 from multiproc.files.settings import checked
 from multiproc.files.source import Source, as_text, per_value
+from multiproc.uncertainty.design_columns import question_weights
+from multiproc.uncertainty.imputations import copy_numbers
 from multiproc.uncertainty.roster import roster_of
 from multiproc.words import count, listing
-
-_WEIGHT = re.compile(r"((survey|sampl\w+|case|final|person|freq\w*) ?|[pf] ?)?(weights?|wt)( ?\d+)?|\w*wgt.*")
-
-
-def likely_weights(columns: Iterable[Any]) -> list[Any]:
-    """Those that are named like survey weights."""
-    return [name for name in columns if _WEIGHT.fullmatch(" ".join(words_of(str(name))))]
 
 
 @dataclass(frozen=True)
@@ -134,8 +127,8 @@ def _read(source: Source, key: str, name: str) -> np.ndarray:
     source.refuse(
         ~np.isfinite(weights) | (weights < 0),
         name,
-        "is no weight, which is a number of 0 or more. Correct it; a weight of 0 leaves a subject out and "
-        "keeps the design whole.",
+        "is no weight, which is a number of 0 or more, without thousands marks. Correct it; a weight of 0 "
+        "leaves a subject out and keeps the design whole.",
     )
     return weights
 
@@ -171,8 +164,16 @@ def _absent_clusters(source: Source, survey: Survey, units: pd.DataFrame) -> lis
     return list(absent["first"][absent["nunique"] == 1])
 
 
+def row_weights(source: Source, survey: Survey) -> np.ndarray:
+    """By row. A subject's may differ between imputations, as when they are calibrated to imputed values."""
+    return _read(source, "weight", survey.weight) if survey.weight else np.ones(len(source.frame))
+
+
 def read_sample(source: Source, survey: Survey, subject: str | None) -> tuple[Sample, np.ndarray]:
-    """The design by subject, or by row if there is no such column; and each row's unit."""
+    """The design by subject, or by row if there is no such column; and each row's unit.
+
+    A subject's weight is that of her first row. For stacked imputations, use `row_weights` instead.
+    """
     rows = len(source.frame)
     if not (survey or subject):
         return Sample(np.ones(rows), np.arange(rows), np.zeros(rows, np.int64)), np.arange(rows)
@@ -187,8 +188,12 @@ def read_sample(source: Source, survey: Survey, subject: str | None) -> tuple[Sa
             if subject and source.has(name):
                 _check_in_roster(source, survey, ids)
             raise
+        within = unit
+        if key == "weight":
+            question_weights(source, name, values)
+            within = pd.factorize(unit + len(names) * copy_numbers(source))[0]
         source.refuse(
-            values != values[first][unit],
+            values != values[np.unique(within, return_index=True)[1]][within],
             name,
             f"differs from an earlier row of the same {subject}. The design is a subject's, so give all her "
             "rows one value, such as that of her first wave.",

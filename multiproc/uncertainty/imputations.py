@@ -3,8 +3,16 @@
 import numpy as np
 
 from multiproc.files.source import Source
+from multiproc.files.stacked import IMPUTATION
 
-IMPUTATION = "_imputation"  # the column that numbers the copies in a stacked table, from 1
+__all__ = ["IMPUTATION", "copy_numbers", "each_imputation", "imputation_rows"]
+
+
+def copy_numbers(source: Source) -> np.ndarray:
+    """By row, its imputation's place among them, from 0."""
+    if IMPUTATION not in source.frame.columns:
+        return np.zeros(len(source.frame), np.int64)
+    return np.unique(source.numbers(IMPUTATION, whole=True), return_inverse=True)[1]
 
 
 def imputation_rows(source: Source) -> list[np.ndarray]:

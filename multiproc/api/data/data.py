@@ -67,7 +67,7 @@ class Data(DataOptions):
         self,
         covariates: Sequence[str] | None = None,
         *,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
         weight: str | None = None,
         strata: str | None = None,
     ) -> Histories:
@@ -75,7 +75,7 @@ class Data(DataOptions):
 
         Args:
             covariates: Its covariates, from whichever table; by default the columns of `women`.
-            by: Its column of groups.
+            by: Its column of groups, or several.
             weight: Its weights.
             strata: Its strata, which count only if they are few.
 

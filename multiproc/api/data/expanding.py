@@ -17,12 +17,13 @@ from multiproc.histories.checking.policies import enforce_policy
 from multiproc.histories.checking.report import describe_left_out, describe_life_course
 from multiproc.histories.imputation.covariates import MOST_LEVELS, available, by_default
 from multiproc.histories.reported import Reported, parse_histories
-from multiproc.model.basis import raw_columns
+from multiproc.model.basis import columns_read
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.records import partnerships
 from multiproc.records.provenance import origin_of
 from multiproc.records.spell_files import read_spells
 from multiproc.records.spell_settings import SpellSettings
+from multiproc.records.spells import MADE_COLUMNS
 from multiproc.results.fitted.about import DataUsed
 
 
@@ -32,11 +33,12 @@ def reported_histories(data: DataOptions) -> Reported:
 
 
 def _imputation_covariates(
-    reported: Reported, covariates: Sequence[str] | None, design: Mapping[str, str | None]
+    reported: Reported, covariates: Sequence[str] | None, design: Mapping[str, Any]
 ) -> list[str]:
     """The analysis's columns that belong to a woman or a union. Strata count only if they are few."""
     named = [*(by_default(reported) if covariates is None else covariates)]
-    named += filter(None, [design.get("by"), design.get("weight")])
+    by = design.get("by") or []
+    named += filter(None, [*([by] if isinstance(by, str) else by), design.get("weight")])
     strata = design.get("strata")
     if strata is not None and strata in reported.fixed and reported.fixed[strata].nunique() <= MOST_LEVELS:
         named.append(strata)
@@ -45,7 +47,7 @@ def _imputation_covariates(
 
 
 def checked_histories(
-    data: DataOptions, covariates: Sequence[str] | None, design: Mapping[str, str | None]
+    data: DataOptions, covariates: Sequence[str] | None, design: Mapping[str, Any]
 ) -> Histories:
     """The histories under their policy. Imputations depend on the covariates, and on the design's columns."""
     data._refuse_idle_imputations()
@@ -56,15 +58,6 @@ def checked_histories(
     histories = enforce_policy(reported, data.on_problem, **drawing)
     data._say(describe_left_out(histories.report.summary()))
     return histories
-
-
-def _columns_read(model: ModelSpec) -> list[str]:
-    """The columns of the records that a model's formulas and conditions read."""
-    names = [name for key, equation in model.equations.items() for name in equation.parsed(key).names]
-    conditions = [model.condition(), *(each.condition(key) for key, each in model.equations.items())]
-    for condition in filter(None, conditions):
-        names += condition.columns
-    return raw_columns(model, names)
 
 
 def expand_histories(data: DataOptions, histories: Histories, model: ModelSpec | None) -> pd.DataFrame:
@@ -98,7 +91,7 @@ def expanded(data: DataOptions, model: ModelSpec | None) -> pd.DataFrame:
     """Records from histories, or else from spells."""
     if data.holds_histories:
         data._refuse_spell_options("histories")
-        covariates = None if model is None else _columns_read(model)
+        covariates = None if model is None else columns_read(model)
         histories = checked_histories(data, covariates, model.survey if model else {})
         return expand_histories(data, histories, model)
 
@@ -108,7 +101,12 @@ def expanded(data: DataOptions, model: ModelSpec | None) -> pd.DataFrame:
 
 
 def _holds_records(data: DataOptions, model: ModelSpec) -> bool:
-    return not data.holds_histories and not data._is_folder and model.spells is None
+    """Whether the data are a table of records. A [spells] with only `late_entry` may speak of those."""
+    if data.holds_histories or data._is_folder:
+        return False
+    if model.spells is not None and set(model.spells) == {"late_entry"}:
+        return all(map(open_table(data.path, "the records", data._reading).has, MADE_COLUMNS))
+    return model.spells is None
 
 
 def records_for(data: DataOptions, model: ModelSpec, name: str = "the records") -> Source:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from multiproc.errors import DataError
 from multiproc.files.formats.text import check_file
@@ -10,6 +10,8 @@ from multiproc.limits import MAX_DICTIONARY_BYTES, MAX_LINE_BYTES
 from multiproc.words import listing
 
 _OPENING = re.compile(r"\s*(infile\s+|infix\s+)?dictionary\b[^{]*\{")
+_USING = re.compile(r'dictionary\s+using\s+("[^"]+"|[^\s{]+)')
+_OPENING_CHARACTERS = 10_000
 _LABEL_OR_COMMENT = re.compile(r'`".*?"\'|".*"|/\*(?s:.*?)\*/|//.*|^[ \t]*\*.*', re.MULTILINE)
 _DIRECTIVE = re.compile(r"\s*_(column|skip|lines?|newline|lrecl|first\w*)\b(?:\(\s*(\d+)\s*\))?")
 _INFIX_DIRECTIVE = re.compile(r"(\d+)\s+(lines?|first\w*)")
@@ -40,8 +42,18 @@ class Dictionary:
         return max(variable.stop for variable in self.variables)
 
 
+def names_as_its_data(dictionary: Path, data: Path) -> bool:
+    """Whether a dictionary opens with `dictionary using` this file, in whatever folder."""
+    with dictionary.open(encoding="utf-8-sig", errors="replace") as file:
+        using = _USING.search(file.read(_OPENING_CHARACTERS))
+    return using is not None and PureWindowsPath(using[1].strip('"')).name.lower() == data.name.lower()
+
+
 def find_dictionary(data: Path) -> Path | None:
-    """The `.dct` beside a data file that has its name. A closing "Data" or "Setup" does not count."""
+    """The `.dct` beside a data file that has its name, or names it.
+
+    A closing "Data" or "Setup" in either name does not count.
+    """
 
     def stem(path: Path) -> str:
         return Path(path.name.lower().removesuffix(".gz")).stem
@@ -52,6 +64,7 @@ def find_dictionary(data: Path) -> Path | None:
     beside = sorted(data.parent.glob("*.[dD][cC][tT]"))
     found = [path for path in beside if stem(path) == stem(data)]
     found = found or [path for path in beside if root(path) == root(data)]
+    found = found or [path for path in beside if names_as_its_data(path, data)]
     if len(found) > 1:
         raise DataError(
             f"{data} has the dictionaries {listing(path.name for path in found)}. Keep one there."

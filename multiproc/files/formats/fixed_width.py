@@ -52,7 +52,59 @@ def _lines(path: Path) -> Iterator[tuple[int, str, bool]]:
         ) from None
 
 
-def _records(path: Path, dictionary: Dictionary) -> Iterator[tuple[int, str]]:
+class _Alignment:
+    """Whether lines of UTF-8 are aligned by bytes, as Stata counts, or by characters, as other programs do.
+
+    Attributes:
+        by_characters: By row, the text of each line that was found to be aligned by characters.
+    """
+
+    def __init__(self, path: Path, dictionary: Dictionary, encoding: str | None) -> None:
+        self._path, self._dictionary = path, dictionary
+        self._is_utf8 = (encoding or "utf-8").lower().replace("_", "-") in ("utf-8", "utf8", "utf-8-sig")
+        self._doubted = False
+        self.by_characters: dict[int, str] = {}
+
+    def _numbers(self, line: str) -> list[str] | None:
+        """The line's numeric cells; None unless each holds a number or a mark for none."""
+        cells = [line[v.start : v.stop].strip() for v in self._dictionary.variables if not v.text]
+        sound = all(cell in ("", ".") or marked_gap(cell) or _NUMBER.fullmatch(cell) for cell in cells)
+        return cells if sound else None
+
+    def _fits_characters(self, row: int, line: str, text: str) -> bool:
+        width = self._dictionary.width
+        as_bytes, as_characters = self._numbers(line), self._numbers(text)
+        if as_bytes is None or as_characters is None:
+            return as_characters is not None
+        if width in (len(line), len(text)):
+            return len(text) == width
+        if line[width:].strip() and not text[width:].strip():
+            return True
+        if as_bytes != as_characters and not self._doubted:
+            self._doubted = True
+            warn(
+                f"{self._path}, row {row}: the line has letters of several bytes, and its columns were "
+                "counted in bytes, as Stata counts them. If they are aligned by characters, its numbers are "
+                f"wrong: pad every line to {width} characters, or save the file as cp1252 and name that "
+                "`encoding`."
+            )
+        return False
+
+    def aligned(self, row: int, line: str) -> str:
+        """The line with one byte in each of the dictionary's places."""
+        if not self._is_utf8 or line.isascii():
+            return line
+        try:
+            text = line.encode(_BYTES).decode("utf-8")
+        except UnicodeDecodeError:
+            return line
+        if not self._fits_characters(row, line, text):
+            return line
+        self.by_characters[row] = text
+        return text.encode("ascii", "replace").decode("ascii")
+
+
+def _records(path: Path, dictionary: Dictionary, alignment: _Alignment) -> Iterator[tuple[int, str]]:
     """The lines that hold data, each brought to the dictionary's width. One may lack its closing blanks."""
     width, doubts = dictionary.width, dict[str, str]()  # the first line of each sort
     within = {at: v for v in dictionary.variables if not v.text for at in range(v.start + 1, v.stop)}
@@ -63,6 +115,7 @@ def _records(path: Path, dictionary: Dictionary) -> Iterator[tuple[int, str]]:
     for row, line, ended in _lines(path):
         if row < dictionary.first_line or not line.strip():
             continue
+        line = alignment.aligned(row, line)
         if len(line) < width:
             cut = within.get(len(line))
             if not ended or (cut and line[cut.start :].strip()):
@@ -78,14 +131,16 @@ def _records(path: Path, dictionary: Dictionary) -> Iterator[tuple[int, str]]:
         warn(f"{path}, {doubt}. The rest of such lines was {fate}. {_MISMATCH}")
 
 
-def _cells(path: Path, dictionary: Dictionary, positions: np.ndarray) -> tuple[list[int], np.ndarray]:
+def _cells(
+    path: Path, dictionary: Dictionary, positions: np.ndarray, alignment: _Alignment
+) -> tuple[list[int], np.ndarray]:
     """The numbers of the rows, and each row's bytes at these positions."""
     rows, lines, blocks, width = [], [], [], dictionary.width
 
     def block(texts: list[str]) -> np.ndarray:
         return np.frombuffer("".join(texts).encode(_BYTES), np.uint8).reshape(-1, width)[:, positions]
 
-    for row, line in _records(path, dictionary):
+    for row, line in _records(path, dictionary, alignment):
         rows.append(row)
         lines.append(line)
         if len(lines) * width >= _BLOCK_BYTES:
@@ -144,13 +199,21 @@ def read_fixed_width(
 ) -> Source:
     """These variables of a file, under these names. Its rows are numbered as its lines."""
     spans = [np.arange(variable.start, variable.stop) for variable in variables.values()]
-    rows, cells = _cells(path, dictionary, np.concatenate(spans))
+    alignment = _Alignment(path, dictionary, encoding)
+    rows, cells = _cells(path, dictionary, np.concatenate(spans), alignment)
     if not rows:
         raise DataError(f"{path} is empty. It needs a line for each row.")
     parts = np.split(cells, np.cumsum([len(span) for span in spans])[:-1], axis=1)
     columns, withheld = {}, {}
     for (name, variable), part in zip(variables.items(), parts, strict=True):
         values, gaps = _column(path, variable, part, rows, encoding or "utf-8")
+        if variable.text and alignment.by_characters:
+            texts = [
+                line[variable.start : variable.stop].strip() for line in alignment.by_characters.values()
+            ]
+            values[np.searchsorted(rows, list(alignment.by_characters))] = np.array(
+                [text or np.nan for text in texts], object
+            )
         columns[name] = values
         if gaps is not None:
             withheld[name] = gaps

@@ -55,6 +55,7 @@ def apply_policy(parsed: Reported, on_problem: str) -> Histories:
 
 def impute(parsed: Reported, imputations: int, seed: int, covariates: Sequence[str] | None) -> Histories:
     """Complete the histories several times, and censor each copy at the problems that it still has."""
+    as_reported = find_problems(parsed)["woman_id"] if parsed.intervals else None
     parsed = replace(with_intervals(parsed, parsed.intervals), intervals={})
     imputer, problems = Imputer(parsed, seed, covariates), find_problems(parsed)
     completed, drawn, repaired = imputer.complete(1)
@@ -63,6 +64,8 @@ def impute(parsed: Reported, imputations: int, seed: int, covariates: Sequence[s
     mending = Mending(repaired=repaired, censored=left)
     if drawn:
         mending = Mending(imputations, seed, imputer.covariates, drawn, repaired, left)
+    if as_reported is not None:
+        mending = replace(mending, women_with_intervals=len(set(problems["woman_id"]) - set(as_reported)))
     report = replace(
         first.report,
         problems=problems.drop(columns="woman"),

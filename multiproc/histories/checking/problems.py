@@ -138,7 +138,9 @@ def _unions(parsed: Parsed) -> _Finder:
     find.add("start_missing", unions["start"].isna(), "start", before)
     find.add_unusable("start", before, before)
 
-    claimed = (unions["married"] == 1) | (unions["divorced"] & ~denied)
+    # A union of which nothing at all is known is one problem, and not three.
+    blank = unions["wedding_unknown"] & unions["reason_blank"] & unions[["start", "end"]].isna().all(axis=1)
+    claimed = ((unions["married"] == 1) | (unions["divorced"] & ~denied)) & ~blank
     find.add("marriage_missing", claimed & unions["marriage"].isna(), "marriage", before)
     wed_from, ended_from = (
         find.earliest("marriage", start, end),
@@ -150,7 +152,7 @@ def _unions(parsed: Parsed) -> _Finder:
 
     # With no end, the union is known to have lasted only up to the wedding.
     lasted = np.fmax(np.where(marriage > start, marriage, before), wed_from - 1)
-    find.add("end_missing", ~ongoing & unions["end"].isna(), "end", lasted)
+    find.add("end_missing", ~ongoing & ~blank & unions["end"].isna(), "end", lasted)
     find.add_unusable("end", lasted, ended_from - 1, ~ongoing)
     find.add(
         "unreadable_date", ongoing & np.isinf(unions["end"]) & unions["end_latest"].isna(), "end", EVERYTHING

@@ -45,11 +45,20 @@ def _drawn(summary: Mapping[str, Any]) -> str:
     return f"{listing(others)} and {last}" if others else last
 
 
+def _with_intervals(summary: Mapping[str, Any]) -> str:
+    women = summary.get("women_with_intervals")
+    if not women:
+        return ""
+    return (
+        f"A further {_women(women)} had only dates that the survey gives as intervals, which are drawn too. "
+    )
+
+
 def describe_prospect(summary: Mapping[str, Any]) -> str:
     """What "impute" would do, from the counts of a trial."""
     left = [f"{n:,} {kind}" for kind, n in summary["censored"].items()]
     return (
-        f"--on-problem impute would draw {_drawn(summary)}, and repair "
+        f"{_with_intervals(summary)}--on-problem impute would draw {_drawn(summary)}, and repair "
         f"{count(summary['repaired'].get('overlap', 0), 'overlap')} of up to {SMALL_OVERLAP} months. "
         + (f"It would still censor at: {listing(left, len(left))}." if left else "No problem would be left.")
     )
@@ -96,7 +105,7 @@ def _removed(summary: Mapping[str, Any]) -> str:
         return " ".join([f"{text} {_imputed(summary)}".strip(), *summary["cautions"]])
     text = (
         f"Of {_women(summary['women_read'])}, {summary['women_with_problems']:,} had problems in their "
-        f"histories. {_imputed(summary)}"
+        f"histories. {_with_intervals(summary)}{_imputed(summary)}"
     )
     removed = (
         f"left out {_women(lost['women_left_out'])} and cut "
@@ -125,6 +134,7 @@ class Mending:
     imputed: dict[str, int] = field(default_factory=dict)
     repaired: dict[str, int] = field(default_factory=dict)
     censored: dict[str, int] = field(default_factory=dict)  # the problems that were left
+    women_with_intervals: int = 0  # with no problem, but with dates that their survey gives as intervals
 
 
 @dataclass(frozen=True, repr=False)
@@ -172,7 +182,7 @@ class CheckReport:
         return {
             "on_problem": self.on_problem,
             "women_read": self.women_read,
-            "women_with_problems": int(hers["woman_id"].nunique()),
+            "women_with_problems": int(hers["woman_id"].nunique()) - self.mending.women_with_intervals,
             "problems": {str(k): int(n) for k, n in self.problems["kind"].value_counts().items()},
             "ties": {str(k): int(n) for k, n in self.ties["kind"].value_counts().items()},
             "left_out": dict(self.left_out),

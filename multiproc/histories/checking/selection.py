@@ -6,6 +6,7 @@ from pandas.api.types import is_numeric_dtype
 
 from multiproc.histories.parsing import Parsed
 from multiproc.histories.wording import worded
+from multiproc.uncertainty.design_columns import design_role, replicate_weights
 from multiproc.words import count
 
 _MOST_CATEGORIES = 12
@@ -33,7 +34,10 @@ def compare_women(parsed: Parsed, problems: pd.DataFrame, sex: str) -> pd.DataFr
         "Ever separated, %": ever(separated),
         worded("Ever separated from a husband, %", sex): ever(wed & separated),
     }
+    replicates = replicate_weights(parsed.sources["women"], parsed.fixed)
     for name, values in parsed.fixed.items():
+        if design_role(name) or name in replicates:  # their means say nothing
+            continue
         if is_numeric_dtype(values):
             flag = values.dropna().isin([0, 1]).all()
             traits[f"{name}, %" if flag else str(name)] = values.to_numpy(float) * (100 if flag else 1)

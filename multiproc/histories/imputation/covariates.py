@@ -10,6 +10,7 @@ from pandas.api.types import is_numeric_dtype
 from multiproc.errors import DataError
 from multiproc.histories.extras import UNION_COLUMNS, extra_columns
 from multiproc.histories.parsing import Parsed
+from multiproc.uncertainty.design_columns import replicate_weights
 from multiproc.words import loose, suggestion
 
 MOST_LEVELS = 12
@@ -22,10 +23,13 @@ def available(parsed: Parsed) -> list[str]:
 
 
 def by_default(parsed: Parsed) -> list[str]:
+    replicates = replicate_weights(parsed.sources["women"], parsed.fixed)
+
     def usable(name: str, values: pd.Series) -> bool:
         levels = values.nunique()
         return (
             not _LABEL.search(loose(name))
+            and name not in replicates
             and levels > 1
             and (is_numeric_dtype(values) or levels <= MOST_LEVELS)
         )

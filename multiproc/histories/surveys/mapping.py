@@ -3,13 +3,14 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
 from multiproc.files.atomic import PathLike
 from multiproc.files.dates.months import DATE_KEYS, DateSettings, year_and_month
 from multiproc.files.dates.partial import checked_seasons
@@ -18,7 +19,7 @@ from multiproc.files.settings import Kind, checked, one_of, read_toml
 from multiproc.files.source import Source
 from multiproc.files.tables import ReadOptions
 from multiproc.histories.wording import SEXES
-from multiproc.words import loose
+from multiproc.words import count, loose
 
 FILE_NAME = "mapping.toml"
 BUILT_IN = {path.stem: path for path in (Path(__file__).parent / "mappings").glob("*.toml")}
@@ -29,6 +30,10 @@ FIELDS = {
     "changes": ("woman_id", "month"),
 }
 _SLOT = "{n}"
+_MAY_NOT_EXIST = (
+    "In {rows}, '{column}' leaves it open whether there was such a union or child. Imputation would take it "
+    "to exist, so censor or drop these histories."
+)
 _READING: dict[str, Kind] = {"encoding": str, "decimal": str, "missing": list, "dictionary": str}
 _TABLE: dict[str, Kind] = {
     **_READING,
@@ -38,13 +43,17 @@ _TABLE: dict[str, Kind] = {
     "unless": dict,
     "codes": dict,
     "covariates": (list, dict),
+    "optional": list,
     "repeated": bool,
 }
 
 
 @dataclass(frozen=True)
 class TableMapping:
-    """How one standard table is found. A field is a column, {year, month} columns, or a fixed {value}."""
+    """How one standard table is found.
+
+    A field is a column, {year, month} columns, or a fixed {value}. An id may be a list of columns.
+    """
 
     name: str
     settings: Mapping[str, Any]
@@ -68,18 +77,40 @@ class TableMapping:
         parts = [part for each in self.fields.values() for part in _columns(each)]
         return [part for part in [*parts, *self.settings.get("where", {})] if _SLOT in part]
 
-    def apply(self, source: Source) -> Source:
-        """The standard table. A wide one has a row for each slot that is in use."""
+    def _suited_to(self, source: Source, only_file: bool) -> "TableMapping":
+        """With the optional covariates that the file has, and no part of the id that all its rows share."""
+        settings = dict(self.settings)
+        if present := [name for name in settings.get("optional", []) if source.has(name)]:
+            covariates = {key: each for key, each in self.fields.items() if key not in FIELDS[self.name]}
+            settings["covariates"] = covariates | {loose(name): name for name in present}
+        if only_file and isinstance(settings.get("woman_id"), list):
+            *outer, own = settings["woman_id"]
+            varying = [name for name in outer if source.column(name).nunique(dropna=False) > 1]
+            settings["woman_id"] = [*varying, own] if varying else own
+        return replace(self, settings=settings)
+
+    def apply(self, source: Source, only_file: bool, cautions: list[str]) -> Source:
+        """The standard table.
+
+        Args:
+            source: The user's own table.
+            only_file: Whether every table comes from it.
+            cautions: What the report of the check should say is added to these.
+        """
+        return self._suited_to(source, only_file)._slots(source, cautions)
+
+    def _slots(self, source: Source, cautions: list[str]) -> Source:
+        """A wide table has a row for each slot that is in use."""
         patterns = self._patterns()
         if not patterns:
-            return self._slot(source, "")
+            return self._slot(source, "", cautions)
         numbered = re.compile(_pattern(patterns[0]))
         slots = sorted(
             {found[1] for name in source.frame.columns if (found := numbered.fullmatch(loose(name)))}, key=int
         )
-        return Source.stacked([self._slot(source, slot) for slot in slots or ["1"]])
+        return Source.stacked([self._slot(source, slot, cautions) for slot in slots or ["1"]])
 
-    def _slot(self, source: Source, slot: str) -> Source:
+    def _slot(self, source: Source, slot: str, cautions: list[str]) -> Source:
         def own(name: str) -> str:
             return name.replace(_SLOT, slot)
 
@@ -93,9 +124,21 @@ class TableMapping:
 
         kept, conditions = np.ones(len(source.frame), bool), self.settings.get("where", {})
         for name, wanted in conditions.items():
-            kept &= holds(name, wanted)
+            meets, unknown = holds(name, wanted), source.unknown(own(name))
+            if _SLOT in name:  # it may be in use, so it is kept, and its dates are then reported as missing
+                meets |= unknown
+            elif (lost := kept & unknown & ~meets).any():
+                warn(
+                    f"{source.name}, row {source.frame.index[lost][0]}, column '{name}': the value is "
+                    f"not known, so `where` left the row out ({count(lost.sum(), 'row')} in all). Fill "
+                    "it in; or list its code under `where` to keep such rows, or under `missing` if not."
+                )
+            kept &= meets
         for name, unwanted in self.settings.get("unless", {}).items():
             kept &= ~holds(name, unwanted)
+        for name in (name for name in conditions if _SLOT in name):
+            if doubtful := int((kept & source.gaps(own(name)).notna().to_numpy()).sum()):
+                cautions.append(_MAY_NOT_EXIST.format(rows=count(doubtful, "row"), column=own(name)))
         if slot and not any(_SLOT in name for name in conditions):
             cells = [
                 own(part)
@@ -119,6 +162,9 @@ class TableMapping:
                 columns[key] = (source.restored if key == "woman_id" else source.column)(own(field))
                 if key in self.settings.get("codes", {}):
                     columns[key] = _translated(source, own(field), self.settings["codes"][key], key)
+            elif isinstance(field, list):
+                parts = [source.ids(name).astype(str).to_numpy(object) for name in field]
+                columns[key] = reduce(lambda outer, inner: outer + "-" + inner, parts)
             else:
                 columns[key] = (
                     field["value"]
@@ -151,6 +197,8 @@ def _pattern(name: str) -> str:
 
 
 def _columns(field: Any) -> list[str]:
+    if isinstance(field, list):
+        return field
     return [field] if isinstance(field, str) else [field[key] for key in ("year", "month") if key in field]
 
 
@@ -163,13 +211,15 @@ class HistoryMapping:
 
 
 def _table_mapping(name: str, table: Any, shared: dict[str, Any]) -> TableMapping:
-    settings = checked(
-        table, f"[{name}]", DataError, None, {**_TABLE, **dict.fromkeys(FIELDS[name], (str, dict))}
-    )
+    kinds: dict[str, Kind] = {**_TABLE, **dict.fromkeys(FIELDS[name], (str, dict))}
+    settings = checked(table, f"[{name}]", DataError, None, kinds | {"woman_id": (str, dict, list)})
     reading = shared | {key: settings[key] for key in (*_READING, "sheet") if key in settings}
     mapping = TableMapping(name, settings, ReadOptions(**reading))
     for key, field in mapping.fields.items():
-        if not isinstance(field, str):
+        if key == "woman_id" and isinstance(field, list):
+            if not field or not all(isinstance(part, str) for part in field):
+                raise DataError(f'[{name}], woman_id: list the names of columns, as in ["country", "id"].')
+        elif not isinstance(field, str):
             keys: dict[str, Kind] = (
                 {"value": (int, str)}
                 if isinstance(field, Mapping) and "value" in field
@@ -198,7 +248,8 @@ def _narrowed(table: TableMapping, tables: list[TableMapping]) -> TableMapping:
         return table
     named = [pattern for each in needs for pattern in each or ()]
     # A standard column may go unnamed, and need not be there.
-    standard = "|".join([*named, "man_id", *(key for keys in FIELDS.values() for key in keys)])
+    optional = [_pattern(name) for each in sharing for name in each.settings.get("optional", [])]
+    standard = "|".join([*named, *optional, "man_id", *(key for keys in FIELDS.values() for key in keys)])
     return replace(table, options=replace(table.options, columns=(*named, standard)))
 
 

@@ -83,9 +83,9 @@ class Areas:
 
     @cached_property
     def _sum(self) -> sparse.csr_array:
-        used = np.flatnonzero(self.layout.subject < self.layout.subjects)
+        used = np.flatnonzero(self.layout.sign)
         return sparse.csr_array(
-            (np.ones(len(used)), (self.of_slot[used], used)), (self.count, self.layout.slots)
+            (self.layout.sign[used], (self.of_slot[used], used)), (self.count, self.layout.slots)
         )
 
     def inner(self, at: Point) -> Point:

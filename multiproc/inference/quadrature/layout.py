@@ -13,8 +13,10 @@ from multiproc.inference.quadrature.kernel.parts import Members, Rows, has_serie
 from multiproc.inference.quadrature.kernel.power_sums import PATHS, Runs, power_table
 from multiproc.inference.quadrature.kernel.sparse import Matrix
 from multiproc.inference.quadrature.kernel.tracing import LANES
+from multiproc.inference.quadrature.twins import with_twins
 from multiproc.model.basis import distinct_rows
-from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.blocks import BlockDesign, EquationDesign
+from multiproc.model.design import Design
 from multiproc.model.families.curves import Curve
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.model.specification.terms import RandomTerm, entering
@@ -94,6 +96,7 @@ class Layout:
     columns: list[np.ndarray]  # the coefficients of each effect's equation
     event_totals: sparse.csr_array  # (subjects, coefficients): the covariates summed over the events
     order: Sequence[int]  # of the effects in the covariance's factor
+    sign: np.ndarray  # of each slot in its subject's log-likelihood: 1; -1 for a twin; 0 for padding
 
     @property
     def slots(self) -> int:
@@ -124,8 +127,8 @@ class Layout:
     @cached_property
     def owners(self) -> sparse.csr_array:
         """Sums slots by subject."""
-        used = np.flatnonzero(self.subject < self.subjects)
-        return sparse.csr_array((np.ones(len(used)), (self.subject[used], used)), (self.subjects, self.slots))
+        used = np.flatnonzero(self.sign)
+        return sparse.csr_array((self.sign[used], (self.subject[used], used)), (self.subjects, self.slots))
 
     def reordered(self, order: Sequence[int]) -> "Layout":
         """With each group's effects in this order, which is that of the covariance's factor."""
@@ -304,6 +307,8 @@ def _linked_blocks(design: Design) -> list[list[int]]:
 
 
 def build_layout(design: Design, rank: int | None = None) -> Layout:
+    subjects = len(design.subjects)
+    design, twinned = with_twins(design)
     n, terms = len(design.subjects), kernel_terms(design.spec)
     at_risk = np.array([np.bincount(block.subject, minlength=n) > 0 for block in design.blocks])
     slot_of, owners, members, slots = np.zeros(at_risk.shape, np.int64), [], [], 0
@@ -337,12 +342,14 @@ def build_layout(design: Design, rank: int | None = None) -> Layout:
                 events[:, k] = np.bincount(
                     slot[block.subject], equation.events * (1 if z is None else z), slots
                 )
+    owner = np.concatenate(owners)
     return Layout(
-        np.concatenate(owners),
+        np.concatenate([np.arange(subjects), twinned, [subjects]])[owner],
         groups,
         parts,
         events,
         [np.arange(len(design.terms))[design.equation(term.equations[0]).coefficients] for term in terms],
-        sparse.hstack([totals[equation.name] for equation in design.equations], format="csr"),
+        sparse.hstack([totals[equation.name] for equation in design.equations], format="csr")[:subjects],
         range(events.shape[1]),
+        np.select([owner < subjects, owner < n], [1.0, -1.0], 0.0),
     )

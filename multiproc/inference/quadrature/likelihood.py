@@ -236,7 +236,8 @@ class Likelihood:
             evaluation.uniform[:], odds = -1.0, evaluation.results.drawn_odds / np.exp(evaluation.offsets.T)
         effects = rng.standard_normal((layout.subjects + 1, layout.effects)) @ matrix_root(at.covariance).T
         for group in layout.groups:  # the effects that she does not touch follow by regression on the others
-            own, who = group.effects, layout.subject[group.slots]
+            own = group.effects
+            who = np.where(layout.sign > 0, layout.subject, layout.subjects)[group.slots]
             slopes = np.linalg.pinv(at.covariance[np.ix_(own, own)], hermitian=True) @ at.covariance[own]
             effects[who] += (np.log(odds[group.slots, own]) - effects[who][:, own]) @ slopes
         return effects[:-1]

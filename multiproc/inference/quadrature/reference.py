@@ -14,7 +14,8 @@ from scipy.special import logsumexp
 from multiproc.inference.quadrature import rules
 from multiproc.inference.quadrature.kernel.placement import JITTER, LEAST_VARIANCE
 from multiproc.inference.quadrature.likelihood import Likelihood
-from multiproc.model.design import BlockDesign, Design
+from multiproc.model.blocks import BlockDesign
+from multiproc.model.design import Design
 from multiproc.model.parameter_layout import Point
 from multiproc.model.specification.terms import linear_predictor
 
@@ -69,8 +70,8 @@ def given_effects(
 
 def _slots(
     design: Design, likelihood: Likelihood, at: Point
-) -> Iterator[tuple[int, set[int], np.ndarray, np.ndarray]]:
-    """For each slot: its subject, its blocks, all the effects at its nodes, and the nodes' log weights."""
+) -> Iterator[tuple[int, float, set[int], np.ndarray, np.ndarray]]:
+    """For each slot: its subject, sign and blocks, all the effects at its nodes, and their log weights."""
     layout = likelihood.layout
     for group, quadratic in zip(layout.groups, likelihood.centre.quadratics, strict=True):
         blocks, own = {layout.parts[number].block for number in group.parts}, group.effects
@@ -78,8 +79,9 @@ def _slots(
         columns = [(k, c) for k, effect in enumerate(own) for c in layout.columns[effect]]
         for place, (k, column) in enumerate(columns):
             shifting[k, place] = at.coefficients[column]
-        members = zip(layout.subject[group.slots], group.rotations(), *quadratic, strict=True)
-        for subject, rotation, curvature, tilt, anchors in members:
+        owners = layout.subject[group.slots], layout.sign[group.slots]
+        members = zip(*owners, group.rotations(), *quadratic, strict=True)
+        for subject, sign, rotation, curvature, tilt, anchors in members:
             if subject < len(design.subjects):
                 linear = tilt - curvature @ shifting @ anchors
                 nodes = place_nodes(
@@ -87,15 +89,18 @@ def _slots(
                 )
                 u = np.zeros((len(nodes.effects), layout.effects))
                 u[:, own] = nodes.effects
-                yield subject, blocks, u, nodes.log_weights
+                yield subject, sign, blocks, u, nodes.log_weights
 
 
 def by_subject(design: Design, likelihood: Likelihood, at: Point, by_series: bool = False) -> np.ndarray:
     """Each subject's log-likelihood, with every logit summed exactly or every one by the series."""
     values = np.zeros(len(design.subjects))
-    for subject, blocks, u, log_weights in _slots(design, likelihood, at):
+    unobserved = [design.with_blocks(design.before_entry.blocks)] if design.before_entry else []
+    for subject, sign, blocks, u, log_weights in _slots(design, likelihood, at):
         given = sum(
-            given_effects(design, design.blocks[b], subject, at.coefficients, u, by_series) for b in blocks
+            given_effects(each, each.blocks[b], subject, at.coefficients, u, by_series)
+            for each in ([design, *unobserved] if sign > 0 else unobserved)
+            for b in blocks
         )
-        values[subject] += logsumexp(log_weights + given)
+        values[subject] += sign * logsumexp(log_weights + given)
     return values

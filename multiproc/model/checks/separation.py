@@ -23,8 +23,9 @@ import pandas as pd
 from scipy.linalg import block_diag, solve_triangular
 
 from multiproc.model.basis import formula_inputs, raw_columns
+from multiproc.model.blocks import BlockDesign, EquationDesign
 from multiproc.model.checks.cautions import Caution
-from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.design import Design
 from multiproc.words import count, listing
 
 # Directions are scaled so that a unit step moves the linear predictors by 1, in root mean square.
@@ -218,7 +219,7 @@ def _cell(design: Design, equation: EquationDesign, names: list[str], records: n
     needed = raw_columns(spec, spec.equations[equation.name].parsed(equation.name).names)
     columns = {name: design.column(name).iloc[records].reset_index(drop=True) for name in needed}
     frame = formula_inputs(spec, equation.name, columns, len(records))
-    shared = {name: frame[name].iloc[0] for name in names if frame[name].nunique() == 1}
+    shared = {name: frame[name].iloc[0] for name in names if frame[name].nunique(dropna=False) == 1}
     return [f"{name} = {f'{v:g}' if isinstance(v, float) else v}" for name, v in shared.items()]
 
 

@@ -8,10 +8,12 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 
 from multiproc.errors import ModelError
+from multiproc.model.blocks import EquationDesign
 from multiproc.model.checks.cautions import Caution, merged
 from multiproc.model.checks.separation import one_sided_groups, separations
+from multiproc.model.checks.unallowed_entry import entry_cautions
 from multiproc.model.checks.weak_effects import weak_effects
-from multiproc.model.design import Design, EquationDesign
+from multiproc.model.design import Design
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.words import count, listing
 
@@ -53,12 +55,14 @@ def unmatched_categories(spec: ModelSpec, equation: str, columns: Mapping[str, p
     parsed, inputs, found = spec.equations[equation].parsed(equation), dict(columns), []
     for name in parsed.names:
         if variable := spec.variables.get(name):
-            found += variable.source(name).unmatched(columns)
+            found += variable.source(name).unmatched(columns, spec.codes)
             if levels := variable.categories():
                 inputs[name] = pd.Series(levels)
             elif variable.expression:
                 inputs.pop(name, None)
-    return found + [complaint for factor in parsed.factors.values() for complaint in factor.unmatched(inputs)]
+    return found + [
+        complaint for factor in parsed.factors.values() for complaint in factor.unmatched(inputs, spec.codes)
+    ]
 
 
 def _left_out(design: Design, equation: EquationDesign) -> list[str]:
@@ -102,7 +106,7 @@ def cautions(design: Design) -> list[Caution]:
         for equation in design.equations
         for text in _left_out(design, equation)
     ]
-    return merged([*left_out, *_unmodelled_events(design), *weak_effects(design)])
+    return merged([*left_out, *_unmodelled_events(design), *weak_effects(design), *entry_cautions(design)])
 
 
 class Unbounded(NamedTuple):

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from multiproc.model.blocks import BlockDesign
 from multiproc.model.checks.cautions import Caution, merged
-from multiproc.model.design import BlockDesign, Design
+from multiproc.model.design import Design
 from multiproc.model.specification.prior_settings import FIXED
 from multiproc.model.specification.terms import RandomTerm
 from multiproc.words import listing

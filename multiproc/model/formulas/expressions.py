@@ -20,12 +20,16 @@ from multiproc.files.source import as_text
 from multiproc.limits import MAX_EXPRESSION_LENGTH
 from multiproc.model.formulas.evaluation import (
     ARITY,
+    CODE,
     EQUALITY,
     FUNCTIONS,
     OPERATORS,
     ORDER,
+    Codes,
     Evaluator,
+    NoCodesError,
     TextAsNumberError,
+    as_numbers,
     choices_of,
     column_named,
     column_of,
@@ -35,7 +39,6 @@ from multiproc.model.formulas.evaluation import (
     spellings,
     texts_of,
 )
-from multiproc.model.formulas.possibility import possible_truth
 from multiproc.words import listing
 
 BASES = ("bs", "cc", "cr", "cs", "poly")  # each makes several columns of one
@@ -152,6 +155,11 @@ class Expression:
     def _check_call(self, node: ast.Call) -> None:
         name = ast.unparse(node.func)
         plain = name.removeprefix("np.")
+        if name == CODE:
+            if node.keywords or len(node.args) != 1 or not isinstance(node.args[0], ast.Name):
+                raise self._refusal(f"must give {CODE}() the name of one column.")
+            self._check(node.args[0])
+            return
         if plain in FUNCTIONS:
             if node.keywords or len(node.args) != ARITY.get(plain, 1):
                 raise self._refusal(f"must give {plain}() exactly {ARITY.get(plain, 1)} plain argument(s).")
@@ -161,7 +169,7 @@ class Expression:
         allowed = ("I", "C", *TRANSFORMS) if self._in_formula else ()
         if name not in allowed or not node.args:
             raise self._refusal(
-                f"calls {name}(), which is not allowed. Use: {listing([*allowed, *FUNCTIONS], 40)}."
+                f"calls {name}(), which is not allowed. Use: {listing([*allowed, *FUNCTIONS, CODE], 40)}."
             )
         self.learns |= name in TRANSFORMS
         if name == "C":
@@ -225,10 +233,10 @@ class Expression:
                 sizes += [each.value for each in constants if isinstance(each.value, int)]
         return max(sizes)
 
-    def may_hold(self, known: Mapping[str, pd.Series], rows: int) -> np.ndarray:
+    def may_hold(self, known: Mapping[str, pd.Series], rows: int, codes: Codes | None = None) -> np.ndarray:
         """For each row of the known columns, whether the condition may be true, whatever the others hold."""
-        with self.computing():
-            return np.broadcast_to(possible_truth(self.tree, known).may_be_true, rows)
+        columns = dict.fromkeys(self.columns, pd.Series(np.full(rows, np.nan))) | dict(known)
+        return as_numbers(self.evaluate(columns, rows, codes)) != 0
 
     @contextmanager
     def computing(self) -> Iterator[None]:
@@ -239,23 +247,45 @@ class Expression:
         except (TypeError, ValueError, ArithmeticError) as error:
             if isinstance(error, ModelError):
                 raise
+            if isinstance(error, NoCodesError):
+                raise self._refusal(
+                    f"needs the code of {error}, which has none. Codes come with the value labels of a "
+                    "Stata, SPSS or SAS file. For another file, list them under [codes.COLUMN]."
+                ) from None
             if self._in_formula and not isinstance(error, TextAsNumberError):
                 raise self._refusal(f"cannot be evaluated: {error}") from None
-            raise self._refusal("treats text as a number. Compare text with == or `in`.") from None
+            raise self._refusal(
+                "treats text as a number. Compare text with == or `in`; for the number behind a label, "
+                f"write {CODE}(COLUMN)."
+            ) from None
 
-    def evaluate(self, columns: Mapping[str, pd.Series], rows: int) -> np.ndarray:
-        """The value in every row. Text is compared without regard to case or spacing."""
+    def evaluate(
+        self, columns: Mapping[str, pd.Series], rows: int, codes: Codes | None = None, typed: bool = False
+    ) -> np.ndarray:
+        """The value in every row, which is NaN where it is not known. The arguments are an `Evaluator`'s.
+
+        Text is compared without regard to case or spacing.
+        """
         with self.computing():
-            return np.broadcast_to(Evaluator(columns).value(self.tree), rows)
+            return np.broadcast_to(Evaluator(columns, codes, typed).value(self.tree), rows)
 
-    def unmatched(self, columns: Mapping[str, pd.Series]) -> list[str]:
-        """A complaint for each category that it looks for in one of these columns, and that is not there."""
+    def unmatched(self, columns: Mapping[str, pd.Series], codes: Codes | None = None) -> list[str]:
+        """A complaint for each category that it looks for in these columns, and finds never or twice."""
         found = []
         for name, choice in dict.fromkeys((name, c) for name, c in self._compared if np.isscalar(c)):
-            if name in columns and (
-                isinstance(choice, str) or not pd.api.types.is_numeric_dtype(columns[name])
-            ):
-                present = texts_of(columns[name])
-                if not spellings(choice, present):
-                    found.append(f"{self.where}: '{as_text(choice)}' never occurs among: {listing(present)}.")
+            if name not in columns:
+                continue
+            if pd.api.types.is_numeric_dtype(columns[name]) and not isinstance(choice, str):
+                continue
+            present = texts_of(columns[name])
+            own = (codes or {}).get(name, {})
+            named = spellings(choice, present, own)
+            if not named:
+                found.append(f"{self.where}: '{as_text(choice)}' never occurs among: {listing(present)}.")
+            elif others := [label for label, code in own.items() if code == choice and label not in named]:
+                found.append(
+                    f"{self.where}: {as_text(choice)} was taken as a label of '{name}', but it is also the "
+                    f"code of '{others[0]}'. Write '{as_text(choice)}' in quotes for the label, or "
+                    f"{CODE}({name}) for the code."
+                )
         return found

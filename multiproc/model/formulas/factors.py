@@ -18,8 +18,10 @@ from formulaic.transforms import TRANSFORMS
 from multiproc.errors import ModelError
 from multiproc.model.formulas.evaluation import (
     ARITY,
+    CODE,
     FUNCTIONS,
     LOGIC,
+    Codes,
     Evaluator,
     as_numbers,
     column_of,
@@ -28,6 +30,8 @@ from multiproc.model.formulas.evaluation import (
     operands_of,
 )
 from multiproc.model.formulas.expressions import Expression
+from multiproc.model.formulas.unknown import UnknownValueError, is_unknown
+from multiproc.words import listing
 
 _CUBIC_SPLINES = ("cr", "cs", "cc")
 _SPLINES = {"bs": "raise"} | dict.fromkeys(_CUBIC_SPLINES, "extend")  # with what each does beyond its bounds
@@ -65,14 +69,32 @@ class FactorEvaluator(Evaluator):
         state: What each call of a transform learned from the records. Without it, they learn from `frame`.
     """
 
-    def __init__(self, frame: pd.DataFrame, state: Mapping[str, Any] | None = None) -> None:
-        super().__init__(dict(frame.items()))
-        self.rows, self.learning = len(frame), state is None
+    def __init__(
+        self, frame: pd.DataFrame, state: Mapping[str, Any] | None = None, codes: Codes | None = None
+    ) -> None:
+        super().__init__(dict(frame.items()), codes)
+        self.rows = len(frame)
+        self.learning = state is None
         self.state = dict(state or {})
+
+    def known(self, node: ast.expr) -> Any:
+        """A node's value, which must be known in every row. Formulaic would take NaN for the reference."""
+        value = self.value(node)
+        if isinstance(value, FactorValues | dict) or np.ndim(value) == 2:
+            return value
+        rows = np.broadcast_to(is_unknown(value), self.rows)
+        if rows.any():
+            named = (column_of(each) for each in ast.walk(node) if isinstance(each, ast.Name))
+            names = dict.fromkeys(name for name in named if name in self.columns)
+            shown = listing(f"{name} = {self.columns[name].iloc[rows.argmax()]}" for name in names)
+            term = ast.unparse(node)
+            message = f"`{term}` is missing or infinite where {shown}. Change the term, or those values."
+            raise UnknownValueError(message, term, list(names), rows)
+        return value
 
     def factor(self, expression: Expression) -> Any:
         with expression.computing():
-            value = self.value(expression.tree)
+            value = self.known(expression.tree)
         if isinstance(value, FactorValues | dict | pd.Series) or np.ndim(value) == 2:
             return value
         column = np.broadcast_to(value, self.rows)
@@ -87,14 +109,14 @@ class FactorEvaluator(Evaluator):
 
     def call(self, node: ast.Call) -> Any:
         name = function_of(node)
-        if name in FUNCTIONS:
+        if name in FUNCTIONS or name == CODE:
             return super().call(node)
         if name == "I":
             return self.value(node.args[0])
         options, keywords = [_option(each) for each in node.args[1:]], _keywords(node)
         if name == "C":
             return TRANSFORMS[name](self.categories(node.args[0]), *options, **keywords)
-        data = self.value(node.args[0])
+        data = self.known(node.args[0])
         state = self.state.setdefault(self.key(node), {})
         known = self.learning or bool(state)
         if name in _SPLINES and keywords.get("extrapolation", _SPLINES[name]) == "raise":
@@ -118,7 +140,7 @@ class FactorEvaluator(Evaluator):
 
     def categories(self, node: ast.expr) -> pd.Series:
         """The argument of C(), typed so that its levels are named True and 2, not 1.0 and 2.0."""
-        value = self.value(node)
+        value = self.known(node)
         if isinstance(value, pd.Series):
             return value
         column = np.broadcast_to(value, self.rows)
@@ -137,6 +159,8 @@ class FactorEvaluator(Evaluator):
             return bool
         if isinstance(node, ast.Call):
             name = function_of(node)
+            if name == CODE:
+                return int
             if name not in ("I", "abs", "floor", "ceil", *ARITY):
                 return float
             types = [self.type_of(each) for each in node.args[name == "where" :]]
@@ -152,8 +176,8 @@ class FirstEditionEvaluator(FactorEvaluator):
     There & and | bound tightly, text was compared exactly, and a state was filed under Python names.
     """
 
-    def __init__(self, frame: pd.DataFrame, state: Mapping[str, Any]) -> None:
-        super().__init__(frame, state)
+    def __init__(self, frame: pd.DataFrame, state: Mapping[str, Any], codes: Codes | None = None) -> None:
+        super().__init__(frame, state, codes)
         self._calls: dict[str, str] = {}
 
     def factor(self, expression: Expression) -> Any:

@@ -14,10 +14,11 @@ _HAZARD = re.compile(r"hazard\(\s*[`'\"]?([\w-]+)[`'\"]?\s*\)")
 
 @dataclass(frozen=True)
 class Bar:
-    """`(covariates | level)`. The covariates are a formula."""
+    """`(covariates | level)`. The covariates are a formula. `nested` marks the `b` of `a/b`."""
 
     covariates: str
     level: str
+    nested: bool = False
 
 
 class Pieces(NamedTuple):
@@ -54,7 +55,7 @@ def _bars(term: str, where: str) -> list[Bar]:
     levels = [level.strip() for level in inner[places[0] + 1 :].split("/")]
     if not all(re.fullmatch(r"[^\W\d][\w.]*|`[^`]+`", level) for level in levels):
         raise ModelError(f"{where}: in `{term}`, only a column's name may follow the bar.")
-    return [Bar(inner[: places[0]].strip(), level.strip("`")) for level in levels]
+    return [Bar(inner[: places[0]].strip(), level.strip("`"), k > 0) for k, level in enumerate(levels)]
 
 
 def _signed_terms(text: str) -> list[str]:

@@ -7,14 +7,21 @@ from multiproc.errors import ModelError
 from multiproc.files.source import Source
 from multiproc.histories.partnerships import SINGLE
 from multiproc.histories.wording import worded
+from multiproc.model.basis import columns_read
 from multiproc.model.specification.spec import ModelSpec
+from multiproc.records.codes import label_codes
 from multiproc.records.provenance import origin_of
 
 Spec = TypeVar("Spec", bound=ModelSpec)
 
 
 def suited_to(spec: Spec, source: Source) -> Spec:
-    """The model with its records' first age, and a pregnancy named for their sex. A misfit is refused."""
+    """The model with its records' codes and first age, and a pregnancy named for their sex.
+
+    A model that does not suit the records is refused.
+    """
+    if codes := label_codes(source, columns_read(spec)):
+        spec = spec.replace(codes={**spec.codes, **codes})
     origin = origin_of(source.frame)
     if spec.life_course:
         if not source.has("state") or not (source.codes("state") == SINGLE.name).any():

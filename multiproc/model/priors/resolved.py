@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from multiproc.errors import ModelError
-from multiproc.model.design import Design, EquationDesign
+from multiproc.model.blocks import EquationDesign
+from multiproc.model.design import Design
 from multiproc.model.priors.widening import Widening, find_widening
 from multiproc.model.specification.prior_settings import SCALED, Priors
 from multiproc.model.specification.spec import ModelSpec

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from multiproc.model.design import Design, EquationDesign
+from multiproc.model.blocks import EquationDesign
+from multiproc.model.design import Design
 from multiproc.model.specification.terms import RandomTerm, entering
 
 _MATCHED_VARIANCE = 2.0  # kappa cancels the reward exactly between a variance of 0 and this one

@@ -49,6 +49,8 @@ _MODEL_MAY: dict[str, Kind] = {
     "life_course": bool,
     "from_age": int,
     "factors": int,
+    "codes": dict,
+    "frequency": str,
 }
 
 
@@ -70,6 +72,8 @@ class ModelSpec:
     life_course: bool = False
     from_age: int | None = None
     factors: int | None = None
+    codes: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    frequency: str | None = None
 
     def __post_init__(self) -> None:
         if not self.equations:
@@ -78,6 +82,9 @@ class ModelSpec:
             raise ModelError("`priors` must be made with multiproc.Priors(...).")
         checked({**given_settings(self), "priors": {}}, "The model", ModelError, _MODEL_NEEDS, _MODEL_MAY)
         checked(self.labels, "Labels", ModelError, dict.fromkeys(self.labels, str))
+        checked(self.codes, "[codes]", ModelError, dict.fromkeys(self.codes, dict))
+        for column, codes in self.codes.items():
+            checked(codes, f"[codes.{column}]", ModelError, dict.fromkeys(codes, float))
         one_of(self.correlation, "correlation", CORRELATIONS, ModelError)
         for kind, members in ((Equation, self.equations), (Variable, self.variables)):
             for name, member in members.items():
@@ -86,7 +93,7 @@ class ModelSpec:
                 member.check(name)  # type: ignore[attr-defined]
         if self.from_age is not None and (not self.life_course or self.from_age < 0):
             raise ModelError("`from_age` must be 0 or more, and needs life_course = true.")
-        object.__setattr__(self, "survey", Survey.of(self.survey, ModelError).columns())
+        self._read_survey()
         self._check_competing()
         require(*features_of(self))
         self._check_levels()
@@ -99,9 +106,19 @@ class ModelSpec:
                 f"The model has {len(self.effects())} random effects; the limit is {MAX_EFFECTS}. "
                 "Set random_effect = false in some equations, or fit separate models."
             )
-        for name in ("equations", "variables", "labels"):  # later edits by the caller must not reach us
+        # Later edits by the caller must not reach us.
+        for name in ("equations", "variables", "labels", "codes"):
             object.__setattr__(self, name, dict(getattr(self, name)))
         object.__setattr__(self, "competing", tuple(map(tuple, self.competing)))
+
+    def _read_survey(self) -> None:
+        """A frequency may stand in [survey] beside the weight, though it is no part of a design."""
+        survey = dict(self.survey)
+        frequency = survey.pop("frequency", None) or self.frequency
+        if not isinstance(frequency, str | None):
+            raise ModelError(f"[survey]: `frequency` must name a column, not {frequency!r}.")
+        object.__setattr__(self, "frequency", frequency)
+        object.__setattr__(self, "survey", Survey.of(survey, ModelError).columns())
 
     def _check_competing(self) -> None:
         seen: set[str] = set()
@@ -279,9 +296,22 @@ class ModelSpec:
         Returns:
             A new model; this one is unchanged.
         """
-        return (
-            self if self.correlation == "independent" else replace(self, correlation="process", factors=None)
-        )
+        if self.correlation == "independent":
+            return self._restricted(self, "single-process")
+        return self._restricted(replace(self, correlation="process", factors=None), "single-process")
+
+    def _restricted(self, restricted: Self, name: str) -> Self:
+        """The restricted model, after a warning if it is this one over again."""
+        if not self.factors and restricted.correlated_groups() == self.correlated_groups():
+            processes = {self.process_of(effect) for effect in self.effects()}
+            reason = "it has no correlation to remove"
+            if len(processes) == 1 and max(map(len, self.correlated_groups())) > 1:
+                reason = (
+                    f"all its effects belong to one process, '{processes.pop()}'. Give the equations "
+                    "different values of `process`, or remove every correlation with --independent"
+                )
+            warn(f"The {name} model is the same as the model itself, since {reason}.")
+        return restricted
 
     def independent(self) -> Self:
         """The same model with no correlation between any two effects.
@@ -289,7 +319,7 @@ class ModelSpec:
         Returns:
             A new model; this one is unchanged.
         """
-        return replace(self, correlation="independent", factors=None)
+        return self._restricted(replace(self, correlation="independent", factors=None), "independent")
 
     def to_dict(self) -> dict[str, Any]:
         """The settings, nested as in a model file.
@@ -402,6 +432,7 @@ def features_of(spec: ModelSpec) -> list[Feature]:
         Feature.STRUCTURAL: spec.links(),
         Feature.RESTRICTED_CORRELATION: spec.correlation != "free",
         Feature.SUBSET: spec.subset,
+        Feature.FREQUENCIES: spec.frequency,
         Feature.DESIGN: spec.survey,
         Feature.WEIGHTS: spec.survey.get("weight"),
     }

@@ -10,7 +10,9 @@ import pandas as pd
 
 from multiproc.errors import ModelError
 from multiproc.files.settings import Kind, checked, is_kind
+from multiproc.files.single_precision import as_typed
 from multiproc.files.source import as_text, per_value
+from multiproc.model.formulas.evaluation import Codes, codes_of
 from multiproc.model.formulas.expressions import Expression
 from multiproc.words import listing, loose
 
@@ -110,25 +112,22 @@ class Variable:
             return str({as_text(key): text for key, text in self.levels.items()}.get(level, level))
         return level
 
-    def values(self, name: str, columns: Mapping[str, pd.Series], rows: int) -> pd.Series:
+    def values(
+        self, name: str, columns: Mapping[str, pd.Series], rows: int, codes: Codes | None = None
+    ) -> pd.Series:
         """Compute it. Categories come back as a pandas Categorical whose first level is the reference.
 
         Args:
             name: The variable's name in the model.
             columns: The columns that it is computed from, by name.
             rows: The number of rows.
+            codes: The model's `codes`.
 
         Returns:
-            A value for each row.
+            A value for each row, which is missing where it cannot be known.
         """
-        values = (
-            columns[name] if self.expression is None else pd.Series(self.source(name).evaluate(columns, rows))
-        )
-        if pd.api.types.is_bool_dtype(values):
-            values = values.astype(np.int64)
-        if pd.api.types.is_float_dtype(values) and not np.isfinite(values).all():
-            raise ModelError(f"Variable '{name}' is not a finite number in every row. Check its expression.")
         levels = self.categories()
+        values = self._computed(name, columns, rows, codes or {})
         if levels is None and self.reference is None:
             return values
         if self.breaks is not None and levels is not None:
@@ -136,16 +135,40 @@ class Variable:
                 raise ModelError(
                     f"Variable '{name}' has `breaks`, but holds text such as '{values.iloc[0]}'."
                 )
-            values = pd.Series(
-                pd.Categorical.from_codes(np.searchsorted(self.breaks, values, side="right"), levels)
-            )
+            numbers = as_typed(values.to_numpy(float, na_value=np.nan))
+            places = np.searchsorted(self.breaks, numbers, side="right")
+            values = pd.Series(pd.Categorical.from_codes(np.where(np.isnan(numbers), -1, places), levels))
+
         levels = levels or natural_levels(values)
-        reference = match_level(self.reference, levels) if self.reference is not None else levels[0]
-        if reference is None:
-            raise ModelError(
-                f"Variable '{name}': the reference '{self.reference}' is not among: {listing(levels)}."
-            )
+        reference = self._reference(levels, (codes or {}).get(self.source(name).plain_column or "", {}))
         return as_categories(values, [reference, *(level for level in levels if level != reference)], name)
+
+    def _computed(self, name: str, columns: Mapping[str, pd.Series], rows: int, codes: Codes) -> pd.Series:
+        """Its values before they are cut or ordered. Labels give way to their codes where those are named."""
+        source = self.source(name)
+        if self.expression is None:
+            values = columns[name]
+        else:
+            values = pd.Series(source.evaluate(columns, rows, codes, typed=self.categories() is not None))
+        if pd.api.types.is_bool_dtype(values):
+            return values.astype(float if values.hasnans else np.int64)
+        if pd.api.types.is_float_dtype(values) and np.isinf(values).any():
+            raise ModelError(f"Variable '{name}' is not a finite number in every row. Check its expression.")
+
+        own = codes.get(source.plain_column or "")
+        if own and not pd.api.types.is_numeric_dtype(values):
+            by_label = any(match_level(level, list(own)) for level in self.categories() or own)
+            if self.breaks is not None or not by_label:
+                with source.computing():
+                    return pd.Series(codes_of(values, own))
+        return values
+
+    def _reference(self, levels: Sequence[str], codes: Mapping[str, float]) -> str:
+        """The reference category. Unless `levels` are declared, the rows at hand need not have it."""
+        if self.reference is None:
+            return levels[0]
+        coded = (label for label, code in codes.items() if code == self.reference)
+        return match_level(self.reference, [*levels, *codes]) or next(coded, as_text(self.reference))
 
 
 def natural_levels(values: pd.Series) -> list[str]:
@@ -153,13 +176,17 @@ def natural_levels(values: pd.Series) -> list[str]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         found = list(values.cat.remove_unused_categories().cat.categories)
     else:
-        found = sorted(values.unique(), key=None if pd.api.types.is_numeric_dtype(values) else as_text)
+        found = sorted(
+            values.dropna().unique(), key=None if pd.api.types.is_numeric_dtype(values) else as_text
+        )
     return list(dict.fromkeys(map(as_text, found)))
 
 
 def match_level(value: Any, levels: Sequence[str]) -> str | None:
     """The level that a value spells, exactly or but for case and spacing."""
     text = as_text(value)
+    if isinstance(value, float | np.floating) and text not in levels:
+        text = as_text(as_typed(np.array([value]))[0])
     return text if text in levels else next((each for each in levels if loose(each) == loose(text)), None)
 
 
@@ -175,4 +202,5 @@ def as_categories(values: pd.Series, levels: Sequence[str], name: str) -> pd.Ser
             )
         return levels.index(level)
 
-    return pd.Series(pd.Categorical.from_codes(per_value(values, code, float).astype(np.int64), list(levels)))
+    places = np.nan_to_num(per_value(values, code, float), nan=-1).astype(np.int64)
+    return pd.Series(pd.Categorical.from_codes(places, list(levels)))

@@ -7,13 +7,15 @@ import pandas as pd
 
 from multiproc.files.source import as_text, per_value
 from multiproc.model.basis import formula_inputs, raw_columns
-from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.blocks import BlockDesign, EquationDesign
+from multiproc.model.design import Design
 from multiproc.model.specification.variables import Variable, natural_levels
 from multiproc.results.fitted.typical import LEAST_SUBJECTS
 
 COLUMNS = ["equation", "variable", "level", "subjects", "exposure", "events", "rate", "mean", "sd"]
 RANGE = ["low", "high"]  # of a number: five subjects reach or pass each end
 FLAG = ["0", "1"]
+BLANK = "(blank)"  # the level of rows in which a formula does not need the value
 
 
 def _inputs(design: Design, block: BlockDesign, equation: EquationDesign) -> pd.DataFrame:
@@ -56,12 +58,14 @@ class _RiskSet:
 
     def number(self, name: str, values: np.ndarray) -> list[dict[str, Any]]:
         """The mean and sd are over the periods at risk, with their number as the divisor."""
-        figures, by_subject = {}, pd.Series(values).groupby(self.subject)
+        known = ~np.isnan(values)
+        values, exposure = values[known], self.exposure[known]
+        figures, by_subject = {}, pd.Series(values).groupby(self.subject[known])
         if by_subject.ngroups >= LEAST_SUBJECTS:
-            mean = np.average(values, weights=self.exposure)
+            mean = np.average(values, weights=exposure)
             figures = {
                 "mean": mean,
-                "sd": np.sqrt(np.average((values - mean) ** 2, weights=self.exposure)),
+                "sd": np.sqrt(np.average((values - mean) ** 2, weights=exposure)),
                 "low": np.sort(by_subject.min())[LEAST_SUBJECTS - 1],
                 "high": np.sort(by_subject.max())[-LEAST_SUBJECTS],
             }
@@ -75,7 +79,7 @@ def _levels(design: Design, block: BlockDesign, name: str, values: pd.Series) ->
         for equation in block.equations
         for factor in equation.basis.categories
     )
-    if pd.api.types.is_numeric_dtype(values) and not coded and not values.isin((0, 1)).all():
+    if pd.api.types.is_numeric_dtype(values) and not coded and not values.dropna().isin((0, 1)).all():
         return None
     found, declared = natural_levels(values), design.spec.variables.get(name, Variable()).categories()
     return [level for level in declared if level in found] if declared else found
@@ -100,7 +104,9 @@ def covariate_table(design: Design) -> pd.DataFrame:
                 else:
                     place = {level: k for k, level in enumerate(levels)}
                     number = per_value(values, lambda value, place=place: place[as_text(value)], float)  # type: ignore[misc]
-                    rows += risk.categories(name, levels, number.astype(np.int64)[equation.row])
+                    blank = [BLANK] if values.hasnans else []
+                    codes = np.nan_to_num(number, nan=len(levels)).astype(np.int64)
+                    rows += risk.categories(name, [*levels, *blank], codes[equation.row])
     table = pd.DataFrame(rows, columns=[*COLUMNS, *RANGE]).astype(
         dict.fromkeys([*COLUMNS[3:], *RANGE], float)
     )

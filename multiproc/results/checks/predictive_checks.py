@@ -14,9 +14,11 @@ from multiproc.files.source import as_text, per_value
 from multiproc.inference.inferred import Problem
 from multiproc.machine import in_parallel
 from multiproc.model.basis import formula_inputs, raw_columns
-from multiproc.model.design import BlockDesign, Design, EquationDesign
+from multiproc.model.blocks import BlockDesign, EquationDesign
+from multiproc.model.design import Design
 from multiproc.model.specification.terms import linear_predictor
 from multiproc.model.specification.variables import natural_levels
+from multiproc.results.checks.covariates import BLANK
 from multiproc.results.fitted.contents import Fitted
 from multiproc.results.fitted.typical import DURATION, LEAST_SUBJECTS
 from multiproc.results.questions.subject_effects import drawn_effects
@@ -52,6 +54,12 @@ class _Grouping:
 
 def _levels(values: pd.Series, weights: np.ndarray) -> tuple[list[str], np.ndarray]:
     """Categories as they are, and a number with many values in fifths of the exposure."""
+    known = values.notna().to_numpy()
+    if not known.all():  # as a skip pattern leaves it
+        levels, known_places = _levels(values[known], weights[known])
+        places = np.full(len(values), len(levels))
+        places[known] = known_places
+        return [*levels, BLANK], places
     if not pd.api.types.is_numeric_dtype(values) or values.nunique() <= _MOST_LEVELS:
         levels = natural_levels(values)
         return levels, per_value(values, lambda value: levels.index(as_text(value)), float).astype(np.int64)

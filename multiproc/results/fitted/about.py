@@ -1,6 +1,7 @@
 """What a fit says of itself: how it was made, from what, and whether it can be trusted."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
@@ -14,6 +15,7 @@ from multiproc.inference.methods import method_named
 from multiproc.model.checks.cautions import Caution
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.records.provenance import origin_of
+from multiproc.results.predictions.ties import Tie
 from multiproc.version import __version__
 
 _LIBRARIES = ("pymc", "arviz", "arviz-stats", "formulaic", "llvmlite", "numpy", "pandas")
@@ -31,6 +33,13 @@ class DataUsed:
     excluded: int = 0  # records outside the model's subset, or with a weight of 0
     unused_weight: str | None = None  # a column that looks like survey weights, in an unweighted fit
     unit: str | None = None  # of exposure, such as "month", if the records leave no doubt
+    weights: float | None = None  # a sum by which to know them again; None in formats 1 to 4
+    areas: int = 0  # of a third level
+    late_entrants: int = 0  # the subjects whose effects are conditioned on lasting until entry
+
+    def has_weights(self, other: float | None) -> bool:
+        """Whether this is the `weight_mark` of its weights, as far as is known."""
+        return self.weights is None or other is None or math.isclose(self.weights, other, abs_tol=1e-6)
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,9 @@ class About:
         sizes: Of what each random term multiplies; empty if all are 1.
         priors: The priors in a few sentences; empty if there are none, and in formats 1 to 3.
         caveat: What is wrong with functions of its draws, if an earlier release made them badly.
+        counting: By equation and column of numbers, where its values begin and the step between them.
+        ties: The columns that are computed from others.
+        with_blanks: The columns that are blank in rows where the formulas do not need them.
     """
 
     method: str
@@ -64,6 +76,9 @@ class About:
     profiles: dict[str, dict[str, Any]] = field(default_factory=dict)
     priors: str = ""
     caveat: str = ""
+    counting: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    ties: list[Tie] = field(default_factory=list)
+    with_blanks: list[str] = field(default_factory=list)
 
     def to_json(self) -> str:
         plain = asdict(self)
@@ -76,6 +91,7 @@ class About:
         typed = {
             "checks": method_named(plain["method"]).checks(**plain["checks"]),
             "data": DataUsed(**plain["data"]),
+            "ties": [Tie(*each) for each in plain.get("ties", [])],
             "cautions": [
                 Caution(each["text"], tuple(each["equations"]), each["covariance"])
                 for each in plain["cautions"]

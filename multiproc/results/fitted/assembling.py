@@ -15,13 +15,15 @@ from multiproc.model.priors.wording import prior_sentences, prior_table
 from multiproc.records.provenance import origin_of
 from multiproc.results.fitted.about import About, DataUsed, versions
 from multiproc.results.fitted.contents import LOG_PRIOR, Fitted
+from multiproc.results.fitted.spans import SPANS, sketch_spans
 from multiproc.results.fitted.typical import covariate_facts
-from multiproc.uncertainty.design import likely_weights
+from multiproc.uncertainty.design_columns import likely_weights
 
 
 def _data_used(designs: Sequence[Design]) -> DataUsed:
     design = designs[0]
-    unused = [] if design.weights is not None else likely_weights(design.source.others(list(design.read)))
+    others = design.source.others([*design.read, design.spec.frequency])
+    unused = [] if design.weights is not None else likely_weights(others)
     return DataUsed(
         subjects=len(design.subjects),
         records=int(design.at_risk().sum()),
@@ -31,6 +33,9 @@ def _data_used(designs: Sequence[Design]) -> DataUsed:
         imputations=len(designs),
         excluded=int((~design.included).sum()),
         unused_weight=next(map(str, unused), None),
+        weights=design.weight_mark(),
+        areas=len(design.areas),
+        late_entrants=design.late_entrants,
     )
 
 
@@ -62,6 +67,7 @@ def make_fitted(
         "coefficients": pd.DataFrame(layout.terms, columns=["equation", "term"]).join(inferred.summary),
         "covariance": layout.covariance.keys().join(of_covariance),
         "equations": _equation_sizes(design),
+        SPANS: sketch_spans(design),
     }
     about = About(
         method=method.name,

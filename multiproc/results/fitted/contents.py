@@ -97,7 +97,9 @@ class Fitted:
     def features(self) -> list[Feature]:
         """What its model and records have, and how it was fitted."""
         imputation = [Feature.IMPUTATION] if self.imputed else []
-        return [*features_of(self.spec), *imputation, self.method.feature, *self.about.checks.features]
+        late_entry = [Feature.LATE_ENTRY] if self.about.data.late_entrants else []
+        own = [*features_of(self.spec), *imputation, *late_entry]
+        return [*own, self.method.feature, *self.about.checks.features]
 
     def allows(self, use: Feature) -> bool:
         """Whether the table of capabilities lets this be done with it."""

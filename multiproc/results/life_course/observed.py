@@ -9,7 +9,7 @@ from multiproc.errors import FitError
 from multiproc.files.source import Source, as_text
 from multiproc.histories.definitions import CHILD_COUNTS, GESTATION
 from multiproc.histories.partnerships import CONCEPTION, LIFE_COURSE, MARRIAGE, SINGLE
-from multiproc.model.design import RecordColumns
+from multiproc.model.record_columns import RecordColumns
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.records.partnerships import record_columns
 from multiproc.results.fitted.typical import LEAST_SUBJECTS

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from multiproc.errors import ModelError
-from multiproc.model.basis import Columns, distinct_rows, raw_columns
+from multiproc.model.basis import Columns, distinct_rows, raw_columns, values_of
 from multiproc.model.specification.spec import ModelSpec
 from multiproc.results.fitted.contents import Fitted
 
@@ -59,8 +59,7 @@ class Covariates:
                 raise ModelError(f"'{name}' is made from '{both[0]}', so only one of the two can be set.")
 
     def values(self, name: str, columns: Columns, rows: int) -> pd.Series:
-        variable = self.fit.spec.variables.get(name)
-        return columns[name] if variable is None else variable.values(name, columns, rows)
+        return values_of(self.fit.spec, name, columns, rows)
 
     def categories(self, name: str) -> list[str]:
         """Those that the fit knows, with the reference first."""

@@ -1,7 +1,7 @@
 """Whom a prediction is for: a profile, with the rest from the typical subject or from a sample."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,14 @@ import pandas as pd
 from multiproc.errors import ModelError
 from multiproc.files.source import Source
 from multiproc.model.basis import distinct_rows
-from multiproc.model.design import RecordColumns
+from multiproc.model.record_columns import RecordColumns
 from multiproc.model.specification.variables import match_level
+from multiproc.model.subjects import with_subjects
 from multiproc.records.periods import PERIOD
 from multiproc.records.splitting import interval
 from multiproc.results.predictions.block_inputs import Covariates
 from multiproc.results.predictions.clocks import MONTH, Clocks, anchors
+from multiproc.results.predictions.pace import Pace
 from multiproc.uncertainty.design import Survey, read_sample
 from multiproc.words import suggestion
 
@@ -28,6 +30,7 @@ class Horizon:
     periods: int
     width: int
     duration: str
+    pace: Pace = field(default_factory=Pace)
 
     @property
     def clocks(self) -> Clocks:
@@ -119,6 +122,9 @@ def entrants(horizon: Horizon, source: Source, profiles: list[Profile]) -> tuple
         raise ModelError(f"{source.name} has no rows.")
     if not source.has(spec.id):
         source = Source.of(source.frame.assign(**{spec.id: everyone}), source.name)
+    if spec.frequency is None or source.has(spec.frequency):
+        source = with_subjects(spec, source)
+        everyone = np.arange(len(source.frame))
     sample, subject = read_sample(source, Survey(weight=fit.survey.weight), spec.id)
     records = RecordColumns(source, spec)
     records.included = everyone[sample.weights[subject] > 0]
@@ -130,7 +136,11 @@ def entrants(horizon: Horizon, source: Source, profiles: list[Profile]) -> tuple
     order = rows[np.lexsort([*keys, subject[rows]])]
     first = order[np.diff(subject[order], prepend=-1) != 0]
     names = [name for each in profiles for name in (*each.unset, *filter(source.has, anchors(each.moving)))]
-    values = {name: records.column(name, where, first) for name in names}
+    needed = {*anchors(names), *(name for name in names if name not in fit.about.with_blanks)}
+    values = {
+        name: (records.column if name in needed else records.with_blanks)(name, where, first)
+        for name in names
+    }
     return pd.DataFrame(values, range(len(first))), sample.weights[subject[first]]
 
 
@@ -142,7 +152,7 @@ def followed(horizon: Horizon, profile: Profile, entry: pd.DataFrame) -> tuple[l
 
     months = np.arange(horizon.periods)
     paths = {name: path(value) for name, value in profile.columns.items()}
-    paths[horizon.duration] = pd.Series(interval(months, horizon.width))
+    paths[horizon.duration] = pd.Series(horizon.pace.durations(interval(months, horizon.width)))
     variables = {name: path(value) for name, value in profile.variables.items()}
     phase, first = distinct_rows(
         [*paths.values(), *variables.values(), *[months] * bool(profile.moving)], horizon.periods
@@ -156,7 +166,8 @@ def followed(horizon: Horizon, profile: Profile, entry: pd.DataFrame) -> tuple[l
     columns = dict(frame.items()) | spread(paths)
     starts = [name for name, value in profile.columns.items() if not np.ndim(value)]
     frame = frame.assign(**{name: columns[name] for name in starts})
-    columns |= {name: horizon.clocks.at(name, frame, elapsed) for name in profile.moving}
+    months = horizon.pace.elapsed_months(elapsed)
+    columns |= {name: horizon.clocks.at(name, frame, months) for name in profile.moving}
     matrices, place = horizon.covariates.matrices(columns, spread(variables), len(elapsed))
     return matrices, place.reshape(len(first), -1)[phase]
 

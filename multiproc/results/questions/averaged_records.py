@@ -10,7 +10,8 @@ from scipy import sparse
 
 from multiproc.errors import ModelError
 from multiproc.model.basis import distinct_rows, raw_columns
-from multiproc.model.design import Design, RecordColumns
+from multiproc.model.design import Design
+from multiproc.model.record_columns import RecordColumns
 from multiproc.model.specification.variables import as_categories, natural_levels
 from multiproc.results.predictions.block_inputs import Covariates
 
@@ -37,8 +38,9 @@ class Population:
         for design, block in zip(designs, blocks, strict=True):
             records = RecordColumns(design.source, spec)
             records.read = design.read
-            names = [*covariates.columns, *raw_columns(spec, [by] if by else [])]
-            own = {name: records.column(name, "`by`", block.records) for name in names}
+            own = {name: records.with_blanks(name, "The model", block.records) for name in covariates.columns}
+            for name in raw_columns(spec, [by] if by else []):
+                own[name] = records.column(name, "`by`", block.records)
             parts.append(pd.DataFrame(own, range(len(block.records))))
         frame = pd.concat(parts, ignore_index=True)
         groups, group = [""], np.zeros(len(frame), int)

@@ -13,11 +13,12 @@ from multiproc.errors import ModelError
 from multiproc.files.source import as_text
 from multiproc.model.basis import Columns
 from multiproc.model.formulas.evaluation import function_of
+from multiproc.model.labels import term_labels
 from multiproc.model.specification.variables import natural_levels
 from multiproc.results.predictions.block_inputs import Covariates
+from multiproc.results.questions.steps import either_side
 
 DERIVATIVE, UNIT = "dy/dx", "+1"
-_STEP = 1e-5  # of a column's range
 _MOST_LEVELS = 50
 _STEPPING = (ast.Compare, ast.BoolOp, ast.FloorDiv, ast.Mod)
 
@@ -48,7 +49,7 @@ class Change:
 
 
 def _is_flag(values: pd.Series) -> bool:
-    return is_numeric_dtype(values) and bool(values.isin([0, 1]).all())
+    return is_numeric_dtype(values) and bool(values.dropna().isin([0, 1]).all())
 
 
 def _factors(covariates: Covariates) -> Iterator[Any]:
@@ -60,13 +61,30 @@ def levels_of(covariates: Covariates, name: str, columns: Columns, rows: int) ->
     """Those that occur, with the reference first; None for an amount."""
     whole = name in covariates.names and not (name in covariates.columns and covariates.sharing(name))
     values = covariates.values(name, columns, rows) if whole else columns[name]
+    coded = (ast.unparse(node).strip("`") for each in _factors(covariates) for node in each.categorised)
+    levels: list[Any]
     if not is_numeric_dtype(values):
         seen = natural_levels(values)
-        return [level for level in dict.fromkeys(covariates.categories(name)) if level in seen] or seen
-    if _is_flag(values):
-        return [0, 1]
-    coded = (ast.unparse(node).strip("`") for each in _factors(covariates) for node in each.categorised)
-    return sorted(values.unique().tolist()) if name in coded else None
+        levels = [level for level in dict.fromkeys(covariates.categories(name)) if level in seen] or seen
+    elif _is_flag(values):
+        levels = [0, 1]
+    elif name in coded:
+        levels = sorted(values.dropna().unique().tolist())
+    else:
+        return None
+    reference = _reference(covariates, name)
+    return sorted(levels, key=lambda level: as_text(level) != reference)
+
+
+def _reference(covariates: Covariates, name: str) -> str | None:
+    """The category that its coefficients are measured from, wherever that was chosen."""
+    for equation in covariates.block:
+        parsed = covariates.fit.spec.equations[equation].parsed(equation)
+        if any(factor.plain_column == name for factor in parsed.factors.values()):
+            for label in term_labels(covariates.fit.spec, covariates.fit.bases[equation]):
+                if label.variable == name and label.reference is not None:
+                    return label.reference
+    return None
 
 
 def _is_smooth(covariates: Covariates, column: str) -> bool:
@@ -112,7 +130,7 @@ def at_levels(covariates: Covariates, name: str, columns: Columns, rows: int) ->
 
 
 def effect_of(covariates: Covariates, name: str, columns: Columns, rows: int, at: Setting) -> Change:
-    """For marginal effects. The steps stay within the column's range, beyond which a spline has no value."""
+    """For marginal effects."""
     if levels_of(covariates, name, columns, rows) is not None:
         each = at_levels(covariates, name, columns, rows)
         reference, *others = each.sums
@@ -124,12 +142,11 @@ def effect_of(covariates: Covariates, name: str, columns: Columns, rows: int, at
         )
     if isinstance(at.columns.get(name), str):
         raise ModelError(f"'{name}' must be a number, as it was in the fit, not '{at.columns[name]}'.")
-    own = columns[name].to_numpy(float)
+    own = columns[name].to_numpy(float, na_value=np.nan)
     values = np.full(rows, float(at.columns[name])) if name in at.columns else own
     label, high, low = UNIT, values + 1, values
     if _is_smooth(covariates, name):
-        least, most = min(own.min(), values.min()), max(own.max(), values.max())
-        step = _STEP * np.where(values == 0, most - least, np.minimum(most - least, 100 * np.abs(values)))
-        label, high, low = DERIVATIVE, np.minimum(values + step, most), np.maximum(values - step, least)
+        label = DERIVATIVE
+        high, low = either_side(covariates, name, columns, values)
     settings = [Setting({name: pd.Series(each)}) for each in (high, low)]
-    return Change(name, settings, {label: [(0, 1.0), (1, -1.0)]}, high - low)
+    return Change(name, settings, {label: [(0, 1.0), (1, -1.0)]}, np.nan_to_num(high - low, nan=1.0))

@@ -10,6 +10,7 @@ from multiproc.inference.checks import MaximumChecks
 from multiproc.model.labels import term_labels
 from multiproc.results.checks.leave_one_out import largest_reliable_k
 from multiproc.results.fitted.contents import Fitted
+from multiproc.results.questions.nesting import Nesting, NotNestedError, nesting
 from multiproc.uncertainty.wald import WaldTest
 from multiproc.words import count
 
@@ -28,6 +29,10 @@ def obstacle(first: Fitted, second: Fitted) -> str:
         return f"were fitted to different records, events or risk sets ({sizes}{seeds})"
     if (first.method, first.survey) != (second.method, second.survey):
         return "were fitted by different methods, or under different designs"
+    if not first.about.data.has_weights(second.about.data.weights):
+        return "were fitted with different weights"
+    if first.about.data.late_entrants != second.about.data.late_entrants:
+        return "do not treat late entry alike"
     return "were fitted to different imputations" * (first.plain != second.plain)
 
 
@@ -124,57 +129,66 @@ def _maximum(fit: Fitted) -> MaximumChecks:
     return fit.about.checks
 
 
-def _ingredients(fit: Fitted) -> tuple[object, dict[object, int]]:
-    """What two nested models must share, and the parts of which the smaller has a subset. Each part comes
-    with its place among the reported quantities."""
-    spec, effects, table = fit.spec, fit.spec.effects(), fit.tables["coefficients"]
-    shared = {frozenset((name, spec.equations[name].link) for name in block) for block in spec.blocks()}
-    shared |= {frozenset([("factors", str(spec.factors))])}  # no test holds between numbers of factors
-    parts: list[object] = list(zip(table["equation"], table["term"], fit.about.columns, strict=True))
-    parts += [frozenset((effects[i], effects[j])) for i, j in fit.layout.covariance.covariances]
-    return shared, {part: place for place, part in enumerate(parts)}
-
-
-def _added(smaller: Fitted, larger: Fitted) -> list[int]:
-    """The places of the parameters that the larger fit adds; none if the other is not nested in it."""
-    (frame, parts), (own_frame, own_parts) = _ingredients(larger), _ingredients(smaller)
-    nested = own_frame == frame and own_parts.keys() < parts.keys()
-    return [place for part, place in parts.items() if nested and part not in own_parts]
-
-
-def _containing(fit: Fitted, fits: Fits, sizes: Mapping[str, int]) -> str | None:
-    """The largest of the fits in which this one is nested."""
-    return max((name for name in fits if _added(fit, fits[name])), key=sizes.__getitem__, default=None)
+def _containing(name: str, fits: Fits) -> tuple[str, Nesting] | str:
+    """The largest of the other fits in which this one is nested, and how; or else why there is none."""
+    size, reasons = fits[name].layout.free_parameters, []
+    for other, fit in sorted(fits.items(), key=lambda each: -each[1].layout.free_parameters):
+        if other == name or fit.layout.free_parameters < size:
+            continue
+        try:
+            nested = nesting(fits[name], fit)
+        except NotNestedError as error:
+            reasons.append(f"'{name}' is not nested in '{other}': {error}.")
+            continue
+        if nested.df:
+            return other, nested
+        reasons.append(f"'{name}' is the same model as '{other}'.")
+    return " ".join(reasons) or f"'{name}' is the largest model."
 
 
 def wald_tests(fits: Fits) -> pd.DataFrame:
-    """For each fit that is nested in others, the test that what the largest of them adds is 0."""
-    sizes = {name: fit.layout.free_parameters for name, fit in fits.items()}
+    """For each fit that is nested in others, the test that what the largest of them adds is 0.
+
+    Where there is no test, `reason` says why.
+    """
     rows = []
     for name, fit in fits.items():
-        row: dict[str, object] = {"fit": name, "parameters": sizes[name]}
-        if (larger := _containing(fit, fits, sizes)) is not None:
-            added = np.eye(fits[larger].layout.size)[_added(fit, fits[larger])]
-            row |= fits[larger].linearised.combined(added).test()._asdict() | {"against": larger}
-        rows.append(row)
-    return pd.DataFrame(rows, columns=["fit", "parameters", *WaldTest._fields, "against"])
+        row: dict[str, object] = {"fit": name, "parameters": fit.layout.free_parameters}
+        found = _containing(name, fits)
+        if isinstance(found, str):
+            rows.append(row | {"reason": found})
+            continue
+        larger, nested = found
+        test = fits[larger].linearised.combined(nested.restrictions).test()
+        reason = (
+            f"'{name}' has no test: '{larger}' adds more parameters than the design has degrees of freedom, "
+            "or some that have no standard error."
+        )
+        rows.append(row | test._asdict() | {"against": larger, "reason": reason if np.isnan(test.p) else ""})
+    return pd.DataFrame(rows, columns=["fit", "parameters", *WaldTest._fields, "against", "reason"])
 
 
 def likelihood_tests(fits: Fits) -> pd.DataFrame:
-    """AIC, and for each fit that is nested in others a likelihood-ratio test against the largest of them."""
-    sizes, rows = {name: _maximum(fit).parameters for name, fit in fits.items()}, []
+    """AIC, and for each fit that is nested in others a likelihood-ratio test against the largest of them.
+
+    Where there is no test, `reason` says why.
+    """
+    rows = []
     for name, fit in fits.items():
-        value = _maximum(fit).log_likelihood
+        own = _maximum(fit)
         row = {
             "fit": name,
-            "log_likelihood": value,
-            "parameters": sizes[name],
-            "aic": _maximum(fit).aic,
+            "log_likelihood": own.log_likelihood,
+            "parameters": own.parameters,
+            "aic": own.aic,
         }
-        if (larger := _containing(fit, fits, sizes)) is not None:
-            ratio = max(0.0, 2 * (_maximum(fits[larger]).log_likelihood - value))
-            df = len(_added(fit, fits[larger]))
-            row |= {"chi_square": ratio, "df": df, "p": chdtrc(df, ratio), "against": larger}
-        rows.append(row)
-    columns = ["fit", "log_likelihood", "parameters", "aic", "chi_square", "df", "p", "against"]
+        found = _containing(name, fits)
+        if isinstance(found, str):
+            rows.append(row | {"reason": found})
+            continue
+        larger, nested = found
+        ratio = max(0.0, 2 * (_maximum(fits[larger]).log_likelihood - own.log_likelihood))
+        test = {"chi_square": ratio, "df": nested.df, "p": chdtrc(nested.df, ratio)}
+        rows.append(row | test | {"against": larger, "reason": ""})
+    columns = ["fit", "log_likelihood", "parameters", "aic", "chi_square", "df", "p", "against", "reason"]
     return pd.DataFrame(rows, columns=columns)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 from scipy import sparse
 
 from multiproc.model.design import Design
@@ -19,6 +20,7 @@ from multiproc.model.parameter_layout import Point
 from multiproc.model.specification.spec import family_of
 from multiproc.model.specification.terms import entering
 from multiproc.results.predictions.block_inputs import Covariates
+from multiproc.results.predictions.ties import find_ties, warn_of_ties
 from multiproc.results.questions import changes
 from multiproc.results.questions.averaged_records import Population
 from multiproc.results.questions.changes import Change, Setting
@@ -185,6 +187,16 @@ def _changes(
             yield changes.effect_of(covariates, name, *records, at)
 
 
+def _question_ties(covariates: Covariates, population: Population, request: Request) -> None:
+    """Warn if a margin changes a column, and not another that is computed from it."""
+    ties = find_ties({name: each for name, each in population.columns.items() if is_numeric_dtype(each)})
+    varied = covariates.columns if EVERY in request.dydx else [*request.levels, *request.dydx]
+    fixed = covariates.behind(*request.at)
+    for tie in ties:
+        one_by_one = [name for name in covariates.behind(*varied) if name in (tie.column, *tie.sources)]
+        warn_of_ties([tie], one_by_one[:1] or fixed, covariates.columns)
+
+
 def margins(
     covariates: Covariates, estimates: Estimates, designs: Sequence[Design], request: Request
 ) -> Iterator[pd.DataFrame]:
@@ -192,6 +204,7 @@ def margins(
     fit = covariates.fit
     population = Population.of(covariates, designs, request.by)
     block = _Block(covariates, population)
+    _question_ties(covariates, population, request)
     for values in product(*request.at.values()):
         chosen = dict(zip(request.at, values, strict=True))
         at = Setting()

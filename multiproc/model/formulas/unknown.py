@@ -1,0 +1,64 @@
+"""The logic of values that are not known, such as a blank cell or 0/0. NaN stands for them.
+
+Arithmetic and comparisons pass them on. But "false and unknown" is false, and "true or unknown" is true.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multiproc.errors import ModelError
+
+
+class UnknownValueError(ModelError):
+    """A term of a formula is not known in some rows.
+
+    Attributes:
+        term: As the formula has it.
+        names: The columns and variables that it rests on.
+        rows: By row, whether it is unknown.
+    """
+
+    def __init__(self, message: str, term: str, names: Sequence[str], rows: np.ndarray) -> None:
+        super().__init__(message)
+        self.term = term
+        self.names = list(names)
+        self.rows = rows
+
+
+def is_unknown(value: Any) -> Any:
+    """By row, whether a value is not known. A list of choices always is."""
+    return False if isinstance(value, list | tuple) else np.asarray(pd.isna(value))
+
+
+def known_unless(unknown: Any, truth: Any) -> Any:
+    """True or false; or 1, 0 and NaN if any row is unknown."""
+    return np.where(unknown, np.nan, truth) if np.any(unknown) else truth
+
+
+def both(left: np.ndarray, right: np.ndarray) -> Any:
+    """Logical and."""
+    false = (left == 0) | (right == 0)
+    return known_unless(~false & (np.isnan(left) | np.isnan(right)), ~false)
+
+
+def either(left: np.ndarray, right: np.ndarray) -> Any:
+    """Logical or."""
+    true = (np.abs(left) > 0) | (np.abs(right) > 0)
+    return known_unless(~true & (np.isnan(left) | np.isnan(right)), true)
+
+
+def negation(value: np.ndarray) -> Any:
+    """Logical not."""
+    return known_unless(np.isnan(value), value == 0)
+
+
+def chosen(condition: np.ndarray, if_true: Any, if_false: Any) -> np.ndarray:
+    """What `where` gives. Only the branch that is taken needs to be known, and either may be text."""
+    found = np.where(condition, if_true, if_false)
+    unknown = np.isnan(condition) | np.where(condition, is_unknown(if_true), is_unknown(if_false))
+    if not unknown.any():
+        return found
+    return np.where(unknown, np.nan, found if found.dtype.kind in "bif" else found.astype(object))

@@ -1,0 +1,84 @@
+"""How long one period of a fit lasts, and how its column of durations counts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from multiproc.errors import warn
+from multiproc.results.fitted.contents import Fitted
+
+_MONTHS_IN = {"day": 12 / 365.25, "week": 84 / 365.25, "month": 1, "quarter": 3, "year": 12}
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The time of a prediction.
+
+    Attributes:
+        months: In one period, which is one trial of the model.
+        unit: What the times of a curve count: months, or else days or weeks.
+        first: The value of the duration in the first interval.
+        step: By how much it grows from one interval to the next.
+    """
+
+    months: float = 1
+    unit: str = "month"
+    first: float = 1
+    step: float = 1
+
+    @classmethod
+    def of(cls, fit: Fitted, equation: str, duration: str, width: int) -> "Pace":
+        """A duration that `expand` made counts from 1. The user's own begins where it does in the records."""
+        data = fit.about.data
+        period = data.origin.get("period") or (fit.spec.spells or {}).get("period")
+        months = period or _MONTHS_IN[data.unit or "month"]
+        unit = data.unit if data.unit and months < 1 else "month"
+        if fit.width is not None and duration == "t":
+            return cls(months, unit)
+        of_earlier_formats = fit.about.profiles.get(equation, fit.about.typical).get("t", 1), 1
+        counting = fit.about.counting.get(equation, {})
+        first, step = counting.get(duration, of_earlier_formats if duration == "t" else (1, 1))
+        if step > 1 and step != width:
+            warn(
+                f"'{duration}' goes up by {step:g} in the records, but each interval was said to hold "
+                f"{width} of their periods, so it goes up by 1 here. If it counts the periods, give "
+                f"width={step:g}."
+            )
+            step = 1
+        return cls(months, unit, first, step)
+
+    @property
+    def length(self) -> int:
+        """Of one period, in the `unit`."""
+        return max(1, int(self.months))
+
+    def periods(self, time: int) -> int:
+        """How many it takes to cover so many of the `unit`."""
+        return -(-time // self.length)
+
+    def durations(self, intervals: np.ndarray) -> np.ndarray:
+        """The column's values in these intervals, which are numbered from 1."""
+        values = self.first + self.step * (intervals - 1)
+        return values.astype(np.int64) if (values % 1 == 0).all() else values
+
+    def elapsed_months(self, periods: np.ndarray) -> np.ndarray:
+        """The whole months in so many periods."""
+        return (periods * self.months).astype(np.int64)
+
+    def end_of(self, duration: float, width: int) -> float:
+        """The time at which the interval with this duration ends."""
+        return ((duration - self.first) / self.step + 1) * width * self.length
+
+    def notes(self, duration: str) -> list[str]:
+        """What a reader of the curves needs to know, if it is not the usual."""
+        notes = []
+        if self.length > 1:
+            notes.append(f"One period of the model is {self.length} months. A hazard is for a whole period.")
+        if self.unit != "month":
+            notes.append(f"The model's exposure is in {self.unit}s, and so are these times.")
+        if (self.first, self.step) != (1, 1):
+            notes.append(
+                f"Time counts from {duration} = {self.first:g}, where the records begin, and {duration} goes "
+                f"up by {self.step:g} in each interval."
+            )
+        return notes
