@@ -212,11 +212,11 @@ def posterior(case, fit):
 
 def loo(case, fit):
     """`elpd` plus `p` is the log of her mean likelihood over the draws."""
+    found = fit.loo(case.records)
     whole = fitted(case, next(each for each in METHODS[1:] if SAMPLERS[each] == fit.summary()["sampler"]))
     terms = whole.idata.log_likelihood["events"].to_numpy()
     first = Values.of(fit, whole._fitted.drawn.draws[0])
     assert terms[0, 0] == pytest.approx(case.posterior(first)["by_subject"], abs=0.03)
-    found = fit.loo(case.records)
     assert np.abs(found["elpd"] + found["p"] - np.log(np.exp(terms).mean(axis=(0, 1)))).mean() < 0.01
 
 

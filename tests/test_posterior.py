@@ -35,6 +35,7 @@ def assert_same_posterior(first, second):
     assert (np.abs(squares[0].mean(axis=(0, 1)) - squares[1].mean(axis=(0, 1))) < 4 * error).all()
 
 
+@pytest.mark.slow
 def test_agrees_with_the_plain_pymc_model(records, multi):
     import nutpie
 

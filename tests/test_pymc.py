@@ -72,6 +72,7 @@ def test_observing_the_events_weights_the_subjects(model):
 
 
 @pytest.mark.filterwarnings("ignore:.*(sample|draws|chain)")
+@pytest.mark.slow
 def test_a_hierarchical_prior_pools_and_its_draws_have_log_likelihoods(model, records):
     """As in docs/extending.md, but with so small a scale that the pooling is plain to see."""
     with model.copy() as extended:
