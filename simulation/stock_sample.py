@@ -54,5 +54,5 @@ def replication(late_entry: str, method: str, seed: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    cells = {("conditional", "ml"): 400, ("conditional", "bayes"): 200, ("ignore", "ml"): 100}
+    cells = {("conditional", "ml"): 300, ("conditional", "bayes"): 150, ("ignore", "ml"): 50}
     run("stock_sample", replication, cells)
