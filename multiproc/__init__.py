@@ -32,6 +32,7 @@ _HOMES = {
     "episodes": "lifetable.partnerships",
     "incidence": "lifetable.aalen_johansen",
     "life_table": "lifetable.from_durations",
+    "life_table_by_age": "lifetable.by_age",
     "life_table_from_aggregates": "lifetable.from_aggregates",
     "PhaseType": "phasetype.distribution",
     "fit_phasetype": "phasetype.fitting",
@@ -67,6 +68,7 @@ __all__ = [
     "incidence",
     "life_course_parameters",
     "life_table",
+    "life_table_by_age",
     "life_table_from_aggregates",
     "load_fit",
     "plots",
@@ -87,6 +89,7 @@ if TYPE_CHECKING:
     from multiproc.api.model import Model
     from multiproc.histories.reading import Histories, read_histories
     from multiproc.lifetable.aalen_johansen import incidence
+    from multiproc.lifetable.by_age import life_table_by_age
     from multiproc.lifetable.from_aggregates import life_table_from_aggregates
     from multiproc.lifetable.from_durations import life_table
     from multiproc.lifetable.partnerships import episodes

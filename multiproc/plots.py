@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from multiproc.api.comparison import Comparison
 from multiproc.api.fit import Fit
 from multiproc.capabilities import Feature
@@ -289,7 +291,7 @@ def decrements(table: LifeTable, ax: Any = None) -> Any:
     """A multiple-decrement table's rates per year, with their intervals where it has them.
 
     Args:
-        table: The result of `multiproc.life_table` or `life_table_from_aggregates`.
+        table: The result of `multiproc.life_table` or its kin. An open interval is drawn ten years wide.
         ax: The matplotlib axes to draw on. By default new ones, with a panel for each group.
 
     Returns:
@@ -300,16 +302,15 @@ def decrements(table: LifeTable, ax: Any = None) -> Any:
             raise FitError("Groups get a panel each. Leave out `ax`, or draw one of the table's `groups`.")
         return _join(list(map(decrements, table.groups.values(), _group_axes(list(table.groups)))))
     ax = style.styled(ax)
+    edges = np.minimum(table.edges, table.edges[-2] + 10) if np.isinf(table.edges[-1]) else table.edges
     for number, (cause, rows) in enumerate(table.to_frame().groupby("cause", sort=False)):
-        ax.stairs(rows["rate"], table.edges, baseline=None, label=style.plain(cause), **style.line(number))
+        ax.stairs(rows["rate"], edges, baseline=None, label=style.plain(cause), **style.line(number))
         if "rate_lower" in rows:
-            ax.stairs(
-                rows["rate_upper"], table.edges, baseline=rows["rate_lower"], fill=True, **style.band(number)
-            )
+            ax.stairs(rows["rate_upper"], edges, baseline=rows["rate_lower"], fill=True, **style.band(number))
     ax.set(
-        xlabel="Months" if table._per_year == 12 else "Years",
+        xlabel=table._unit.capitalize(),
         ylabel="Rate per year",
-        xlim=(0, None),
+        xlim=(edges[0], None),
         ylim=(0, None),
     )
     style.legend(ax)

@@ -166,7 +166,7 @@ def test_unused_weights_are_noted(command):
 
 
 @pytest.mark.parametrize("command", [mp.life_table, one_phase])
-@pytest.mark.parametrize(("name", "remedy"), [("years", "--unit years"), ("days_lived", "convert them")])
+@pytest.mark.parametrize(("name", "remedy"), [("years", "--unit years"), ("days_lived", "--unit days")])
 def test_a_name_that_gives_another_unit_is_said(command, name, remedy):
     with pytest.warns(MultiprocWarning, match=f"read as months.*{remedy}"):
         command(table().rename(columns={"months": name}), duration=name)

@@ -51,7 +51,8 @@ def test_notes_b():
         frame[["survivors", "years_at_risk"]].T, [[1000, 685.3, 393.0], [842.7, 1078.3, 621.0]], atol=0.05
     )
     np.testing.assert_allclose(table.rates.T, [[0.2136, 0.1113, 0.1449], [0.1598, 0.1598, 0.1207]], atol=5e-5)
-    assert eventual(table)["separation"] == pytest.approx(0.4851, abs=5e-5)
+    # By five years 381.9 have separated and 228.1 are left, of whom 0.1207 / 0.2656 will.
+    assert eventual(table)["separation"] == pytest.approx(0.4856, abs=5e-5)
 
 
 def test_three_causes_on_their_own_grids_give_back_constant_rates():

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 import multiproc as mp
 from multiproc.cli import main
 from multiproc.projection.consistency import Constraints, adjust
-from multiproc.projection.scenario import STATUSES
+from multiproc.projection.equalities import STATUSES
 from multiproc.projection.smoothing import CountedRates
 
 EXAMPLE = Path(__file__).parents[1] / "models" / "projection" / "scenario.toml"
@@ -46,6 +46,8 @@ def test_one_year_by_hand(model, expected):
         "sexes": ["f"],
         "statuses": cells["status"],
         "rates": rates,
+        "rate_ages": "at_start",
+        "entrants": pd.DataFrame({"sex": ["f"], "count": 0}),
     }
     scenario |= {
         "population": table([1000, 500, 0, 0], "count", **cells),
@@ -113,11 +115,12 @@ def random_scenario(seed, national=True, years=6):
     scenario = {
         "start": 2000,
         "years": years,
+        "rate_ages": "at_start",
         "population": table(stock, "count", sex=SEXES, age=AGES, status=STATUSES),
     }
     scenario["rates"] = pd.DataFrame(rates, columns=["sex", "age", "origin", "destination", "rate"])
     if not national:
-        return scenario | {"two_sex": False}
+        return scenario | {"two_sex": False, "steady_entrants": True}
     people, rows = stock.sum(axis=-1), []
     for year in range(2000, 2001 + years):
         deaths, migrants = (
@@ -171,7 +174,7 @@ def assert_accounts(result, national):
     assert min(stock.min(), events.min()) >= 0
 
 
-@pytest.mark.filterwarnings("ignore:.*from going negative")
+@pytest.mark.filterwarnings("ignore:.*from going negative", "ignore:.*was moved from")  # the rates are random
 @pytest.mark.parametrize("seed", range(25))
 def test_random_scenarios_keep_their_accounts(seed):
     scenario = random_scenario(seed)
@@ -270,6 +273,8 @@ def test_intervals_from_counts_match_the_poisson_error():
         "sexes": ["f"],
         "statuses": ["alive"],
         "rates": rates,
+        "rate_ages": "at_start",
+        "entrants": pd.DataFrame({"sex": ["f"], "count": 0}),
         "population": table([1, 0], "count", **cells),
     }
     row = mp.project(scenario, draws=2000).totals().to_frame().iloc[-1]
@@ -316,12 +321,11 @@ def test_smoothing_comes_closer_to_the_truth_and_keeps_the_total():
         ("national", lambda t: t.assign(deaths=t["deaths"] + 5), "national.csv, row 15.*not last year's"),
         (
             "rates",
-            lambda t: t.query("sex == 'male' or destination != 'dead'"),
+            lambda t: t.assign(rate=t["rate"].mask(t.eval("sex == 'female' and age == 15"), 0)),
             r"In 2000.*national deaths \(female, age 15\)",
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*gives no deaths")
 def test_refusals_name_file_and_row(name, change, message, tmp_path):
     scenario = random_scenario(0) | {
         "cohabitation": table([0.2] * 12, "proportion", sex=SEXES, age=AGES, status=["divorced"])

@@ -354,7 +354,9 @@ def _duration_commands(commands: Any) -> None:
     lifetable = _command(
         commands, "lifetable", "durations.lifetable", "make a multiple-decrement life table", out=None
     )
-    _durations(lifetable, "a table of durations, a folder of histories, or a .toml file of aggregates")
+    _durations(
+        lifetable, "durations, a folder of histories, deaths or lx by age, or a .toml file of aggregates"
+    )
     lifetable.add_argument("--out", metavar="DIR", help="a folder for the tables")
     lifetable.add_argument("--by", action="append", metavar="COL", help="a table for each group; repeatable")
     lifetable.add_argument("--method", choices=["exact", "midpoint"], help="default exact")
@@ -381,9 +383,6 @@ def _duration_commands(commands: Any) -> None:
         metavar="RATE=FORMULA",
         help="such as marriage_1=education; repeatable",
     )
-    phasetype.add_argument(
-        "--timing", choices=["interval", "exact"], help="default: interval for months, exact for years"
-    )
     phasetype.add_argument("--starts", type=int, metavar="N", help="starting points (default 24)")
     phasetype.add_argument("--seed", type=int, metavar="S", help="the same seed gives the same result")
     for parser in (incidence, lifetable, phasetype):
@@ -404,7 +403,16 @@ def _duration_commands(commands: Any) -> None:
     for parser in (incidence, lifetable):
         _imputation_seed(parser)
     for parser in (lifetable, phasetype):
-        parser.add_argument("--unit", choices=["months", "years"], help="of the durations (default months)")
+        parser.add_argument(
+            "--unit", choices=["days", "weeks", "months", "years"], help="of the durations (default months)"
+        )
+    for parser, default in ((lifetable, "exact"), (phasetype, "exact for years, and otherwise interval")):
+        parser.add_argument(
+            "--timing",
+            choices=["exact", "interval", "completed"],
+            help=f"an event at d fell at d; in the unit up to d; or in the unit from d (default {default})",
+        )
+    lifetable.add_argument("--without", action="append", metavar="CAUSE", help="delete a cause; repeatable")
 
 
 def _projection_command(commands: Any) -> None:

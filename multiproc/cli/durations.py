@@ -13,6 +13,8 @@ from multiproc.files.source import Source
 from multiproc.files.tables import write_results
 from multiproc.histories.partnerships import COHABITATION
 from multiproc.lifetable import aalen_johansen
+from multiproc.lifetable.by_age import holds_ages, life_table_by_age
+from multiproc.lifetable.decrements import LifeTable
 from multiproc.lifetable.from_aggregates import life_table_from_aggregates
 from multiproc.lifetable.from_durations import life_table
 from multiproc.lifetable.partnerships import episodes
@@ -74,23 +76,40 @@ def incidence(arguments: Namespace) -> None:
         print(f"{result}\n\nEvery time is in {arguments.out}.")
 
 
-def lifetable(arguments: Namespace) -> None:
-    options = given(arguments, *_COLUMNS, "by", "breaks", "unit")
+def _life_table(arguments: Namespace) -> LifeTable:
+    """From a file of aggregates, a table by age, or durations."""
+    options = given(arguments, *_COLUMNS, "by", "breaks", "unit", "timing")
+    always = given(arguments, "method", "level")
     if Path(arguments.data).suffix.lower() == ".toml":
         if options:
             raise DataError(f"--{next(iter(options))} does not apply to a file of aggregates. Leave it out.")
         _report_unused(
             arguments, "a file of aggregates", "mapping", "sheet", "decimal", "missing", "dictionary"
         )
-        table = life_table_from_aggregates(arguments.data, **given(arguments, "method", "level"))
-    else:
-        table = life_table(_durations(arguments), **options, **given(arguments, "method", "level"))
+        return life_table_from_aggregates(arguments.data, **always)
+    source = _durations(arguments)
+    if not holds_ages(source) or given(arguments, "duration", "outcome"):
+        return life_table(source, **options, **always)
+    for name in options.keys() - {"by"}:
+        raise DataError(f"--{name} does not apply to a table by age. Leave it out.")
+    return life_table_by_age(source, **given(arguments, "by", "decimal"), **always)
+
+
+def lifetable(arguments: Namespace) -> None:
+    table = _life_table(arguments)
+    for cause in arguments.without or ():
+        table = table.without(cause)
     table._print_with(arguments.tail)
     print(table)
     if arguments.out:
-        eventual, quantiles = table.eventual(arguments.tail), table.quantiles(tail=arguments.tail)
+        tables = {
+            "lifetable": table,
+            "eventual": table.eventual(arguments.tail),
+            "quantiles": table.quantiles(tail=arguments.tail),
+            "expectation": table.expectation(arguments.tail),
+        }
         with atomic_folder(arguments.out) as scratch:
-            for name, each in {"lifetable": table, "eventual": eventual, "quantiles": quantiles}.items():
+            for name, each in tables.items():
                 write_results(_frame(each, arguments.by), scratch / f"{name}.csv")
             for suffix in ("html", "docx", "tex", "xlsx"):
                 table.save(scratch / f"lifetable.{suffix}")

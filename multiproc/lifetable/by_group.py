@@ -18,20 +18,22 @@ def _stacked(tables: Mapping[str, Table]) -> Table:
 
 
 class GroupedLifeTable(LifeTable):
-    """Its frames have the column `group`. The groups share their intervals, but some may end earlier.
+    """Its frames have the column `group`. The groups share their intervals, but some may begin later or end
+    earlier.
 
     Attributes:
         groups: Each group's own table.
-        rates: By group, interval and cause; NaN after a group's table ends.
+        rates: By group, interval and cause; NaN outside a group's table.
     """
 
     def __init__(self, groups: Mapping[str, LifeTable]) -> None:
         self.groups = dict(groups)
-        longest = max(groups.values(), key=lambda each: len(each.edges))
-        self.edges, self.causes = longest.edges, longest.causes
-        self.rates = np.full((len(groups), *longest.rates.shape), np.nan)
+        self.edges = np.unique(np.concatenate([each.edges for each in groups.values()]))
+        self.causes = next(iter(groups.values())).causes
+        self.rates = np.full((len(groups), len(self.edges) - 1, len(self.causes)), np.nan)
         for rates, each in zip(self.rates, groups.values(), strict=True):
-            rates[: len(each.rates)] = each.rates
+            own = (self.edges[:-1] >= each.edges[0]) & (self.edges[1:] <= each.edges[-1])
+            rates[own] = each.rates[np.searchsorted(each.edges[1:], self.edges[1:][own])]
         whole = _stacked(groups)
         Table.__init__(self, whole._frame, whole._panels)
 
@@ -50,3 +52,9 @@ class GroupedLifeTable(LifeTable):
 
     def single_decrement(self, cause: str) -> LifeTable:
         return GroupedLifeTable({name: each.single_decrement(cause) for name, each in self.groups.items()})
+
+    def expectation(self, tail: str | Mapping[str, float] = "constant") -> Table:
+        return _stacked({name: each.expectation(tail) for name, each in self.groups.items()})
+
+    def without(self, cause: str) -> LifeTable:
+        return GroupedLifeTable({name: each.without(cause) for name, each in self.groups.items()})

@@ -11,10 +11,11 @@ from scipy.optimize import least_squares
 from multiproc.errors import DataError
 from multiproc.files.atomic import PathLike
 from multiproc.files.settings import Kind, checked, is_kind, one_of, read_toml, whole_number
-from multiproc.lifetable.decrements import METHODS, LifeTable, UncertainRates
-from multiproc.lifetable.durations import per_year
-from multiproc.lifetable.survivorship import follow
+from multiproc.lifetable.decrements import METHODS, LifeTable
+from multiproc.lifetable.rates import UncertainRates
+from multiproc.lifetable.survivorship import Survivorship, follow
 from multiproc.lifetable.ties import tied, tolerance
+from multiproc.lifetable.units import per_year
 from multiproc.uncertainty.drawn import Drawn
 from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level, percent
 
@@ -83,6 +84,17 @@ class _System:
     method: str
     reading: str
 
+    @property
+    def closed(self) -> bool:
+        """Whether the figures have everyone leave by the last time."""
+        if len(self.series) > 1 and any(each.conditional for each in self.series):
+            return False
+        return bool(abs(sum(each.gone[-1] for each in self.series) - 1) < 1e-9)
+
+    @property
+    def life(self) -> Survivorship:
+        return Survivorship(self.years, self.method, self.closed)
+
     def rates(self, unknowns: np.ndarray) -> np.ndarray:
         own = np.split(unknowns, np.cumsum([len(each.times) for each in self.series])[:-1])
         return np.column_stack(
@@ -93,12 +105,12 @@ class _System:
         )
 
     def implied(self, rates: np.ndarray) -> list[np.ndarray]:
-        gone, found = (rates * follow(self.years, rates, self.method)[1][:, None]).cumsum(axis=0), []
+        gone, found = self.life.exits(rates).cumsum(axis=0), []
         for k, each in enumerate(self.series):
             at = np.searchsorted(self.edges[1:], each.times)
             if each.conditional and self.reading == "single_decrement":
                 widths = np.diff([0, *self.years.cumsum()[at]])
-                found.append(1 - follow(widths, rates[at, k : k + 1], self.method)[0][1:])
+                found.append(1 - follow(widths, rates[at, k : k + 1], self.life.linear[at])[0][1:])
             else:
                 found.append(gone[at, k] / (1 - np.delete(gone[-1], k).sum() if each.conditional else 1))
         return found
@@ -114,8 +126,8 @@ class _System:
                 ftol=1e-14,
             )
         rates = self.rates(found.x**2)
-        left = follow(self.years, rates, self.method)[0]
-        if not np.abs(found.fun).max() < 1e-8 or left.min() < 1e-7:
+        left = self.life.survivors(rates)
+        if not np.abs(found.fun).max() < 1e-8 or left[: -1 if self.closed else None].min() < 1e-7:
             figures = [each.figure(i) for each in self.series for i in range(len(each.times))]
             late = (
                 np.concatenate([each.times for each in self.series])
@@ -126,8 +138,8 @@ class _System:
             )
             raise DataError(
                 f"No finite rates give these figures together: {', '.join(np.array(figures)[worst | late])}. "
-                "Between them, they have everyone leave, or more. Check them, and which are `cumulative` and "
-                "which `remaining`."
+                "Between them, more than everyone leaves, or all do before the last time. Check them, and "
+                "which are `cumulative` and which `remaining`."
             )
         return found.x**2
 
@@ -136,7 +148,8 @@ def _resampled(system: _System, rates: np.ndarray, rng: np.random.Generator) -> 
     """The figures of other samples of the same sizes."""
     series = system.series
     if len({each.n for each in series}) == 1 and not any(each.conditional for each in series):  # one sample
-        exits = rates * follow(system.years, rates, system.method)[1][:, None]
+        exits = system.life.exits(rates)
+        exits = exits / max(1, exits.sum() * (1 + 1e-12))
         gone = (
             rng.multinomial(series[0].n, [*exits.flat, 0])[:-1].reshape(exits.shape) / series[0].n
         ).cumsum(axis=0)
@@ -188,6 +201,8 @@ def _build(table: Any, method: str | None, level: float) -> LifeTable:
     solution = system.solve(start)
 
     notes, draws = [f"'{each.name}' is read {_READINGS[reading]}." for each in series if each.conditional], []
+    if system.closed and method == "exact":
+        notes.append("Everyone has left by the last time, so exits are spread evenly over the last interval.")
     if all(each.n for each in series):
         rng = np.random.default_rng(0)
         for _ in range(_DRAWS):
@@ -208,8 +223,9 @@ def _build(table: Any, method: str | None, level: float) -> LifeTable:
         [each.name for each in series],
         UncertainRates(estimates, level if draws else None),
         method=method,
-        per_year=year,
+        unit=settings.get("unit", "months"),
         notes=notes,
+        closed=system.closed,
     )
 
 

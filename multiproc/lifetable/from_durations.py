@@ -2,33 +2,51 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from multiproc.errors import DataError
 from multiproc.files.settings import one_of
 from multiproc.files.tables import AnyTable
 from multiproc.lifetable.by_group import GroupedLifeTable
-from multiproc.lifetable.decrements import METHODS, LifeTable, UncertainRates
-from multiproc.lifetable.durations import Durations, per_year, read_durations
+from multiproc.lifetable.decrements import METHODS, LifeTable
+from multiproc.lifetable.durations import Durations, read_durations
+from multiproc.lifetable.rates import UncertainRates
 from multiproc.lifetable.ties import moved_onto, tied
+from multiproc.lifetable.timing import COMPLETED, EXACT, INTERVAL, TIMINGS, question_timing
+from multiproc.lifetable.units import per_year
 from multiproc.lifetable.unused import report_other_unit
 from multiproc.uncertainty.design import Survey
-from multiproc.uncertainty.drawn import Drawn
-from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level, tails
+from multiproc.uncertainty.intervals import USUAL_LEVEL, checked_level
 from multiproc.uncertainty.linearised import Linearised
 from multiproc.words import count
 
-_DRAWS = 4000
 _MOST_INTERVALS = 500
 
 
-def _years_observed(data: Durations, year: float) -> int:
-    """How many years begin with ten or more at risk, in every imputation."""
+def _yearly_breaks(data: Durations, year: float) -> list[float]:
+    """The end of each year that begins with ten or more still to leave, in every imputation."""
     tenth = min(np.sort(each.time)[-min(10, len(each.time))] for each in data.imputations())
-    return int(np.clip(np.ceil(tenth / year), 1, _MOST_INTERVALS))
+    first = _start(data) // year + 1
+    last = np.clip(np.ceil(tenth / year), first, first + _MOST_INTERVALS - 1)
+    return list(year * np.arange(first, last + 1))
+
+
+def _start(data: Durations) -> float:
+    """Where observation begins, in whole units, in every imputation."""
+    entries = [0.0 if each.entry is None else each.entry.min() for each in data.imputations()]
+    return float(np.floor(max(entries) + data.tolerance))
+
+
+def _own_edges(data: Durations, edges: np.ndarray, where: str) -> np.ndarray:
+    """From where observation begins. Nothing is known of the time before, so nobody can survive it."""
+    start = _start(data)
+    if data.entry is not None:  # a break such as 0.5 may lie between that and the first entry
+        start = max(start, edges[edges <= data.entry.min()].max())
+    if start >= edges[-1]:
+        raise DataError(f"Nobody{where} is observed before {start:g}. Choose later `breaks`.")
+    return np.append(start, edges[edges > start])
 
 
 def _edges(breaks: Sequence[float], tolerance: float) -> np.ndarray:
@@ -60,13 +78,11 @@ def _intervals(
         yield lived / year, own & (place == i)[:, None]
 
 
-def _jeffreys(rows: Iterable[tuple[np.ndarray, np.ndarray]], level: float) -> UncertainRates:
-    """The rates, with draws that give Jeffreys' interval for a Poisson count."""
-    at_risk, events = map(
-        np.array, zip(*(([lived.sum()], ended.sum(axis=0)) for lived, ended in rows), strict=True)
-    )
-    draws = np.random.default_rng(0).gamma(events + 0.5, 1 / at_risk, (_DRAWS, *events.shape))
-    return UncertainRates(Drawn(draws.reshape(_DRAWS, -1), (events / at_risk).ravel(), by_rank=True), level)
+def _counted(rows: Iterable[tuple[np.ndarray, np.ndarray]], level: float) -> UncertainRates:
+    """The rates of a simple random sample."""
+    totals = [(ended.sum(axis=0), lived.sum()) for lived, ended in rows]
+    events, exposure = map(np.array, zip(*totals, strict=True))
+    return UncertainRates.of_counts(events, exposure, level)
 
 
 def _under_design(
@@ -89,34 +105,50 @@ def _under_design(
     return np.concatenate(rates), together.T @ together, np.array(effective)
 
 
-def _table(
-    data: Durations, edges: np.ndarray, method: str, year: float, level: float, where: str = ""
-) -> LifeTable:
-    sampling = data.sampling
-    if sampling.designed or sampling.copies > 1:
+@dataclass(frozen=True)
+class _Plan:
+    """How every group's table is made. `spread` is half the unit if events are known only to the unit."""
+
+    method: str
+    unit: str
+    level: float
+    spread: float
+
+    def rates(self, data: Durations, edges: np.ndarray, where: str) -> UncertainRates:
+        """The rates in these intervals."""
+        sampling, year = data.sampling, per_year(self.unit)
+        if not sampling.designed and sampling.copies == 1:
+            return _counted(_intervals(data, edges, self.method, year, where), self.level)
         copies = [
-            _under_design(each, _intervals(each, edges, method, year, where)) for each in data.imputations()
+            _under_design(each, _intervals(each, edges, self.method, year, where))
+            for each in data.imputations()
         ]
         estimates, covariances, effective = map(np.array, zip(*copies, strict=True))
-        unseen = gammaincinv(0.5, tails(level)[1]) / effective  # Jeffreys' upper limit with no events
-        rates = UncertainRates(
-            Linearised(estimates, covariances, sampling.degrees), level, unseen.mean(axis=0)
+        return UncertainRates(
+            Linearised(estimates, covariances, sampling.degrees), self.level, 1 / (1 / effective).mean(axis=0)
         )
-    else:
-        rates = _jeffreys(_intervals(data, edges, method, year, where), level)
-    size = f"From {count(len(data.time) / sampling.copies, 'duration')}."
-    if later := round(((data.time > edges[-1]) & (data.outcome >= 0)).sum() / sampling.copies):
-        size += f" {count(later, 'event')} after {edges[-1]:g} lie beyond the table."
-    return LifeTable(
-        edges,
-        data.outcomes,
-        rates,
-        method=method,
-        per_year=year,
-        notes=[size, *data.notes],
-        design=[sampling.note()],
-        followed=min(each.time.max() for each in data.imputations()),
-    )
+
+    def table(self, data: Durations, edges: np.ndarray, notes: Sequence[str], where: str = "") -> LifeTable:
+        """The table of these durations, from where their observation begins."""
+        edges, copies = _own_edges(data, edges, where), data.sampling.copies
+        size = f"From {count(len(data.time) / copies, 'duration')}."
+        if later := round(((data.time > edges[-1]) & (data.outcome >= 0)).sum() / copies):
+            size += f" {count(later, 'event')} after {edges[-1]:g} lie beyond the table."
+        if edges[0] > 0:
+            size += (
+                f" Nobody was observed before {edges[0]:g}, so the table is for those who lasted until then."
+            )
+        longest = min(each.time.max() for each in data.imputations())
+        return LifeTable(
+            edges,
+            data.outcomes,
+            self.rates(data, edges, where),
+            method=self.method,
+            unit=self.unit,
+            notes=[size, *notes],
+            design=[data.sampling.note()],
+            followed=np.ceil(longest) if self.spread else longest,
+        )
 
 
 def life_table(
@@ -136,6 +168,7 @@ def life_table(
     subject: str | None = None,
     subset: str | None = None,
     frequency: str | None = None,
+    timing: str | None = None,
     level: float = USUAL_LEVEL,
 ) -> LifeTable:
     """A multiple-decrement life table, with intervals.
@@ -144,13 +177,13 @@ def life_table(
         data: A DataFrame or file with a row for each spell, as for `incidence`.
         duration: The column of durations.
         outcome: The column of outcomes.
-        breaks: The ends of the intervals, which start from 0; an interval includes its end. By default, each
-            year while ten or more are at risk.
+        breaks: The ends of the intervals, each of which includes its end. The first begins where
+            observation does. By default, each year while ten or more are at risk.
         method: "exact" divides events by the time observed. "midpoint" has everyone who enters or leaves an
             interval do so in its middle.
         entry: The column of durations at late entry, as for `incidence`.
         weight: A column of survey weights, as for `incidence`.
-        unit: Of the durations and breaks: "months" or "years".
+        unit: Of the durations and breaks: "days", "weeks", "months" or "years".
         censored: The outcome that means no event, as for `incidence`.
         by: A column of groups, or several to cross, which the result calls `group`. Each group's table
             ends where its own durations do, and is in the result's `groups`.
@@ -159,6 +192,8 @@ def life_table(
         subject: The column that says whose spell a row is, as for `incidence`.
         subset: A condition on the rows, as for `incidence`.
         frequency: The column that says how many identical rows, or subjects, each stands for.
+        timing: When an event at duration d fell. "exact", the default: at d. "interval": after d - 1,
+            and by d. "completed": from d to just under d + 1, so that 0 is the first unit.
         level: Of the intervals, such as 0.9.
 
     Returns:
@@ -173,18 +208,34 @@ def life_table(
     """
     one_of(method, "method", METHODS, DataError)
     level = checked_level(level)
+    one_of(timing or EXACT, "timing", TIMINGS, DataError)
     survey, year = Survey(weight, strata, cluster), per_year(unit)
-    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset, frequency)
+    found = read_durations(
+        data, duration, outcome, entry, censored, survey, subject, subset, frequency, timing
+    )
     report_other_unit(found.source, duration, unit)
-    yearly = list(year * np.arange(1, _years_observed(found, year) + 1))
-    edges = _edges(yearly if breaks is None else breaks, found.tolerance)
+    events = found.outcome >= 0
+    if timing is None:
+        question_timing(found.source, duration, found.time, events, unit == "years" and method == "exact")
+
+    plan = _Plan(method, unit, level, 0.5 if timing in (INTERVAL, COMPLETED) else 0.0)
+    edges = _edges(_yearly_breaks(found, year) if breaks is None else breaks, found.tolerance)
+    if plan.spread and breaks is not None and (edges % 1).any():
+        raise DataError(f"With timing '{timing}', events are known only to the unit. Give whole `breaks`.")
+    time = moved_onto(found.time - plan.spread * events, edges, found.tolerance)
     entered = None if found.entry is None else moved_onto(found.entry, edges, found.tolerance)
-    found = replace(found, time=moved_onto(found.time, edges, found.tolerance), entry=entered)
+    if entered is not None and plan.spread:  # she may have entered during the unit of her event
+        time = np.where(events, np.maximum(time, (entered + found.time) / 2), time)
+    found = replace(found, time=time, entry=entered)
     if by is None:
-        return _table(found, edges, method, year, level)
+        return plan.table(found, edges, found.notes)
+
     tables = {}
     for name, group in found.groups(by).items():
-        reached = np.searchsorted(edges, min(each.time.max() for each in group.imputations()))
-        size = _years_observed(group, year) if breaks is None else max(int(reached), 1)
-        tables[name] = _table(group, edges[: size + 1], method, year, level, f" in the group '{name}'")
+        if breaks is None:
+            own = _edges(_yearly_breaks(group, year), found.tolerance)
+        else:
+            reached = np.searchsorted(edges, min(each.time.max() for each in group.imputations()))
+            own = edges[: max(int(reached), 1) + 1]
+        tables[name] = plan.table(group, own, group.own_notes(), f" in the group '{name}'")
     return GroupedLifeTable(tables)

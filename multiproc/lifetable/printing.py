@@ -1,5 +1,6 @@
 """A life table, and the tables that follow from it, as they print."""
 
+import math
 from collections.abc import Sequence
 
 import pandas as pd
@@ -25,8 +26,9 @@ def decrements(frame: pd.DataFrame, remaining: float, method: str, unit: str, no
         cells = _cells(each.iloc[0], shared, 1)
         for _, row in each.iterrows():
             cells += [*_cells(row, ["decrements"], 1), *_cells(row, own, 4)]
-        rows.append(Row(f"{start:g} to {end:g}", cells))
-    rows.append(Row(f"{frame['end'].max():g}", [Cell(number(remaining, 1))]))
+        rows.append(Row(f"{start:g} to {end:g}" if end < math.inf else f"{start:g} and over", cells))
+    if frame["end"].max() < math.inf:
+        rows.append(Row(f"{frame['end'].max():g}", [Cell(number(remaining, 1))]))
     causes, headings = frame["cause"].unique(), ["Exits", "Probability", "Rate", *["FMI"] * pooled]
     how = "constant rates within intervals" if method == "exact" else "years at risk by the midpoint rule"
     return Panel(
@@ -47,14 +49,21 @@ def _chance(row: pd.Series, name: str, prefix: str) -> Cell:
     return Cell(text)
 
 
-def eventual(frame: pd.DataFrame, end: str, tail: str, design: Sequence[str], level: float | None) -> Panel:
+def eventual(
+    frame: pd.DataFrame, end: str | None, tail: str, design: Sequence[str], level: float | None
+) -> Panel:
+    """`end` is where observation ends; None if everyone has left by then."""
+    brackets = [] if level is None else [f"{percent(level)} intervals are in brackets."]
+    if end is None:
+        shares = [Row(row["state"], [_chance(row, "estimate", "")]) for _, row in frame[:-1].iterrows()]
+        return Panel(
+            "Chance of leaving by each cause", ["Chance"], shares, notes=_notes(frame, [*brackets, *design])
+        )
     rows = []
     for label, (_, row) in zip([*frame["state"][:-1], "has not left"], frame.iterrows(), strict=True):
         later = Cell(f"{row['estimate']:.0f}, assumed") if row["assumed"] else _chance(row, "estimate", "")
         rows.append(Row(label, [_chance(row, "observed", "observed_"), later]))
-    notes = [f"The extrapolation rests on this assumption: {tail[0].lower()}{tail[1:]}", *design]
-    if level is not None:
-        notes.insert(0, f"{percent(level)} intervals are in brackets.")
+    notes = [*brackets, f"The extrapolation rests on this assumption: {tail[0].lower()}{tail[1:]}", *design]
     return Panel(
         "Chance of ending in each state",
         [f"Observed, by {end}", "Extrapolated, in the end"],
@@ -63,12 +72,24 @@ def eventual(frame: pd.DataFrame, end: str, tail: str, design: Sequence[str], le
     )
 
 
-def quantiles(frame: pd.DataFrame, end: float, unit: str, notes: Sequence[str], level: float | None) -> Panel:
+def _headings(frame: pd.DataFrame, level: float | None) -> dict[str, str]:
     headings = {"estimate": "Estimate"}
     if level is not None:
         headings |= {"lower": f"Lower {percent(level)}", "upper": f"Upper {percent(level)}"}
     if "missing_information" in frame:
         headings["missing_information"] = "FMI"
+    return headings
+
+
+def expectation(frame: pd.DataFrame, unit: str, notes: Sequence[str], level: float | None) -> Panel:
+    headings = _headings(frame, level)
+    rows = [Row(f"{row['start']:g}", _cells(row, list(headings), 2)) for _, row in frame.iterrows()]
+    title = f"Expectation of life: the {unit} still to come"
+    return Panel(title, list(headings.values()), rows, notes=_notes(frame, notes))
+
+
+def quantiles(frame: pd.DataFrame, end: float, unit: str, notes: Sequence[str], level: float | None) -> Panel:
+    headings = _headings(frame, level)
     rows = []
     for _, row in frame.iterrows():
         basis = "upper limit extrapolated" if row.get("upper", 0) > end else "observed"

@@ -58,12 +58,7 @@ def named_unit(duration: str) -> str | None:
 def report_other_unit(source: Source, duration: str, unit: str) -> None:
     """Warn if the name of the durations gives another unit than the one that the rates rest on."""
     if (other := named_unit(duration)) not in (None, unit):
-        remedy = (
-            f"say --unit {other} (`unit` in Python)"
-            if other in ("months", "years")
-            else "convert them to months or years"
-        )
         warn(
             f"{source.name}: the column '{duration}' was read as {unit}, and the yearly rates rest on that. "
-            f"If it holds {other}, {remedy}; if not, rename it."
+            f"If it holds {other}, say --unit {other} (`unit` in Python); if not, rename it."
         )

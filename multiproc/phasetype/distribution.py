@@ -7,7 +7,8 @@ import pandas as pd
 
 from multiproc.errors import ModelError
 from multiproc.files.settings import whole_number
-from multiproc.lifetable.durations import KNOWN_CAUSES, per_year
+from multiproc.lifetable.durations import KNOWN_CAUSES
+from multiproc.lifetable.units import per_year
 from multiproc.phasetype import coxian
 from multiproc.render.curves import CurveDraws, Curves
 from multiproc.uncertainty.drawn import Drawn

@@ -18,7 +18,9 @@ from multiproc.files.tables import AnyTable
 from multiproc.inference.compat import inference_data
 from multiproc.inference.methods import ML, method_named
 from multiproc.lifetable.aalen_johansen import incidence_of
-from multiproc.lifetable.durations import Durations, per_year, read_durations
+from multiproc.lifetable.durations import Durations, read_durations
+from multiproc.lifetable.timing import EXACT, INTERVAL, TIMINGS, question_timing
+from multiproc.lifetable.units import per_year
 from multiproc.lifetable.unused import report_other_unit
 from multiproc.phasetype import coxian, optima, reporting
 from multiproc.phasetype.distribution import PhaseType, curves_of
@@ -65,7 +67,7 @@ class PhaseTypeFit:
         return dict(self._about)
 
     def __repr__(self) -> str:
-        return "\n\n".join([str(self.rates()), str(self.solutions()), str(self.against_one_phase())])
+        return "\n\n".join(map(str, [self.rates(), self.solutions(), self.against_one_phase()]))
 
     def _level(self, given: float | None) -> float:
         return self._usual_level if given is None else checked_level(given, FitError)
@@ -119,10 +121,12 @@ class PhaseTypeFit:
         Under a survey design or imputation the criteria are not valid, and are left blank.
 
         Returns:
-            A table of the two models.
+            A table of the two models; or of the one, if this has a single phase itself.
         """
         fits = [self._one_phase, (self._likelihood, self._optima[0])]
-        return reporting.comparison_table(fits, self._data.sampling)
+        return reporting.comparison_table(
+            fits[1:] if self._likelihood.phases == 1 else fits, self._data.sampling
+        )
 
     def _rates(self, profile: Mapping[str, Any] | None, solution: Solution | None) -> Drawn:
         """The rates for these covariates, from no more than about `_DRAWS` draws."""
@@ -203,14 +207,10 @@ class PhaseTypeFit:
             if not i or heights[i - 1] - heights[i] > optima.SAME_HEIGHT
         }
         fits = [(name, own, each) for name, each in list(chosen.items())[:2]]
-        for name, likelihood, parameters in [
-            *fits,
-            (
-                "One phase",
-                self._one_phase[0],
-                optima.natural(self._one_phase[0], self._one_phase[1].position),
-            ),
-        ]:
+        if own.phases > 1:
+            constant, best = self._one_phase
+            fits.append(("One phase", constant, optima.natural(constant, best.position)))
+        for name, likelihood, parameters in fits:
             total = round(likelihood.count.sum())
             cases = np.searchsorted(
                 likelihood.count.cumsum(), np.arange(0, total, 1 + total // 2000), "right"
@@ -283,21 +283,10 @@ class PhaseTypeFit:
             ).write(scratch / "report.html")
 
 
-def _check(found: Durations, duration: str, exact: bool) -> None:
+def _check(found: Durations, duration: str) -> None:
     if "progress" in found.outcomes:
         raise ModelError(
             "An outcome cannot be called 'progress', which names the move between phases. Rename it."
-        )
-    if not exact:
-        found.source.refuse(
-            found.time % 1 != 0,
-            duration,
-            "is not a whole number. If the times are exact, say so with timing 'exact'.",
-        )
-        found.source.refuse(
-            (found.time < 1) & (found.outcome >= 0),
-            duration,
-            "is no month. Count the month of the event, so that 1 is the least.",
         )
     if not found.time.any():
         raise ModelError(f"{found.source.name}: every '{duration}' is 0.")
@@ -335,10 +324,10 @@ def fit_phasetype(
         method: "ml" or "bayes". "nuts" is another name for "bayes".
         phases: The number of phases.
         covariates: A formula for a rate ("marriage_1", "progress_1"), for an outcome in each phase
-            ("marriage"), or for "all". They multiply the rate.
-        timing: "interval": an event at duration d fell after d - 1 and by d. "exact": it fell at d. By
-            default, "interval" for months and "exact" for years.
-        unit: Of the durations: "months" or "years".
+            ("marriage"), or for "all". They multiply the rate. Each rate takes the most specific formula.
+        timing: "interval": an event at duration d fell after d - 1 and by d. "exact": it fell at d.
+            "completed": from d to just under d + 1. By default "exact" for years, and otherwise "interval".
+        unit: Of the durations: "days", "weeks", "months" or "years".
         entry: The column of durations at late entry, as for `incidence`.
         starts: How many starting points to climb from.
         seed: For the starting points and the draws. By default 0 for "ml"; for "bayes" one is chosen.
@@ -358,12 +347,9 @@ def fit_phasetype(
     started = time.perf_counter()
     chosen = method_named(method)
     level = checked_level(level, FitError)
-    one_of(
-        timing := timing or ("interval" if unit == "months" else "exact"),
-        "timing",
-        ("interval", "exact"),
-        ModelError,
-    )
+    given_timing = timing
+    timing = timing or (EXACT if unit == "years" else INTERVAL)
+    one_of(timing, "timing", TIMINGS, ModelError)
     if whole_number(phases, "phases", 1, ModelError) > MOST_PHASES:
         raise ModelError(f"The limit is {MOST_PHASES} phases; data can seldom tell even three apart.")
     formulas = checked(covariates or {}, "`covariates`", ModelError, dict.fromkeys(covariates or {}, str))
@@ -372,11 +358,15 @@ def fit_phasetype(
         seed = 0 if by_ml else secrets.randbelow(10**9)
     seed = whole_number(seed, "seed", 0, FitError)
     survey = Survey(weight, strata, cluster)
-    found = read_durations(data, duration, outcome, entry, censored, survey, subject, subset, frequency)
+    found = read_durations(
+        data, duration, outcome, entry, censored, survey, subject, subset, frequency, timing
+    )
     found.imputations()  # refuses an empty one
-    _check(found, duration, timing == "exact")
+    _check(found, duration)
+    if given_timing is None:
+        question_timing(found.source, duration, found.time, found.outcome >= 0, timing == EXACT)
     rng = np.random.default_rng(seed)
-    likelihood = Likelihood.of(found, phases, formulas, per_year(unit), timing == "exact")
+    likelihood = Likelihood.of(found, phases, formulas, per_year(unit), timing == EXACT)
     report_other_unit(found.source, duration, unit)
     solutions = optima.find_optima(likelihood, whole_number(starts, "starts", 1, FitError), rng)
     shared = {
@@ -387,7 +377,7 @@ def fit_phasetype(
         1,
         {key: each for key, each in shared.items() if key != "progress"},
         per_year(unit),
-        timing == "exact",
+        timing == EXACT,
     )
 
     one_phase = constant, optima.find_optima(constant, 1, np.random.default_rng(seed))[0]
@@ -417,6 +407,7 @@ def fit_phasetype(
         if len(solutions) > 1:
             about["cautions"].append(reporting.ONE_MODE)
         about["notes"] += [posterior.PRIORS, *[posterior.ADJUSTED] * found.sampling.designed]
+    about["failures"] += reporting.runaway_rates(likelihood, solutions[0])
     for message in [*about["failures"], *about["cautions"]]:
         warn(message)
     about = {

@@ -55,11 +55,11 @@ def _covariates(
     data: Durations, names: list[str], formulas: Mapping[str, str]
 ) -> tuple[Covariates, np.ndarray]:
     by_rate: dict[str, str] = {}
-    for key, formula in formulas.items():
+    for key in sorted(formulas, key=lambda key: (key != "all", key in names)):  # the most specific last
         chosen = [name for name in names if key in ("all", name, name.rsplit("_", 1)[0])]
         if not chosen:
             raise ModelError(f"There is no rate '{key}'. {suggestion(key, [*names, *data.outcomes, 'all'])}")
-        by_rate |= dict.fromkeys(chosen, formula)
+        by_rate |= dict.fromkeys(chosen, formulas[key])
     equations = {
         f"rate-{names.index(name) + 1}": Equation("", by_rate[name], random_effect=False)
         for name in names

@@ -20,6 +20,8 @@ from multiproc.uncertainty.intervals import percent
 from multiproc.uncertainty.pooling import MISSING_INFORMATION
 from multiproc.words import count, listing
 
+_RUNAWAY = 1e5  # times the overall rate of exit
+
 
 def _kinds(likelihood: Likelihood, found: list[Optimum]) -> list[tuple[bool, int | None]]:
     """Whether each solution is on the boundary, and the first other one with the same likelihood."""
@@ -71,6 +73,20 @@ def cautions(likelihood: Likelihood, found: list[Optimum]) -> list[str]:
             "all the solutions before interpreting one."
         )
     return said
+
+
+def runaway_rates(likelihood: Likelihood, best: Optimum) -> list[str]:
+    """The failure of a climb that has run off to a rate that no data could show."""
+    with np.errstate(over="ignore"):
+        rates = likelihood.rates(natural(likelihood, best.position), likelihood.x).max(axis=0)
+    runaway = ~(rates < _RUNAWAY * likelihood.overall_rate())
+    if not runaway.any():
+        return []
+    return [
+        f"Do not trust this fit: {listing(np.array(likelihood.names)[runaway])} ran off to "
+        f"{rates.max():.2g} a year. That happens when several events lie at exactly 0. Give the `timing` "
+        "that the durations have, or use fewer phases or covariates."
+    ]
 
 
 ONE_MODE = "The chains started around one mode of the posterior, and need not have visited the others."
@@ -182,6 +198,8 @@ def comparison_table(fits: list[tuple[Likelihood, Optimum]], sampling: Sampling)
         "Lower AIC and BIC are better. The usual chi-square test does not apply, since one phase leaves the "
         "other rates undefined."
     )
+    if len(fits) == 1:
+        note = "To see whether more phases fit better, fit again with two."
     if sampling.survey or sampling.copies > 1:
         frame[["aic", "bic"]] = np.nan
         note = (
@@ -194,7 +212,7 @@ def comparison_table(fits: list[tuple[Likelihood, Optimum]], sampling: Sampling)
         frame,
         [
             frame_panel(
-                "Against one phase",
+                "Against one phase" if len(fits) > 1 else "The fit of one phase",
                 frame.set_axis(["", "Log-likelihood", "Parameters", "AIC", "BIC"], axis=1),
                 2,
                 [note, *_likelihood_notes(sampling)],

@@ -14,6 +14,29 @@ def generator(rates: np.ndarray) -> np.ndarray:
     return rates[..., :-1] - np.eye(rates.shape[-2]) * rates.sum(axis=-1)[..., None]
 
 
+def open_group_rate(rates: np.ndarray) -> np.ndarray:
+    """The death rate of an open group, from those of its ages along the last axis, whose own last is open.
+
+    It is the rate in their stationary population: 1 over the expectation of life at the first of them.
+    """
+    if rates.shape[-1] == 1:
+        return rates[..., 0]
+    reaching = np.exp(-(rates.cumsum(axis=-1) - rates))
+    lived = np.divide(-np.expm1(-rates), rates, out=np.ones_like(rates), where=rates > 0)
+    with np.errstate(divide="ignore"):
+        lived[..., -1] = 1 / rates[..., -1]
+    return 1 / (reaching * lived).sum(axis=-1)
+
+
+def by_age_at_start(rates: np.ndarray) -> np.ndarray:
+    """From rates by sex and age at the event, those for people of each age at the start of a year.
+
+    They spend half the year at that age and half at the next. The last age keeps its own rates.
+    """
+    following = np.concatenate([rates[:, 1:], rates[:, -1:]], axis=1)
+    return (rates + following) / 2
+
+
 def person_years(stock: np.ndarray, migrants: np.ndarray, rates: np.ndarray, model: str) -> np.ndarray:
     """The years lived in each status during one year, with migrants spread evenly over it.
 
@@ -52,6 +75,11 @@ def life_course(rates: np.ndarray, first: int, model: str, open_ended: bool = Tr
     lasting = np.zeros((n + 1, n + 1))
     lasting[0, 1:], lasting[1:, 1:] = stock, generator(rates[-1])
     return np.array([*years, expm(1e4 * lasting)[0, 1:]])
+
+
+def never_left(rates: np.ndarray) -> np.ndarray:
+    """By status, whether someone in it lives for ever under these rates, which are those of one age."""
+    return expm(1e6 * generator(rates)).sum(axis=1) > 1 - 1e-6
 
 
 def chance_of_entering(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError, warn
+from multiproc.errors import DataError
+from multiproc.files.published_numbers import amounts
 from multiproc.files.source import Source, per_value
-from multiproc.projection.smoothing import CountedRates
 from multiproc.words import listing, loose
 
 DEAD = "dead"
@@ -61,13 +61,6 @@ def _refuse_gaps(
         )
 
 
-def amounts(source: Source, name: str, most: float = np.inf, signed: bool = False) -> np.ndarray:
-    values = source.numbers(name)
-    source.refuse((values < 0) & (not signed), name, "is negative. Correct it.")
-    source.refuse(values > most, name, f"is above {most:g}. Correct it; a percentage must be divided by 100.")
-    return values
-
-
 def as_array(source: Source, axes: Axes, values: np.ndarray, series: Sequence[str] = ()) -> np.ndarray:
     """The values on the full grid. Every cell needs a row, except that a whole `series` may be absent,
     and is 0."""
@@ -101,15 +94,6 @@ def by_year(
     return as_array(source, {"year": years, **axes}, amounts(source, name, **limits), series)
 
 
-def _transitions(source: Source, axes: Axes, name: str, most: float = np.inf) -> np.ndarray:
-    source.refuse(
-        source.codes("origin") == source.codes("destination"),
-        "destination",
-        "is the same as the origin. Remove the row.",
-    )
-    return as_array(source, axes, amounts(source, name, most), ("sex", "origin", "destination"))
-
-
 def rate_axes(axes: Axes) -> Axes:
     return {
         "sex": axes["sex"],
@@ -123,60 +107,6 @@ def of_sexes(source: Source, axes: Axes) -> Source:
     """The rows of the scenario's sexes. If there are none, `positions` will say which it has."""
     own = source.codes("sex").isin(axes["sex"]).to_numpy()
     return source.take(np.flatnonzero(own)) if own.any() else source
-
-
-def _death_rates(source: Source, axes: Axes) -> np.ndarray:
-    """By sex, age and status, from a table that may leave out the status, and hold other ages and sexes."""
-    source = of_sexes(within(source, "age", axes["age"]), axes)
-    rates = amounts(source, "rate", MOST_RATE)
-    if source.has("status"):
-        return as_array(source, axes, rates)
-    return as_array(source, {"sex": axes["sex"], "age": axes["age"]}, rates)[..., None]
-
-
-def initial_rates(
-    source: Source, axes: Axes, smoothing: float | str, mortality: Source | None = None
-) -> tuple[np.ndarray, dict[tuple[int, int, int], CountedRates]]:
-    """The rates by sex, age, origin and destination; and, if they came from counts, each series' own."""
-    deaths = None if mortality is None else _death_rates(mortality, axes)
-    axes, counted = rate_axes(axes), {}
-    if source.has("rate"):
-        rates = _transitions(source, axes, "rate", MOST_RATE)
-    else:
-        events, exposure = (_transitions(source, axes, name) for name in ("events", "exposure"))
-        source.refuse(
-            source.numbers("events") > MOST_RATE * source.numbers("exposure"),
-            "events",
-            "is too many for its exposure. Correct one of them.",
-        )
-        rates = np.zeros_like(events)
-        for sex, origin, destination in map(tuple, np.argwhere(exposure.any(axis=1))):
-            at, name = (
-                (sex, slice(None), origin, destination),
-                f"{source.name}, {axes['origin'][origin]} to {axes['destination'][destination]}",
-            )
-            counted[sex, origin, destination] = CountedRates(events[at], exposure[at], smoothing, name)
-            rates[at] = counted[sex, origin, destination].rates.clip(max=MOST_RATE)
-    if deaths is not None:
-        source.refuse(
-            source.codes("destination") == DEAD, "destination", "is given under `mortality` too. Keep one."
-        )
-        rates[..., -1] = deaths
-    dying = rates[..., -1].any(axis=1)
-    if dying.any() and not dying.all():
-        immortal = [f"{axes['sex'][sex]} {axes['origin'][status]}" for sex, status in np.argwhere(~dying)]
-        warn(
-            f"{source.name} gives no deaths for: {listing(immortal)}. They never die; add rows with the "
-            f"destination '{DEAD}'."
-        )
-    return rates, counted
-
-
-def supplied_draws(source: Source, axes: Axes, rates: np.ndarray) -> np.ndarray:
-    """The rates by draw. A series that the table lacks keeps its initial rates in every draw."""
-    full = {"draw": sorted(set(source.numbers("draw", whole=True).astype(int))), **rate_axes(axes)}
-    given = as_array(source, full, np.ones(len(source.frame)), ("sex", "origin", "destination")) > 0
-    return np.where(given, _transitions(source, full, "rate", MOST_RATE), rates)
 
 
 @dataclass(frozen=True)

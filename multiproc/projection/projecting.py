@@ -13,6 +13,7 @@ from multiproc.files.atomic import PathLike
 from multiproc.files.settings import whole_number
 from multiproc.machine import require_memory
 from multiproc.projection.inputs import DEAD, MOST_RATE
+from multiproc.projection.large_moves import warn_of_large_moves
 from multiproc.projection.result import Projection
 from multiproc.projection.scenario import Scenario, read_scenario
 from multiproc.projection.stepping import Flows, Stepper, Year
@@ -29,7 +30,11 @@ def _drawn_rates(scenario: Scenario, count: int, seed: int) -> Iterator[np.ndarr
     for _ in range(count):
         rates = scenario.rates.copy()
         for (sex, origin, destination), series in scenario.counted.items():
-            rates[sex, :, origin, destination] = series.draw(rng).clip(max=MOST_RATE)
+            drawn = series.draw(rng)
+            if scenario.yearly_rates is not None:  # the counts may be of another year than the first
+                ratio = np.divide(drawn, series.rates, out=np.ones_like(drawn), where=series.rates > 0)
+                drawn = rates[sex, :, origin, destination] * ratio
+            rates[sex, :, origin, destination] = drawn.clip(max=MOST_RATE)
         yield rates
 
 
@@ -58,7 +63,7 @@ def _central(scenario: Scenario, years: list[Year]) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def _bands(scenario: Scenario, stocks: np.ndarray, level: float) -> xr.Dataset:
+def _bands(scenario: Scenario, central: xr.Dataset, stocks: np.ndarray, level: float) -> xr.Dataset:
     """From (draw, year, sex, age, status). A total's interval is not the sum of its ages', so both are
     kept."""
     variables: dict[str, Any] = {}
@@ -67,7 +72,9 @@ def _bands(scenario: Scenario, stocks: np.ndarray, level: float) -> xr.Dataset:
         **({} if scenario.cohabiting is None else {"cohabiting": stocks * scenario.cohabiting}),
     }.items():
         variables[f"{name}_draws"] = (("draw", "year", "sex", "status"), values.sum(axis=3))
-        for side, quantiles in limits_of_draws(values, level)._asdict().items():
+        for side, quantiles in (
+            limits_of_draws(values, level).holding(central[name].to_numpy())._asdict().items()
+        ):
             variables[f"{name}_{side}"] = (_STOCK, quantiles)
     return xr.Dataset(variables)
 
@@ -115,9 +122,9 @@ def project(
         _count_draws(plan, draws),
         whole_number(plan.settings.get("seed", 0) if seed is None else seed, "seed", 0, DataError),
     )
-    possible = (
-        plan.rates > 0 if plan.rate_draws is None else (plan.rates > 0) | (plan.rate_draws > 0).any(axis=0)
-    )
+    possible = plan.rates > 0
+    for more in (plan.rate_draws, plan.yearly_rates):
+        possible |= False if more is None else (more > 0).any(axis=0)
     stepper, results = Stepper(plan, np.broadcast_to(possible.any(axis=1, keepdims=True), possible.shape)), []
     with threadpool_limits(1):
         for variant in plan.variants:
@@ -127,6 +134,7 @@ def project(
                     f"Variant '{variant}': from {floored[0]}, some flows were cut to keep a stock from going "
                     "negative. See the adjustments."
                 )
+            warn_of_large_moves(plan, variant, years)
             result = _central(plan, years)
             if count:  # every variant gets the same draws
                 stocks = np.array(
@@ -135,7 +143,7 @@ def project(
                         for rates in _drawn_rates(plan, count, seed)
                     ]
                 )
-                result = result.merge(_bands(plan, stocks, level))
+                result = result.merge(_bands(plan, result, stocks, level))
             results.append(result)
     coords = {
         **plan.axes,

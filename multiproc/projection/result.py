@@ -11,7 +11,7 @@ from multiproc.files.atomic import PathLike, atomic_folder
 from multiproc.files.settings import one_of
 from multiproc.files.tables import write_results
 from multiproc.projection import pictures
-from multiproc.projection.dynamics import chance_of_entering, life_course
+from multiproc.projection.dynamics import chance_of_entering, life_course, never_left
 from multiproc.projection.scenario import PRINCIPAL, Scenario
 from multiproc.render import style
 from multiproc.render.page import Page
@@ -20,6 +20,11 @@ from multiproc.render.table import Table
 from multiproc.uncertainty.intervals import limits_of_draws, percent
 
 _FLOW_KEYS = ["variant", "year", "sex", "flow", "origin", "destination"]
+_FROM_BIRTHDAY = "The rates are by age at the event, so this is for a person from her birthday."
+_FROM_NEW_YEAR = (
+    "The rates are by age at the start of the year, so this is for a person who has that age as a year "
+    "starts. On average her birthday was half a year before."
+)
 
 
 def _counts(totals: xr.Dataset) -> list[Cell]:
@@ -89,7 +94,8 @@ class Projection:
         summed = self.data[[name for name in ("population", "cohabiting") if name in self.data]].sum("age")
         for name in (name for name in list(summed) if f"{name}_draws" in self.data):
             draws = self.data[f"{name}_draws"].transpose("draw", ...)
-            for side, limits in limits_of_draws(draws.to_numpy(), level)._asdict().items():
+            central = summed[name].transpose(*draws.dims[1:]).to_numpy()
+            for side, limits in limits_of_draws(draws.to_numpy(), level).holding(central)._asdict().items():
                 summed[f"{name}_{side}"] = (draws.dims[1:], limits)
         frame, years = (
             summed.to_dataframe(["variant", "year", "sex", "status"]).reset_index(),
@@ -145,7 +151,9 @@ class Projection:
             if len(shown)
             else "No flow was moved."
         )
-        return Table(frame, [frame_panel("Adjustments for consistency", shown, 1, [note])])
+        return Table(
+            frame, [frame_panel("Adjustments for consistency", shown, 1, [note, *self._scenario.notes])]
+        )
 
     def life_table(self, year: int | None = None, variant: str = PRINCIPAL) -> Table:
         """The years spent in each status, and the chance of ever being in it, under one year's rates.
@@ -172,11 +180,16 @@ class Projection:
             years = life_course(rates, 0, plan.model, plan.open_ended).sum(axis=0)
             if plan.open_ended and not rates[-1, :, -1].any():  # nobody dies at the open age
                 years = np.full_like(years, np.inf)
+            elif plan.open_ended:
+                years[never_left(rates[-1]) & (life_course(rates, 0, plan.model)[-1] > 0)] = np.inf
             rows += [
                 (sex, status, years[k], chance_of_entering(rates, 0, k, plan.model, plan.open_ended))
                 for k, status in enumerate(plan.axes["status"])
             ]
         frame = pd.DataFrame(rows, columns=["sex", "status", "years", "chance_ever"])
+        notes = [_FROM_BIRTHDAY if plan.at_event else _FROM_NEW_YEAR]
+        if np.isinf(frame["years"]).any():
+            notes.append("No years are given where they would be infinite, as nobody dies at the open age.")
         ages = plan.axes["age"]
         span = f"From age {ages[0]}" + ("" if plan.open_ended else f" through {ages[-1]}")
         body = [
@@ -193,6 +206,7 @@ class Projection:
                     f"{span}, at the rates of {year} ({variant})",
                     ["Years", "Chance ever"],
                     body,
+                    notes=notes,
                 )
             ],
         )

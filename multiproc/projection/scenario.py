@@ -1,7 +1,7 @@
 """A scenario file: its population, rates, assumptions and constraints."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,25 +9,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from multiproc.errors import DataError
+from multiproc.errors import DataError, warn
+from multiproc.files.ages import OLDEST
 from multiproc.files.atomic import PathLike
+from multiproc.files.published_numbers import amounts
 from multiproc.files.settings import Kind, checked, is_kind, one_of, read_toml, whole_number
 from multiproc.files.source import Source
-from multiproc.files.tables import open_table
+from multiproc.files.tables import ReadOptions, open_table
 from multiproc.projection import inputs
-from multiproc.projection.dynamics import MODELS
+from multiproc.projection.dynamics import MODELS, by_age_at_start
+from multiproc.projection.equalities import (
+    DERIVED_WIDOWHOOD,
+    FLOW_KEYS,
+    STATUSES,
+    derive_widowhood,
+    has_two_sexes,
+    picked_flows,
+    read_equalities,
+)
 from multiproc.projection.inputs import DEAD, Axes, National
-from multiproc.projection.smoothing import CountedRates
+from multiproc.projection.published import plain_table
+from multiproc.projection.rate_tables import Counted, RateReader
 from multiproc.words import loose
 
-STATUSES = ("never_married", "married", "divorced", "widowed")
+AT_START, AT_EVENT = "at_start", "at_event"
 PRINCIPAL = "principal"
 _TABLES = (
     *("population", "shares", "rates", "rate_draws", "mortality"),
     *("migrants", "entrants", "national", "cohabitation"),
 )
 _SETTINGS: dict[str, Kind] = {
-    **dict.fromkeys(("title", "model"), str),
+    **dict.fromkeys(("title", "model", "rate_ages", "decimal", "encoding"), str),
+    "rates_per": float,
     **dict.fromkeys(("statuses", "sexes", "ages", "assumptions", "equal", "notes"), list),
     "smoothing": (float, str),
     **dict.fromkeys(("two_sex", "steady_entrants"), bool),
@@ -35,8 +48,8 @@ _SETTINGS: dict[str, Kind] = {
     "draws": int,
     "seed": int,
 }
-_FLOW: dict[str, Kind] = {**dict.fromkeys(("sex", "origin", "destination"), (str, list)), "ages": list}
-_MOST_YEARS, _OLDEST = 300, 150
+_SEXES = ("male", "female")
+_MOST_YEARS = 300
 
 
 @dataclass(frozen=True)
@@ -54,7 +67,9 @@ class Scenario:
     axes: Axes
     population: np.ndarray
     rates: np.ndarray
-    counted: Mapping[tuple[int, int, int], CountedRates]
+    yearly_rates: np.ndarray | None  # if the tables' rates differ by year; `rates` are then the first year's
+    derived: np.ndarray  # the rates that only say where a constraint is to put a flow
+    counted: Counted
     rate_draws: np.ndarray | None
     migrants: np.ndarray | None
     entrants: np.ndarray | None
@@ -62,6 +77,7 @@ class Scenario:
     cohabiting: np.ndarray | None
     equalities: Mapping[str, np.ndarray]  # weights on the events, whose sum must be 0
     variants: Mapping[str, list[Assumption]]
+    notes: list[str]  # on how its tables were read
 
     @property
     def model(self) -> str:
@@ -72,36 +88,24 @@ class Scenario:
         """Whether the last age holds all who are older too. If not, those who pass it leave."""
         return "ages" not in self.settings
 
+    @property
+    def at_event(self) -> bool:
+        """Whether its rates are by age at the event, and not by age at the start of the year."""
+        return self.settings.get("rate_ages") == AT_EVENT
+
+    def rates_at_start(self, variant: str, step: int, initial: np.ndarray) -> np.ndarray:
+        """What `rates_in` gives, for the people of each age at the start of the year."""
+        rates = self.rates_in(variant, step, initial)
+        return by_age_at_start(rates) if self.at_event else rates
+
     def rates_in(self, variant: str, step: int, initial: np.ndarray) -> np.ndarray:
+        """A year's rates, by the ages of the tables. `initial` are the first year's, or a draw of them."""
+        if self.yearly_rates is not None:
+            drawn = np.divide(initial, self.rates, out=np.ones_like(initial), where=self.rates > 0)
+            initial = self.yearly_rates[step] * drawn
         for each in self.variants[variant]:
             initial = np.where(each.flows, initial * each.by_year[step], initial)
         return initial
-
-
-def _flows(table: Mapping[str, Any], axes: Axes, where: str) -> np.ndarray:
-    """The transitions that a table picks. Leaving out `destination` means any but death."""
-    full, chosen = inputs.rate_axes(axes), []
-    for name, labels in full.items():
-        if name == "age":
-            span = table.get("ages", [labels[0], labels[-1]])
-            if (
-                len(span) != 2
-                or not all(is_kind(age, int) for age in span)
-                or not labels[0] <= span[0] <= span[1] <= labels[-1]
-            ):
-                raise DataError(
-                    f"{where}: `ages` must be a first and a last age from {labels[0]} to {labels[-1]}."
-                )
-            wanted: Any = range(span[0], span[1] + 1)
-        else:
-            wanted = [
-                loose(each)
-                for each in np.atleast_1d(table.get(name, [each for each in labels if each != DEAD]))
-            ]
-            for each in wanted:
-                one_of(each, f"{where}, {name}", labels, DataError)
-        chosen.append(np.isin(labels, wanted))
-    return np.einsum("s,a,o,d->saod", *chosen)
 
 
 def _assumptions(
@@ -110,7 +114,7 @@ def _assumptions(
     found = []
     for number, table in enumerate(tables, 1):
         where = f"Assumption {number}{owner}"
-        given = checked(table, where, DataError, {"multipliers": dict}, _FLOW)
+        given = checked(table, where, DataError, {"multipliers": dict}, FLOW_KEYS)
         points = {str(year): value for year, value in given["multipliers"].items()}
         if not points or not all(
             year.isdigit() and is_kind(value, float) and 0 <= value <= 100 for year, value in points.items()
@@ -119,7 +123,7 @@ def _assumptions(
                 f"{where}: `multipliers` must map years to numbers from 0 to 100, as in "
                 f"{{ 2030 = 1.0, 2050 = 0.8 }}."
             )
-        flows = _flows(given, axes, where)
+        flows = picked_flows(given, axes, where)
         if not rates[flows].any():
             raise DataError(f"{where} picks only rates that are 0. Check its origin and destination.")
         found.append(
@@ -128,71 +132,20 @@ def _assumptions(
     return found
 
 
-def _equalities(settings: Mapping[str, Any], axes: Axes) -> dict[str, np.ndarray]:
-    tables, usual = (
-        list(settings.get("equal", [])),
-        set(STATUSES[1:]) <= set(axes["status"]) and len(axes["sex"]) == 2,
-    )
-    if "two_sex" not in settings and not usual and len(axes["sex"]) == 2 and not tables:
-        raise DataError(
-            "With statuses of your own, state the two-sex constraints under [[equal]], or set two_sex = "
-            "false."
-        )
-    if settings.get("two_sex", usual):
-        if not usual:
-            raise DataError(
-                "`two_sex` needs two sexes, and the statuses married, divorced and widowed. Use [[equal]] "
-                "instead."
-            )
-        first, second = axes["sex"]
-        events = {
-            "marriages": {"destination": "married"},
-            "divorces": {"origin": "married", "destination": "divorced"},
-        }
-        tables += [
-            {
-                "name": f"equal {name} of the sexes",
-                "left": flow | {"sex": first},
-                "right": flow | {"sex": second},
-            }
-            for name, flow in events.items()
-        ]
-        tables += [
-            {
-                "name": f"{dying} married deaths equal {left} widowings",
-                "left": {"sex": dying, "origin": "married", "destination": DEAD},
-                "right": {"sex": left, "origin": "married", "destination": "widowed"},
-            }
-            for dying, left in ((first, second), (second, first))
-        ]
-    found = {}
-    for number, table in enumerate(tables, 1):
-        given = checked(table, f"Constraint {number}", DataError, {"name": str, "left": dict, "right": dict})
-        if given["name"] in found:
-            raise DataError(f"Two constraints are called '{given['name']}'. Rename one.")
-        left, right = (
-            _flows(checked(given[side], given["name"], DataError, None, _FLOW), axes, given["name"])
-            for side in ("left", "right")
-        )
-        found[given["name"]] = 1.0 * left - right
-    return found
-
-
 def _axes(settings: Mapping[str, Any], population: Source) -> Axes:
     ages, statuses = (
         population.numbers("age", whole=True),
         [loose(each) for each in settings.get("statuses", STATUSES)],
     )
-    population.refuse((ages < 0) | (ages > _OLDEST), "age", f"is not an age from 0 to {_OLDEST}. Correct it.")
-    sexes = [loose(each) for each in settings.get("sexes", ("male", "female"))]
+    sexes = [loose(each) for each in settings.get("sexes", _SEXES)]
     if "ages" in settings:
         span = settings["ages"]
         if (
             len(span) != 2
             or not all(is_kind(age, int) for age in span)
-            or not 0 <= span[0] < span[1] <= _OLDEST
+            or not 0 <= span[0] < span[1] <= OLDEST
         ):
-            raise DataError(f"`ages` must be a first and a later last age, from 0 to {_OLDEST}.")
+            raise DataError(f"`ages` must be a first and a later last age, from 0 to {OLDEST}.")
         ages = np.array(span)
     if len(set(ages)) < 2:
         raise DataError(f"{population.name} needs at least two ages, of which the last is open.")
@@ -215,11 +168,11 @@ def _entrants(source: Source, years: list[int], axes: Axes) -> np.ndarray:
 def _base_population(sources: Mapping[str, Source], axes: Axes) -> np.ndarray:
     source = inputs.within(sources["population"], "age", axes["age"])
     source = inputs.of_sexes(source, axes) if "shares" in sources else source
-    counts = inputs.amounts(source, "count")
+    counts = amounts(source, "count")
     if source.has("status") or "shares" not in sources:
         return inputs.as_array(source, axes, counts)
     table = inputs.within(sources["shares"], "age", axes["age"])
-    shares = inputs.as_array(table, axes, inputs.amounts(table, "proportion", 1), ("status",))
+    shares = inputs.as_array(table, axes, amounts(table, "proportion", 1), ("status",))
     if not np.allclose(shares.sum(axis=-1), 1, atol=1e-3):
         raise DataError(f"{table.name}: the proportions of each sex and age must sum to 1. Correct them.")
     totals = inputs.as_array(source, {"sex": axes["sex"], "age": axes["age"]}, counts)
@@ -236,77 +189,130 @@ def _check_together(settings: Mapping[str, Any], where: str) -> None:
             raise DataError(f"{where}: `{key}` cannot go with `{other}`. Remove one of them.")
 
 
-def read_scenario(scenario: PathLike | Mapping[str, Any]) -> Scenario:
-    """From a file, whose tables are found from its folder; or from its settings, whose tables may be
-    DataFrames."""
-    table, folder = (
-        (scenario, Path())
-        if isinstance(scenario, Mapping)
-        else (read_toml(scenario, DataError), Path(scenario).parent)
-    )
-    where = "The scenario" if isinstance(scenario, Mapping) else str(scenario)
+def _checked_settings(table: Mapping[str, Any], where: str) -> dict[str, Any]:
     shown = {
         key: "" if key in _TABLES and isinstance(value, pd.DataFrame | os.PathLike) else value
         for key, value in table.items()
     }
-    settings = checked(
-        shown,
-        where,
-        DataError,
-        {"start": int, "years": int, "population": str, "rates": str},
-        {**_SETTINGS, **dict.fromkeys(_TABLES, str)},
-    )
+    needed: dict[str, Kind] = {"start": int, "years": int, "population": str, "rates": str}
+    settings = checked(shown, where, DataError, needed, {**_SETTINGS, **dict.fromkeys(_TABLES, str)})
     _check_together(settings, where)
-    sources = {
-        key: open_table(table[key] if isinstance(table[key], pd.DataFrame) else folder / table[key], key)
-        for key in _TABLES
-        if key in table
-    }
     one_of(settings.get("model", MODELS[0]), "model", MODELS, DataError)
+    one_of(settings.get("rate_ages", AT_START), "rate_ages", (AT_START, AT_EVENT), DataError)
+    one_of(settings.get("decimal", "."), "decimal", (".", ","), DataError)
     smoothing = settings.get("smoothing", "auto")
     if smoothing != "auto" and (isinstance(smoothing, str) or smoothing < 0):
         raise DataError(f'{where}: `smoothing` must be "auto", or a number from 0 up.')
+    if not settings.get("rates_per", 1) > 0:
+        raise DataError(f"{where}: `rates_per` must be above 0, such as 1000.")
     if whole_number(settings["years"], "years", 1, DataError) > _MOST_YEARS:
         raise DataError(f"{where}: `years` counts the years to project, and the limit is {_MOST_YEARS}.")
-    years, axes = (
-        list(range(settings["start"], settings["start"] + settings["years"] + 1)),
-        _axes(settings, sources["population"]),
-    )
-    population = _base_population(sources, axes)
-    rates, counted = inputs.initial_rates(sources["rates"], axes, smoothing, sources.get("mortality"))
-    steady = np.repeat(population[None, :, 0], settings["years"], axis=0)
+    return settings
 
+
+def _tables(
+    table: Mapping[str, Any], folder: Path, settings: Mapping[str, Any], notes: list[str]
+) -> tuple[dict[str, Source], Axes]:
+    """The scenario's tables in plain form, and the axes that its population has."""
+    decimal = settings.get("decimal")
+    options = ReadOptions(encoding=settings.get("encoding"), decimal=decimal)
+    sexes = [loose(each) for each in settings.get("sexes", _SEXES)]
+
+    def read(key: str, oldest: int | None) -> Source:
+        own = table[key] if isinstance(table[key], pd.DataFrame) else folder / table[key]
+        return plain_table(open_table(own, key, options), sexes, decimal, oldest, notes)
+
+    population = read("population", 0 if "ages" in settings else None)
+    axes = _axes(settings, population)
+    others = {key: read(key, axes["age"][-1]) for key in _TABLES[1:] if key in table}
+    return {"population": population, **others}, axes
+
+
+def _variants(
+    settings: Mapping[str, Any], axes: Axes, years: list[int], rates: np.ndarray
+) -> dict[str, list[Assumption]]:
     shared = _assumptions(settings.get("assumptions", []), axes, years, rates, "")
     variants = {PRINCIPAL: shared}
     for name, each in settings.get("variants", {}).items():
         own = checked(each, f"Variant '{name}'", DataError, {"assumptions": list})["assumptions"]
         variants[name] = shared + _assumptions(own, axes, years, rates, f" of variant '{name}'")
+    return variants
 
-    def optional(key: str, read: Any) -> Any:
+
+def _question(plan: Scenario, where: str) -> None:
+    """Warn of what a scenario leaves unsaid, and that changes its results."""
+    if "rate_ages" not in plan.settings:
+        warn(
+            f"{where} does not say which age its rates are by, so they were taken to be by age at the start "
+            "of "
+            f"the year. If they are by age at the event, as offices publish them, set rate_ages = "
+            f'"{AT_EVENT}"; if not, rate_ages = "{AT_START}".'
+        )
+    if plan.entrants is None and plan.national is None:
+        warn(
+            f"{where}: nobody enters at the youngest age, {plan.axes['age'][0]}, so the population empties "
+            "from below. Give `entrants`, with counts of 0 if that is meant; or set steady_entrants = true."
+        )
+
+
+def read_scenario(scenario: PathLike | Mapping[str, Any]) -> Scenario:
+    """From a file, whose tables are found from its folder; or from settings, whose tables may be frames."""
+    if isinstance(scenario, Mapping):
+        table, folder, where = scenario, Path(), "The scenario"
+    else:
+        table, folder, where = read_toml(scenario, DataError), Path(scenario).parent, str(scenario)
+    settings = _checked_settings(table, where)
+    years = list(range(settings["start"], settings["start"] + settings["years"] + 1))
+    notes: list[str] = []
+    sources, axes = _tables(table, folder, settings, notes)
+    population = _base_population(sources, axes)
+
+    reader = RateReader(
+        axes, settings.get("smoothing", "auto"), settings.get("rates_per"), "ages" not in settings
+    )
+    rates, counted = reader.in_year(sources["rates"], sources.get("mortality"), years[0])
+    reader.question_deaths(sources.get("mortality", sources["rates"]).name, rates)
+    yearly = reader.by_year(sources["rates"], sources.get("mortality"), years)
+    derived = np.zeros(rates.shape, bool)
+    if has_two_sexes(settings, axes):
+        derived = derive_widowhood(rates if yearly is None else yearly, axes)
+        rates = rates if yearly is None else yearly[0]
+    if derived.any():
+        notes.append(DERIVED_WIDOWHOOD)
+        warn(f"{where}: {DERIVED_WIDOWHOOD} For other ages, give rates from married to widowed.")
+    ever = rates if yearly is None else yearly.max(axis=0)
+
+    def optional(key: str, read: Callable[[Source], Any]) -> Any:
         return read(sources[key]) if key in sources else None
 
-    return Scenario(
-        settings,
-        years,
-        axes,
-        population,
-        rates,
-        counted,
-        optional("rate_draws", lambda source: inputs.supplied_draws(source, axes, rates)),
-        optional(
+    entrants = optional("entrants", lambda source: _entrants(source, years[:-1], axes))
+    if settings.get("steady_entrants"):
+        entrants = np.repeat(population[None, :, 0], settings["years"], axis=0)
+    plan = Scenario(
+        settings=settings,
+        years=years,
+        axes=axes,
+        population=population,
+        rates=rates,
+        yearly_rates=yearly,
+        derived=derived,
+        counted=counted,
+        rate_draws=optional("rate_draws", lambda source: reader.draws(source, rates)),
+        migrants=optional(
             "migrants",
             lambda source: inputs.by_year(source, years[:-1], axes, "count", ("status",), signed=True),
         ),
-        steady
-        if settings.get("steady_entrants")
-        else optional("entrants", lambda source: _entrants(source, years[:-1], axes)),
-        optional(
+        entrants=entrants,
+        national=optional(
             "national", lambda source: inputs.national_flows(source, years, axes, population.sum(axis=-1))
         ),
-        optional(
+        cohabiting=optional(
             "cohabitation",
             lambda source: inputs.by_year(source, years, axes, "proportion", ("status",), most=1),
         ),
-        _equalities(settings, axes),
-        variants,
+        equalities=read_equalities(settings, axes, ever),
+        variants=_variants(settings, axes, years, ever),
+        notes=notes,
     )
+    _question(plan, where)
+    return plan

@@ -36,27 +36,49 @@ class CountedRates:
 
     Args:
         smoothing: The penalty on second differences; 0 for none, or "auto" to choose it by BIC.
+        open_ended: Whether the last age is an open group. That is no single age, so it is not smoothed.
     """
 
-    def __init__(self, events: np.ndarray, exposure: np.ndarray, smoothing: float | str, name: str) -> None:
-        self._events, self._exposure, self._factor = events, exposure, None
+    def __init__(
+        self,
+        events: np.ndarray,
+        exposure: np.ndarray,
+        smoothing: float | str,
+        name: str,
+        open_ended: bool = False,
+    ) -> None:
+        self._events, self._exposure = events, exposure
+        self._factor = np.zeros(
+            (0, 0)
+        )  # of the covariance of the log rates that are smoothed, which come first
         self.rates = np.divide(events, exposure, out=np.zeros(len(events)), where=exposure > 0)
-        if smoothing != 0 and events.any() and len(events) > 2:
+        single = len(events) - (open_ended and exposure[-1] > 0)
+        events, exposure = events[:single], exposure[:single]
+        if smoothing != 0 and events.any() and single > 2:
             if (exposure > 0).sum() < 2:
                 raise DataError(
                     f"{name}: only one age has any exposure, so it cannot be smoothed. Set smoothing = 0."
                 )
-            fits = [
-                _graduate(events, exposure, penalty)
-                for penalty in (_PENALTIES if smoothing == "auto" else [float(smoothing)])
-            ]
+            penalties = _PENALTIES if smoothing == "auto" else [float(smoothing)]
+            fits = [_graduate(events, exposure, penalty) for penalty in penalties]
             log_rate, precision, _ = min(fits, key=lambda fit: fit[2])
             self._factor = np.linalg.cholesky(np.linalg.inv(precision))
-            self.rates = np.exp(log_rate)
+            self.rates[:single] = np.exp(log_rate)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        if self._factor is not None:
+        """Other rates that the counts allow. Their total is as uncertain as that of the events."""
+        smoothed = len(self._factor)
+        rates = self.rates.copy()
+        if smoothed:
             # Where an age has next to no events the normal approximation is wild, though the rate is tiny.
-            return self.rates * np.exp((self._factor @ rng.standard_normal(len(self.rates))).clip(-3, 3))
-        seen = (self._exposure > 0) & self._events.any()
-        return np.divide(rng.gamma(self._events + 0.5), self._exposure, out=np.zeros(len(seen)), where=seen)
+            moves = (self._factor @ rng.standard_normal(smoothed)).clip(-3, 3)
+            expected = (self.rates * self._exposure)[:smoothed]
+            # Without this, the uncertainty of each age would add to the total.
+            excess = np.average(np.exp(moves), weights=expected) / np.exp(np.average(moves, weights=expected))
+            rates[:smoothed] *= np.exp(moves) / excess
+        events, exposure = self._events[smoothed:], self._exposure[smoothed:]
+        if self._events.any() and exposure.any():
+            # Jeffreys' half an event is the whole series', and is shared among its ages.
+            shape = events + 0.5 * exposure / self._exposure.sum()
+            rates[smoothed:] = np.divide(rng.gamma(shape), exposure, out=rates[smoothed:], where=exposure > 0)
+        return rates

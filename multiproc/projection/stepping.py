@@ -12,6 +12,7 @@ from multiproc.projection.dynamics import person_years
 from multiproc.projection.scenario import Scenario
 
 _SLACK_WEIGHT = 1e4  # so large that keeping a stock from going negative is all that it does
+_DERIVED_WEIGHT = 1e6  # so large that a derived flow moves to meet the one that it is derived from
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,7 @@ class Stepper:
         )
         counts = np.concatenate([flows.events[self.possible], flows.migrants.ravel(), flows.entrants.ravel()])
         weights = np.abs(counts)
+        weights[: self.bounds[0]][self.scenario.derived[self.possible]] *= _DERIVED_WEIGHT
         if national is not None:  # migrants that the scenario has none of go by the stock's shares
             moving = np.abs(flows.migrants)
             weights[self.bounds[0] : self.bounds[1]] = np.where(
@@ -138,7 +140,7 @@ class Stepper:
     def run(self, variant: str, initial: np.ndarray) -> Iterator[Year]:
         stock = self.scenario.population
         for step, year in enumerate(self.scenario.years[:-1]):
-            before = self._expected(step, stock, self.scenario.rates_in(variant, step, initial))
+            before = self._expected(step, stock, self.scenario.rates_at_start(variant, step, initial))
             try:
                 after, floored = self._consistent(step, stock, before)
             except DataError as error:

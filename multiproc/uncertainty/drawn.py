@@ -40,7 +40,8 @@ class Drawn(Estimates):
         return np.atleast_2d(np.cov(self.draws.T))
 
     def limits(self, level: float, scale: Scale = plain_scale) -> Limits:
-        return limits_of_draws(self.draws, level, self.by_rank)
+        limits = limits_of_draws(self.draws, level, self.by_rank)
+        return limits if self.centre is None else limits.holding(self.centre)
 
     def p(self) -> np.ndarray:
         less_likely = np.minimum((self.draws >= 0).mean(axis=0), (self.draws <= 0).mean(axis=0))

@@ -21,6 +21,10 @@ class Limits(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
+    def holding(self, estimate: np.ndarray) -> "Limits":
+        """Widened where an estimate lies outside, as one on a boundary may lie outside its own draws."""
+        return Limits(np.minimum(self.lower, estimate), np.maximum(self.upper, estimate))
+
 
 def checked_level(level: Any, error: type[MultiprocError] = DataError) -> float:
     """The level that a user gave, if it is a share."""

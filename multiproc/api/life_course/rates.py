@@ -148,6 +148,7 @@ class Rates:
             "statuses": [SINGLE.label, *(state.label for state in LIFE_COURSE.states if state != SINGLE)],
             "ages": [int(ages[0]), int(ages[-1])],
             "steady_entrants": True,
+            "rate_ages": "at_start",
             "population": population,
             "mortality": mortality,
             "shares": table(totals.shares_of_time(), ["status"], "proportion"),

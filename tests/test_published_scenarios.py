@@ -1,0 +1,240 @@
+"""The projection on tables as offices publish them, against populations that are known to be stationary."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import multiproc as mp
+from multiproc.projection.published import split_counts
+from multiproc.projection.smoothing import CountedRates
+
+FIRST, OPEN = 60, 90
+STEP = 1 / 200
+
+
+def gompertz():
+    """By single age up to 130: the survivors to it, and the years that they live in it."""
+    ages = np.arange(FIRST, 130, STEP) + STEP / 2
+
+    def alive(age):
+        return 1e4 * np.exp(-0.01 / 0.1 * np.expm1(0.1 * (age - FIRST)))
+
+    return alive(np.arange(FIRST, 131.0)), alive(ages).reshape(70, -1).sum(axis=1) * STEP
+
+
+def opened(by_age, age=OPEN):
+    return np.append(by_age[: age - FIRST], by_age[age - FIRST :].sum())
+
+
+def by_age(values, name, **keys):
+    return pd.DataFrame({"sex": "female", "age": FIRST + np.arange(len(values)), name: values, **keys})
+
+
+def scenario(population, mortality, **settings):
+    still = by_age(np.zeros(len(population)), "rate", origin="alive", destination="other")
+    stock = [by_age(population * share, "count", status=name) for name, share in (("alive", 1), ("other", 0))]
+    return {
+        "start": 2025,
+        "years": 50,
+        "sexes": ["female"],
+        "statuses": ["alive", "other"],
+        "population": pd.concat(stock, ignore_index=True),
+        "rates": still,
+        "mortality": by_age(mortality, "rate"),
+        "steady_entrants": True,
+        "rate_ages": "at_event",
+    } | settings
+
+
+def check_stationary(settings, expectation):
+    result = mp.project(settings)
+    stocks = result.data["population"].sum("status").squeeze().to_numpy()
+    assert np.abs(stocks / stocks[0] - 1).max() < 0.005
+    assert result.life_table().to_frame()["years"].sum() == pytest.approx(expectation, rel=0.001)
+
+
+@pytest.mark.parametrize("last_of_mortality", [OPEN, 110])
+def test_a_stationary_population_stays_with_rates_by_age_at_the_event(last_of_mortality):
+    survivors, lived = gompertz()
+    rates = opened(-np.diff(survivors), last_of_mortality) / opened(lived, last_of_mortality)
+    check_stationary(scenario(opened(lived), rates), lived.sum() / survivors[0])
+
+
+@pytest.mark.parametrize("last_of_mortality", [OPEN, 110])
+def test_and_with_rates_by_age_at_the_start_of_the_year(last_of_mortality):
+    """The people of one age on New Year's Day are a cohort, whose rate is its deaths over its years."""
+    _, lived = gompertz()
+    lived = lived[:60]
+    deaths, following = -np.diff(lived, append=0), np.append(lived[1:], 1e-9)
+    cohort_years = deaths / np.log(lived / following)
+    rates = opened(deaths, last_of_mortality) / opened(cohort_years, last_of_mortality)
+    stock = opened(lived)
+    # The open age's one rate must take away as many as come in. The mean of its cohorts' nearly does.
+    if last_of_mortality == OPEN:
+        rates[-1] = -np.log(1 - lived[OPEN - FIRST] / stock[-1])
+    check_stationary(scenario(stock, rates, rate_ages="at_start"), cohort_years.sum() / lived[0])
+
+
+def test_the_open_age_is_not_smoothed_as_a_single_one():
+    exposure = np.append(np.full(20, 1000.0), 5000)
+    rates = np.append(0.01 * np.exp(0.1 * np.arange(20)), 0.15)
+    assert CountedRates(rates * exposure, exposure, "auto", "", open_ended=True).rates == pytest.approx(
+        rates, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("smoothing", [0, "auto"])
+def test_draws_of_sparse_counts_add_no_events(smoothing):
+    events, exposure = np.resize([1.0, 0, 0, 0, 0, 0], 60), np.full(60, 100.0)
+    series, rng = CountedRates(events, exposure, smoothing, ""), np.random.default_rng(0)
+    totals = [series.draw(rng) @ exposure for _ in range(2000)]
+    assert [np.median(totals), np.std(totals)] == pytest.approx([10, np.sqrt(10)], rel=0.12)
+
+
+def small(**settings):
+    return scenario(np.linspace(1000, 500, 11), np.linspace(0.01, 0.11, 11), years=4) | settings
+
+
+def stocks(settings):
+    return mp.project(settings).data["population"].to_numpy()
+
+
+@pytest.mark.parametrize("label", ["70+", "70 and over", "Y_GE70", ">=70", "70 years or more", "Y_OPEN"])
+def test_labels_and_totals_change_nothing(label):
+    settings = small()
+    table = settings["population"]
+    labelled = table.assign(age=[f"Y{age}" if age < 70 else label for age in table["age"]], sex="F")
+    totals = table.groupby("status", as_index=False)["count"].sum().assign(sex="F", age="Total")
+    five = (
+        table[table["age"] < 65].groupby("status", as_index=False)["count"].sum().assign(sex="F", age="60-64")
+    )
+    published = pd.concat([totals, five, labelled, labelled.assign(sex="T")])
+    assert stocks(settings | {"population": published}) == pytest.approx(stocks(settings))
+    with pytest.warns(mp.MultiprocWarning, match="the total is 9,000, but its parts add up to 8,250"):
+        mp.project(settings | {"population": pd.concat([labelled, totals[:1].assign(count=9000)])})
+
+
+def test_groups_of_five_years_are_split_smoothly_and_keep_their_totals():
+    single = gompertz()[1][:30]
+    groups = single.reshape(6, 5).sum(axis=1)
+    found = split_counts(np.arange(60, 90, 5), np.arange(64, 90, 5), groups)
+    assert found.reshape(6, 5).sum(axis=1) == pytest.approx(groups)
+    assert np.linalg.norm(found - single) < np.linalg.norm(np.repeat(groups / 5, 5) - single) / 5
+    assert split_counts(np.array([0, 5, 10]), np.array([4, 9, 14]), np.array([0, 500, 1.0])).min() == 0
+
+    labels = ["60-64", "65-69", "70+"]
+    population = pd.DataFrame(
+        {
+            "sex": "female",
+            "age": labels * 2,
+            "status": ["alive"] * 3 + ["other"] * 3,
+            "count": [500, 400, 900, 0, 0, 0],
+        }
+    )
+    mortality = pd.DataFrame({"sex": "female", "age": labels, "rate": [0.01, 0.02, 0.1]})
+    result = mp.project(small(population=population, mortality=mortality))
+    base = result.data["population"].sel(year=2025, status="alive").to_numpy().ravel()
+    assert [base[:5].sum(), base[5:10].sum(), base[10]] == pytest.approx([500, 400, 900])
+    expected = 100 * (1 - np.exp(-0.05)) + np.exp(-0.05) * 50 * (1 - np.exp(-0.1)) + np.exp(-0.15) * 10
+    assert result.life_table().to_frame()["years"][0] == pytest.approx(expected)
+    assert "split into single years" in result.adjustments().to_text()
+
+
+def test_rates_per_thousand_are_questioned_until_that_is_said():
+    settings = small()
+    per_thousand = settings | {"mortality": settings["mortality"].assign(rate=lambda t: t["rate"] * 400)}
+    with pytest.warns(mp.MultiprocWarning, match="rates_per = 1000"):
+        mp.project(per_thousand)
+    assert stocks(per_thousand | {"rates_per": 400}) == pytest.approx(stocks(settings))
+
+
+def test_a_rate_must_agree_with_its_own_counts():
+    rates = small()["rates"].assign(rate=0.033, events=10, exposure=300)
+    mp.project(small(rates=rates))
+    with pytest.raises(mp.DataError, match=r"row 1, column 'rate'.*events over its exposure"):
+        mp.project(small(rates=rates.assign(events=15)))
+
+
+@pytest.mark.parametrize(("mark", "decimal"), [(".", ","), (",", "."), (" ", None)])
+def test_thousands_marks(mark, decimal, tmp_path):
+    settings = small()
+    table = settings["population"].assign(count=lambda t: (t["count"] + 275 * (t["count"] > 0)).astype(int))
+    table.assign(count=[f"{n:,}".replace(",", mark) for n in table["count"]]).to_csv(
+        tmp_path / "p.csv", sep=";"
+    )
+    marked = settings | {"population": tmp_path / "p.csv"}
+    assert stocks(marked | ({"decimal": decimal} if decimal else {})) == pytest.approx(
+        stocks(settings | {"population": table})
+    )
+    if decimal:
+        with pytest.raises((mp.MultiprocWarning, mp.DataError), match=r"row 2, column 'count'.*thousand"):
+            mp.project(marked)
+
+
+def test_a_figure_that_is_not_known_is_refused():
+    table = small()["mortality"].astype(object)
+    table.loc[3, "rate"] = ":"
+    with pytest.raises(mp.DataError, match="row 4, column 'rate': ':' marks a figure that is not known"):
+        mp.project(small(mortality=table))
+
+
+def test_rates_that_differ_by_year_are_interpolated_as_multipliers_are():
+    base = small()["mortality"]
+    dated = pd.concat(
+        [base.assign(year=year, rate=base["rate"] * k) for year, k in ((2024, 1.2), (2027, 0.6))]
+    )
+    falling = [{"destination": "dead", "multipliers": {2024: 1.2, 2027: 0.6}}]
+    assert stocks(small(mortality=dated)) == pytest.approx(stocks(small(assumptions=falling)))
+
+
+def test_what_a_scenario_leaves_unsaid_is_questioned():
+    for key, complaint in (("rate_ages", 'rate_ages = "at_event"'), ("steady_entrants", "nobody enters")):
+        with pytest.warns(mp.MultiprocWarning, match=complaint):
+            mp.project({name: value for name, value in small().items() if name != key})
+    with pytest.warns(mp.MultiprocWarning, match="no deaths at the open age, 70"):
+        result = mp.project(small(mortality=by_age([0.01] * 10 + [0], "rate")))
+    assert result.life_table().to_frame()["years"][0] == np.inf
+
+
+def couples(moves, **settings):
+    cells = product(["male", "female"], [70, 71], ["never_married", "married", "divorced", "widowed"])
+    rates = [(sex, age, *move) for sex, own in moves.items() for move in own for age in (70, 71)]
+    return {
+        "start": 0,
+        "years": 1,
+        "population": pd.DataFrame(cells, columns=["sex", "age", "status"]).assign(count=1000),
+        "rates": pd.DataFrame(rates, columns=["sex", "age", "origin", "destination", "rate"]),
+        "mortality": pd.DataFrame(
+            {
+                "sex": ["male", "male", "female", "female"],
+                "age": [70, 71] * 2,
+                "rate": [0.04, 0.04, 0.02, 0.02],
+            }
+        ),
+        "steady_entrants": True,
+        "rate_ages": "at_start",
+    } | settings
+
+
+MARRYING = ("never_married", "married")
+
+
+def test_widowhood_that_is_not_given_follows_from_the_spouses_deaths():
+    with pytest.warns(mp.MultiprocWarning, match="no widowhood"):
+        result = mp.project(couples({"male": [(*MARRYING, 0)], "female": [(*MARRYING, 0)]}))
+    flows = result.data["events"].sum("age").sel(origin="married").squeeze()
+    ended = 2000 * (1 - np.exp(-0.06))
+    assert flows.sel(destination="dead").to_numpy() == pytest.approx([ended * 2 / 3, ended / 3])
+    assert flows.sel(destination="widowed").to_numpy() == pytest.approx([ended / 3, ended * 2 / 3])
+
+
+def test_no_constraint_wipes_out_a_flow_and_a_large_move_names_its_cause():
+    his, hers = [("married", "widowed", 0.02)], [("married", "widowed", 0.04)]
+    with pytest.raises(mp.DataError, match="'equal marriages of the sexes' could be met only by wiping out"):
+        mp.project(couples({"male": [*his, (*MARRYING, 0.1)], "female": hers}))
+    with pytest.warns(
+        mp.MultiprocWarning, match="The cause is 'equal marriages of the sexes', where the rates give"
+    ):
+        mp.project(couples({"male": [*his, (*MARRYING, 0.1)], "female": [*hers, (*MARRYING, 0.01)]}))
