@@ -259,3 +259,10 @@ def test_a_faulty_table_by_age_is_refused(row, changes, complaint):
 def test_a_missing_single_age_is_not_taken_for_a_group():
     with pytest.raises(mp.DataError, match="not followed by the next age"):
         mp.life_table_by_age(pd.DataFrame({"age": [60, 61, 63, 64], "deaths": 5, "exposure": 100}))
+
+
+def test_one_cell_may_show_what_the_marks_of_all_mean(tmp_path):
+    (tmp_path / "d.csv").write_text("age;deaths;exposure\n60;25;4.100,5\n61+;1.250;98.000\n")
+    assert mp.life_table_by_age(tmp_path / "d.csv").rates.ravel() == pytest.approx(
+        [25 / 4100.5, 1250 / 98_000]
+    )

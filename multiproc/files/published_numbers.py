@@ -1,6 +1,7 @@
 """Numbers as statistical offices print them: with thousands marks, and signs for what is not known."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,19 +11,24 @@ from multiproc.files.source import Source, per_value
 
 _NOT_KNOWN = (":", "..", "...", "…")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d+)?")
+_OTHER_MARK = {".": ",", ",": "."}
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
 }
 
 
-def _marks_thousands(mark: str, texts: list[str], decimal: str | None) -> bool:
-    """Whether a mark stands for thousands in these cells: as was declared, or as 1.234.567 would show."""
-    marked = [text for text in texts if mark in text]
-    if not marked or not all(map(_GROUPED[mark].fullmatch, marked)):
-        return False
-    proven = any(len(re.findall("[.,]", text)) > 1 for text in marked)
-    return proven or decimal not in (None, mark)
+def _texts(source: Source, name: str) -> list[str]:
+    return [cell for cell in source.column(name).unique() if isinstance(cell, str)]
+
+
+def _shown_decimal(source: Source, names: Sequence[str]) -> str | None:
+    """The decimal mark, if a cell such as 1.234.567 or 1.234,5 leaves no doubt of it."""
+    for text in (text for name in names for text in _texts(source, name)):
+        for mark, pattern in _GROUPED.items():
+            if pattern.fullmatch(text) and len(re.findall("[.,]", text)) > 1:
+                return _OTHER_MARK[mark]
+    return "," if source.decimal_comma else None
 
 
 def _question_dots(source: Source, name: str, texts: list[str]) -> None:
@@ -32,30 +38,41 @@ def _question_dots(source: Source, name: str, texts: list[str]) -> None:
         row = source.frame.index[source.column(name).isin(dotted)][0]
         warn(
             f"{source.name}, row {row}, column '{name}': '{dotted[0]}' was read as a decimal, but the full "
-            "stop "
-            'may mark thousands. Say which: decimal = "," if it does, and decimal = "." if not.'
+            "stop may mark thousands. If it does, give a comma as `decimal`; and if not, a full stop. In a "
+            'scenario that is decimal = ",", and on the command line --decimal ,'
         )
 
 
-def plain_numbers(source: Source, name: str, decimal: str | None, counts: bool) -> Source:
-    """The table with one column rid of its thousands marks. `counts` says that it holds people or events."""
+def _plain_column(source: Source, name: str, decimal: str | None) -> Source:
+    texts = _texts(source, name)
+    plain = {text: re.sub(r"[\s'’]", "", text).replace(",", ".") for text in texts if _SPACED.fullmatch(text)}
+    if decimal is not None:
+        mark = _OTHER_MARK[decimal]
+        marked = [text for text in texts if mark in text]
+        # A scenario's tables may come from several offices. A cell such as 0.05 shows that this one differs.
+        if all(map(_GROUPED[mark].fullmatch, marked)):
+            plain |= {text: text.replace(mark, "").replace(",", ".") for text in marked}
+    if not plain:
+        return source
     column = source.column(name)
-    texts = [cell for cell in column.unique() if isinstance(cell, str)]
-    if not texts:
-        return source
-    plain = {text: re.sub(r"[\s'’]", "", text) if _SPACED.fullmatch(text) else text for text in texts}
-    for mark in _GROUPED:
-        if _marks_thousands(mark, texts, decimal):
-            other = "," if mark == "." else "."
-            plain = {text: each.replace(mark, "").replace(other, ".") for text, each in plain.items()}
-            break
-    else:
-        if counts and decimal is None:
-            _question_dots(source, name, texts)
-    if all(text == each for text, each in plain.items()):
-        return source
     cells = pd.Series(per_value(column, lambda cell: plain.get(cell, cell)), column.index, object)
     return source.with_columns({column.name: cells})
+
+
+def plain_numbers(
+    source: Source, counts: Sequence[str], ratios: Sequence[str], decimal: str | None
+) -> Source:
+    """The table with no thousands marks in those of these columns that it has.
+
+    `counts` hold people, years or events, and so may well run to thousands.
+    """
+    names = [name for name in (*counts, *ratios) if source.has(name)]
+    decimal = decimal or _shown_decimal(source, names)
+    for name in names:
+        if decimal is None and name in counts:
+            _question_dots(source, name, _texts(source, name))
+        source = _plain_column(source, name, decimal)
+    return source
 
 
 def amounts(source: Source, name: str, most: float = np.inf, signed: bool = False) -> np.ndarray:

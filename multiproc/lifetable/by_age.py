@@ -193,8 +193,7 @@ def life_table_by_age(
             f"{source.name} needs rows with the column `age`, and either `deaths` and `exposure` or one of "
             "`lx`, `qx` and `mx`; and no `outcome`. Rename your columns."
         )
-    for name in filter(source.has, _COUNTS):
-        source = plain_numbers(source, name, decimal, counts=True)
+    source = plain_numbers(source, _COUNTS, (), decimal)
     groups = [] if by is None else [by] if isinstance(by, str) else list(by)
     parts = {"": np.ones(len(source.frame), bool)} if by is None else read_groups(source, groups)
     tables = {}

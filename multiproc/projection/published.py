@@ -96,8 +96,7 @@ def plain_table(
 
     `oldest` is the scenario's last age; None while that is still to be taken from the population.
     """
-    for name in filter(source.has, (*_COUNTS, *_RATIOS)):
-        source = plain_numbers(source, name, decimal, counts=name in _COUNTS)
+    source = plain_numbers(source, _COUNTS, _RATIOS, decimal)
     source, totals = without_totals(_with_usual_sexes(source, sexes), KEYS, _COUNTS)
     file = Path(source.name).name
     if totals:
