@@ -120,6 +120,7 @@ def test_predict_writes_what_python_gives(job, by_ml, tmp_path, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_stops_the_sampler_and_leaves_the_earlier_result(job, by_ml):
     by_ml.write(job[-1])
     before = {path.name: path.read_bytes() for path in job[-1].iterdir()}
@@ -163,6 +164,7 @@ def test_real_histories_stop_by_default(reference, tmp_path, capsys):
     assert "unions.csv, row 57" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_real_histories_fit_and_what_was_left_out_is_stored(reference, tmp_path):
     assert (
         run(

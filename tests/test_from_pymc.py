@@ -99,6 +99,7 @@ def own(trace):
     return converting(MODEL, trace)
 
 
+@pytest.mark.slow
 def test_both_samplers_give_the_posterior_on_a_grid(tmp_path):
     RECORDS.to_csv(tmp_path / "records.csv", index=False)
     MODEL.save(tmp_path / "model.toml")

@@ -45,7 +45,9 @@ def survey(reference):
     )
 
 
-@pytest.mark.parametrize("suffix", WRITERS)
+@pytest.mark.parametrize(
+    "suffix", [pytest.param(each, marks=[pytest.mark.slow] * (each == "xlsx")) for each in WRITERS]
+)
 def test_a_real_survey_in_any_format_long_or_wide(survey, suffix, tmp_path):
     data, expected = survey
     for name, table in data.items():
@@ -184,6 +186,7 @@ def test_check_lists_everything_and_draws(reference, tmp_path, capsys):
     assert "flatters survival" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_init_writes_a_model_that_runs(tmp_path):
     mp.simulate(300, seed=1).save(tmp_path)
     assert run("init", tmp_path, "--out", tmp_path / "m.toml") == 0

@@ -233,6 +233,7 @@ def test_a_variance_of_zero_gives_the_ordinary_logit():
 
 
 @pytest.mark.parametrize("case", [*HARD, "a variance of 0"])
+@pytest.mark.slow
 def test_hard_cases_are_sampled_under_the_brute_force_likelihood(case):
     model, records = HARD.get(case, no_variance)()
     fit = model.replace(priors=mp.Priors(coefficient_sd=25, effect_sd=5)).fit(records, seed=1, progress=False)

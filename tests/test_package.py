@@ -113,13 +113,16 @@ def nodes_outside(*folders):
                 yield path.relative_to(ROOT).as_posix(), node
 
 
+def name_called(call):
+    return getattr(call.func, "id", getattr(call.func, "attr", ""))
+
+
 def test_few_places_ask_which_method_made_a_fit():
     telling = re.compile(r"\b(BAYES|ML|SamplerChecks|MaximumChecks)\b|'(ml|nuts|bayes)'")
     places = {
         file
         for file, node in nodes_outside("inference")
-        if isinstance(node, ast.Compare)
-        or (isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance")
+        if isinstance(node, ast.Compare) or (isinstance(node, ast.Call) and name_called(node) == "isinstance")
         if telling.search(ast.unparse(node))
     }
     assert places == {"phasetype/fitting.py", "results/fitted/migration.py", "results/questions/contrasts.py"}
@@ -128,6 +131,6 @@ def test_few_places_ask_which_method_made_a_fit():
 def test_no_limit_of_an_interval_is_worked_out_elsewhere():
     for file, node in nodes_outside("uncertainty"):
         if isinstance(node, ast.Call):
-            call = ast.unparse(node)
+            call = ast.unparse(node) if re.search("stdtr|quantile", name_called(node)) else ""
             assert not re.search(r"\bstdtr|quantile\(.*\b0\.(025|975|005|995)\b", call), file
         assert not (isinstance(node, ast.Constant) and node.value == 1.96), file

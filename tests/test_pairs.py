@@ -344,11 +344,15 @@ def run(pair, folder):
 
 
 def parameter(pair):
-    """PyMC is slow to compile and to sample, and the plain integral is slow in four dimensions."""
+    """The quick tests take each feature of a model by itself, and each use with the plainest model.
+
+    They leave out PyMC, which is slow to compile, and areas, whose plain integral has four dimensions.
+    """
     by_pymc = set(pair) & {F.PYMC_SAMPLER, F.OWN_DRAWS, F.TO_PYMC}
     refused_at_once = not set(pair) & set(USES) and expected_refusal(pair)
-    large = case_of(pair).has(F.AREAS) and not set(pair) & {F.EFFECTS, F.ML, F.BAYES, F.SAVING, *USES}
-    large |= F.AREA_PREDICTION in pair and not set(pair) & {F.AREAS, F.ML, F.BAYES, F.SAVING}
+    features = case_of(pair).features
+    large = len(features) > 1 or F.AREAS in features
+    large |= bool(features) and method_of(pair) != F.ML and F.BAYES not in pair
     marks = [pytest.mark.slow] if (by_pymc or large) and not refused_at_once else []
     return pytest.param(pair, id="-".join(each.name.lower() for each in pair), marks=marks)
 

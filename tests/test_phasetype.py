@@ -116,6 +116,7 @@ def test_maximum_likelihood_recovers_rates_and_a_covariate(timing):
     assert fit.against_one_phase().to_frame()["aic"].diff().iloc[1] < -100
 
 
+@pytest.mark.slow
 def test_the_bayesian_fit_recovers_known_rates():
     fit = mp.fit_phasetype(
         FALLING.simulate(4000, seed=1, censor_at=180), method="nuts", seed=1, starts=6, progress=False

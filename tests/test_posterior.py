@@ -117,6 +117,7 @@ def small_cohort():
         return mp.Model.load("steele2005").fit(mp.expand(mp.simulate(300, seed=1)), seed=1, progress=False)
 
 
+@pytest.mark.slow
 def test_five_equations_converge_on_a_small_cohort(small_cohort):
     assert small_cohort.converged
     assert small_cohort.summary()["integration_nodes"] <= 256
@@ -132,6 +133,7 @@ def test_few_events_are_said_to_inflate_the_variances_only_under_wide_fixed_prio
     assert not inflated_variances(design_of(design.spec.replace(priors=narrow), small_cohort._source.frame))
 
 
+@pytest.mark.slow
 def test_the_rule_that_sampled_a_small_cohort_meets_brute_force(small_cohort):
     """At its own draws, where sds are often large. Errors of 0.017 a subject would make 0.3 in all."""
     design, likelihood = small_cohort._problem.design, small_cohort._problem.likelihood

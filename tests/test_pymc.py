@@ -104,6 +104,7 @@ def test_a_hierarchical_prior_pools_and_its_draws_have_log_likelihoods(model, re
     np.testing.assert_allclose(trace.log_likelihood["events"][0, -1, :20], expected, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_prior_can_be_drawn_from_but_not_the_events(model):
     with model, pytest.warns(mp.MultiprocWarning, match="cannot draw histories"):
         drawn = pm.sample_prior_predictive(400, random_seed=1)

@@ -72,6 +72,7 @@ def test_a_poor_series_is_mended_without_more_nodes(capsys):
 
 
 @pytest.mark.parametrize(("tilt", "kept"), [(0.5, True), (3, False)], ids=["reweighted", "sampled on"])
+@pytest.mark.slow
 def test_draws_under_a_wrong_plane_are_put_right(monkeypatch, capsys, tilt, kept):
     """The first plane is spoilt, so that it moves a coefficient by `tilt` posterior sds."""
     model, records = HARD["counts out of 50"]()

@@ -34,6 +34,7 @@ def test_only_hidden_digits_and_a_fertility_constant_are_tuned():
     assert changed == [("marriage_conception", "Intercept")]
 
 
+@pytest.mark.slow
 def test_the_cohort_still_meets_the_targets_it_was_tuned_to():
     figures = runpy.run_path(str(Path(__file__).parents[1] / "simulation" / "calibration.py"))["averaged"]()
     totals = figures[figures["table"] == "Totals"]

@@ -60,6 +60,7 @@ def test_the_plot_of_biases_allows_for_an_analysis_without_the_term():
     assert [list(each.lines[0].get_ydata()) for each in drawn] == [[0.2, 0.5], []]
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_result(study, alone, tmp_path):
     command = [
         sys.executable,
@@ -82,6 +83,7 @@ def test_a_killed_study_resumes_to_the_same_result(study, alone, tmp_path):
     pd.testing.assert_frame_equal(resumed.estimates, alone.estimates, check_exact=True)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_result(study, alone, tmp_path):
     from distributed import LocalCluster
 

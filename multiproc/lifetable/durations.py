@@ -13,8 +13,8 @@ from multiproc.lifetable.groups import By, read_groups, read_subset
 from multiproc.lifetable.sampling import Sampling, read_sampling, subject_column
 from multiproc.lifetable.timing import COMPLETED, INTERVAL, last_possible
 from multiproc.lifetable.unused import NO_ENTRY, report_unused_entry, unused_weights
+from multiproc.records.frequencies import written_out
 from multiproc.uncertainty.design import Survey
-from multiproc.uncertainty.frequencies import written_out
 from multiproc.words import count
 
 # The key under which a table made here lists its causes, in `attrs`. Such a table may well censor nobody.

@@ -2,7 +2,7 @@
 
 from multiproc.files.source import Source
 from multiproc.model.specification.spec import ModelSpec
-from multiproc.uncertainty.frequencies import written_out
+from multiproc.records.frequencies import written_out
 
 
 def _numbered_within_areas(spec: ModelSpec) -> bool:
