@@ -108,9 +108,10 @@ def test_only_code_about_partnerships_imports_their_states():
 def nodes_outside(*folders):
     """Every node of the source that is in none of these folders, with its file."""
     for path in ROOT.rglob("*.py"):
-        if path.relative_to(ROOT).parts[0] not in folders:
+        file = path.relative_to(ROOT).as_posix()
+        if file.split("/")[0] not in folders:
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                yield path.relative_to(ROOT).as_posix(), node
+                yield file, node
 
 
 def name_called(call):
