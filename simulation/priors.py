@@ -102,5 +102,5 @@ def replication(scenario: str, style: str, seed: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    cells = {("two variances", "scaled"): 100, ("two variances", "fixed"): 20}
-    run("priors", replication, cells | {(name, "scaled"): 40 for name in list(EFFECTS)[1:]})
+    cells = {("two variances", "scaled"): 50, ("two variances", "fixed"): 10}
+    run("priors", replication, cells | {(name, "scaled"): 20 for name in list(EFFECTS)[1:]})

@@ -32,7 +32,7 @@ def summarised(fit: mp.Fit) -> pd.DataFrame:
 
 
 def main() -> None:
-    women = int(sys.argv[1]) if sys.argv[1:] else 5142
+    women = int(sys.argv[1]) if sys.argv[1:] else 1500
     records = mp.expand(mp.simulate(women, seed=1))
     found = {}
     for seed, sampler in enumerate(("multiproc", "pymc"), 1):
