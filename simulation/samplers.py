@@ -40,7 +40,7 @@ def main() -> None:
         print(f"{sampler}, {fit.summary()['seconds']:.0f} s: {fit}", flush=True)
         found[sampler] = summarised(fit)
     ours, theirs = found["multiproc"], found["pymc"]
-    table = ours.join(theirs, rsuffix="_pymc")
+    table = ours.join(theirs.add_suffix("_pymc"))
     for name in ("mean", "sd"):
         gaps = (theirs[name] - ours[name]) / np.hypot(ours[f"{name}_mcse"], theirs[f"{name}_mcse"])
         table[f"{name}_gap"] = gaps

@@ -47,7 +47,8 @@ def test_draws_and_the_linearisation_agree_where_errors_are_small():
 
 def test_a_centre_is_carried_through_a_function_and_is_no_draw():
     found = Drawn(np.array([[1.0], [2.0], [3.0]]), centre=np.array([10.0])).of(np.square)
-    assert (found.estimate, found.sd, found.limits(0.5).upper) == (100, np.std([1, 4, 9], ddof=1), 6.5)
+    assert (found.estimate, found.sd) == (100, np.std([1, 4, 9], ddof=1))
+    assert found.limits(0.5) == (2.5, 100)  # the draws' quartile, and a limit that is widened to hold it
 
 
 @pytest.mark.parametrize(

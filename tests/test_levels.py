@@ -166,9 +166,9 @@ def test_a_projection_has_a_level():
     expected = (
         found.data["population_draws"].quantile(0.25, "draw").transpose("variant", "year", "sex", "status")
     )
-    assert found.totals().to_frame()["population_lower"].to_numpy() == pytest.approx(
-        expected.to_numpy().ravel()
-    )
+    totals = found.totals().to_frame()
+    holding_the_estimate = np.minimum(expected.to_numpy().ravel(), totals["population"].to_numpy())
+    assert totals["population_lower"].to_numpy() == pytest.approx(holding_the_estimate)
     assert "50% intervals" in found.totals().to_text()
 
 
