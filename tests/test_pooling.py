@@ -71,6 +71,7 @@ def test_equal_imputations_change_nothing(records, by_ml):
 
 
 @pytest.mark.parametrize("survey", [{}, DESIGN], ids=["plain", "design"])
+@pytest.mark.slow
 def test_the_bayesian_fit_mixes_the_draws(copies, stacked, survey):
     model, options = MODEL.replace(survey=survey), {"seed": 1, "progress": False}
     fit = model.fit(stacked, **options)

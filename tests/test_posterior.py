@@ -123,6 +123,7 @@ def test_five_equations_converge_on_a_small_cohort(small_cohort):
     assert small_cohort.summary()["integration_nodes"] <= 256
 
 
+@pytest.mark.slow
 def test_few_events_are_said_to_inflate_the_variances_only_under_wide_fixed_priors(small_cohort):
     assert "few events for each coefficient" not in small_cohort.covariance().to_markdown()
     fixed = small_cohort.model.replace(priors=mp.Priors(style="fixed"))

@@ -88,6 +88,7 @@ def test_the_expanded_records_have_the_hazards_that_were_simulated():
     assert np.abs(scores).max() < 4
 
 
+@pytest.mark.slow
 def test_so_do_the_records_of_a_life_course():
     parameters = mp.life_course_parameters().with_covariance(np.zeros((8, 8)))
     histories = mp.simulate(8000, seed=1, parameters=parameters)
