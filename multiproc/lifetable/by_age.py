@@ -194,8 +194,7 @@ def life_table_by_age(
             "`lx`, `qx` and `mx`; and no `outcome`. Rename your columns."
         )
     source = plain_numbers(source, _COUNTS, (), decimal)
-    groups = [] if by is None else [by] if isinstance(by, str) else list(by)
-    parts = {"": np.ones(len(source.frame), bool)} if by is None else read_groups(source, groups)
+    parts = {"": np.ones(len(source.frame), bool)} if by is None else read_groups(source, by)
     tables = {}
     for name, rows in parts.items():
         own, totals = without_totals(source.take(np.flatnonzero(rows)), ["cause"], _COUNTS[:2])

@@ -244,8 +244,7 @@ def _question(plan: Scenario, where: str) -> None:
     if "rate_ages" not in plan.settings:
         warn(
             f"{where} does not say which age its rates are by, so they were taken to be by age at the start "
-            "of "
-            f"the year. If they are by age at the event, as offices publish them, set rate_ages = "
+            "of the year. If they are by age at the event, as offices publish them, set rate_ages = "
             f'"{AT_EVENT}"; if not, rate_ages = "{AT_START}".'
         )
     if plan.entrants is None and plan.national is None:

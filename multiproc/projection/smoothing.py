@@ -48,9 +48,8 @@ class CountedRates:
         open_ended: bool = False,
     ) -> None:
         self._events, self._exposure = events, exposure
-        self._factor = np.zeros(
-            (0, 0)
-        )  # of the covariance of the log rates that are smoothed, which come first
+        # A factor of the covariance of the log rates that are smoothed, which come first.
+        self._factor = np.zeros((0, 0))
         self.rates = np.divide(events, exposure, out=np.zeros(len(events)), where=exposure > 0)
         single = len(events) - (open_ended and exposure[-1] > 0)
         events, exposure = events[:single], exposure[:single]

@@ -29,7 +29,7 @@ class UnknownValueError(ModelError):
 
 
 def is_unknown(value: Any) -> Any:
-    """By row, whether a value is not known. A list of choices always is."""
+    """By row, whether a value is not known. A list of choices counts as known."""
     return False if isinstance(value, list | tuple) else np.asarray(pd.isna(value))
 
 
